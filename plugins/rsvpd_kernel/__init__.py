@@ -1,0 +1,125 @@
+"""The data plane `kernel`: push, swap and pop in the Linux MPLS tables."""
+
+import socket
+import struct
+from collections.abc import Sequence
+
+from rsvpd.plugin import (
+    Context,
+    DataPlane,
+    ForwardingEntry,
+    HostInterface,
+    LabelRoute,
+    LabelTaken,
+    PrefixRoute,
+    Unavailable,
+)
+from rsvpd_kernel import routes, rtnetlink
+from rsvpd_kernel.rtnetlink import Rtnetlink, attribute, attributes
+
+_AF_MPLS = 28
+_VIA, _NEW_DESTINATION, _ENCAP_TYPE, _ENCAP = 18, 19, 21, 22
+_ENCAP_MPLS, _ENCAP_LABELS = 1, 1
+_STATS_BY_FAMILY, _MPLS_LINK_STATS = 5, 1
+_BY_KERNEL = 2  # the protocol of the routes for explicit null
+_TABLE_SIZE = "net/mpls/platform_labels"
+_TABLE_STEP, _LARGEST_TABLE = 2**16, 2**20 - 1
+
+
+class KernelDataPlane(DataPlane):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._indexes: dict[str, int] = {}
+        self._labels: set[int] = set()
+        self._table_size = 0
+
+    async def start(self) -> None:
+        if self.context.sysctls.get(_TABLE_SIZE) is None:
+            advice = "`modprobe -a mpls_router mpls_iptunnel` loads it"
+            raise Unavailable(f"the kernel has no MPLS ({advice})")
+        self._make_room(self.context.labels.start)
+        self._netlink = Rtnetlink()
+        self._prefixes = routes.PrefixRoutes(self._netlink)
+        self._flush()
+
+    async def attach(self, interfaces: Sequence[HostInterface]) -> None:
+        self._indexes = {interface.name: interface.index for interface in interfaces}
+        for name in self._indexes:
+            self.context.sysctls.set(f"net/mpls/conf/{name}/input", 1)
+
+    async def install(self, entry: ForwardingEntry) -> None:
+        if entry.next_hop.interface not in self._indexes:
+            raise Unavailable(f"{entry.next_hop.interface} is gone")
+        if isinstance(entry, LabelRoute):
+            self._install_label(entry)
+        else:
+            self._install_prefix(entry)
+
+    async def uninstall(self, entry: ForwardingEntry) -> None:
+        if isinstance(entry, PrefixRoute):
+            self._prefixes.uninstall(entry.prefix)
+        elif entry.label in self._labels:
+            self._labels.remove(entry.label)
+            routes.delete(self._netlink, _label_route(entry.label))
+
+    async def lsp_octets(self, interface: str) -> int | None:
+        """The kernel counts every labelled packet, whoever set up its label."""
+        if interface not in self._indexes:
+            return None
+        ask = struct.pack("=4xII", self._indexes[interface], 1 << _STATS_BY_FAMILY - 1)
+        (reply,) = self._netlink.request(rtnetlink.GET_STATS, 0, ask)
+        found = reply[len(ask) :]
+        for kind in _STATS_BY_FAMILY, _AF_MPLS, _MPLS_LINK_STATS:
+            found = attributes(found).get(kind, b"")
+        return struct.unpack_from("=4Q", found)[3] if found else None
+
+    async def stop(self) -> None:
+        self._flush()
+        if any(protocol != _BY_KERNEL for protocol, _ in routes.dump(self._netlink, _AF_MPLS)):
+            self.context.sysctls.keep("net/mpls/")  # another program's labels depend on them
+        self._netlink.close()
+
+    def _flush(self) -> None:
+        for family in socket.AF_INET, _AF_MPLS:
+            routes.flush(self._netlink, family)
+
+    def _make_room(self, label: int) -> None:
+        """The table is an array, so it grows only as labels are used. It is never made smaller."""
+        if label >= self._table_size:
+            self._table_size = self.context.sysctls.get(_TABLE_SIZE) or 0
+        if label >= self._table_size:
+            size = min((label // _TABLE_STEP + 1) * _TABLE_STEP, _LARGEST_TABLE)
+            self.context.sysctls.set(_TABLE_SIZE, size)
+            self._table_size = size
+
+    def _install_label(self, entry: LabelRoute) -> None:
+        hop = entry.next_hop
+        request = _label_route(entry.label)
+        request += attribute(routes.INTERFACE, struct.pack("=I", self._indexes[hop.interface]))
+        request += attribute(_VIA, struct.pack("=H", socket.AF_INET) + hop.address.to_bytes(4))
+        if hop.label is not None:
+            request += attribute(_NEW_DESTINATION, _stack(hop.label))
+        self._make_room(entry.label)
+        how = rtnetlink.REPLACE if entry.label in self._labels else rtnetlink.EXCLUSIVE
+        try:
+            self._netlink.request(rtnetlink.NEW_ROUTE, rtnetlink.CREATE | how, request)
+        except FileExistsError:
+            raise LabelTaken(f"another program uses label {entry.label}") from None
+        self._labels.add(entry.label)
+
+    def _install_prefix(self, entry: PrefixRoute) -> None:
+        hop = entry.next_hop
+        way = attribute(routes.GATEWAY, hop.address.to_bytes(4))
+        if hop.label is not None:
+            way += attribute(_ENCAP_TYPE, struct.pack("=H", _ENCAP_MPLS))
+            way += attribute(_ENCAP, attribute(_ENCAP_LABELS, _stack(hop.label)))
+        self._prefixes.install(entry.prefix, self._indexes[hop.interface], entry.mtu, way)
+
+
+def _stack(label: int) -> bytes:
+    """A label stack of one entry, with its bottom bit."""
+    return (label << 12 | 0x100).to_bytes(4)
+
+
+def _label_route(label: int) -> bytes:
+    return routes.route(_AF_MPLS, 20, _stack(label))

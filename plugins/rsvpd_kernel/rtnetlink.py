@@ -1,0 +1,55 @@
+"""Just enough rtnetlink, packed by hand: pyroute2 writes routes some 30 times slower.
+
+The kernel answers a request before `send` returns, so nothing here waits.
+"""
+
+import os
+import socket
+import struct
+from collections.abc import Iterator
+
+NEW_ROUTE, DELETE_ROUTE, GET_ROUTE, GET_STATS = 24, 25, 26, 94
+REPLACE, EXCLUSIVE, CREATE, DUMP = 0x100, 0x200, 0x400, 0x300
+
+_HEADER = struct.Struct("=IHHII")
+_REQUEST, _ACKNOWLEDGE = 0x1, 0x4
+_ERROR, _DONE = 2, 3
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return struct.pack("=HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def attributes(data: bytes) -> dict[int, bytes]:
+    found = {}
+    while len(data) >= 4:
+        length, kind = struct.unpack_from("=HH", data)
+        found[kind & 0x3FFF] = data[4:length]
+        data = data[max(length + -length % 4, 4) :]
+    return found
+
+
+class Rtnetlink:
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+
+    def request(self, kind: int, flags: int, body: bytes) -> list[bytes]:
+        """The bodies of the replies. Raises OSError."""
+        flags |= _REQUEST | _ACKNOWLEDGE
+        self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags, 0, 0) + body)
+        return list(self._replies())
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _replies(self) -> Iterator[bytes]:
+        while True:
+            data = self._socket.recv(2**16)
+            while data:
+                length, kind, *_ = _HEADER.unpack_from(data)
+                body, data = data[_HEADER.size : length], data[length + -length % 4 :]
+                if kind in (_ERROR, _DONE):
+                    if number := -struct.unpack_from("=i", body)[0]:
+                        raise OSError(number, os.strerror(number))
+                    return
+                yield body

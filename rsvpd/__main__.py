@@ -1,0 +1,3 @@
+from rsvpd.cli.main import main
+
+main()

@@ -1,0 +1,191 @@
+"""`rsvpd tunnel`, `link` and `reload`: changing a running daemon."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from rsvpd.cli import views
+from rsvpd.cli.options import (
+    goal_of,
+    goal_options,
+    json_option,
+    pairs,
+    present,
+    socket_option,
+    split,
+)
+from rsvpd.cli.output import print_json, say, warn
+from rsvpd.daemon.client import ask
+
+_PATIENCE_SECONDS = 2
+_WAIT_SECONDS = 40
+_POLL_SECONDS = 0.02
+
+
+@click.group()
+def tunnel() -> None:
+    """Add, delete or reoptimise a tunnel on a running head end."""
+
+
+def _hop(text: str) -> dict[str, Any]:
+    place, *words = (word.strip() for word in text.split(","))
+    flags = {word: True for word in words if "=" not in word}
+    bounds = pairs(word for word in words if "=" in word)
+    return {
+        "hop": place,
+        **flags,
+        **present(objective=bounds.pop("objective", None), bounds=bounds),
+    }
+
+
+def _watch(socket: str, name: str, seconds: float, done: Callable[[views.Row], bool]) -> views.Row:
+    deadline = time.monotonic() + seconds
+    while True:
+        (row,) = ask(socket, "show", view="tunnels", name=name)
+        if done(row) or time.monotonic() > deadline:
+            return row
+        time.sleep(_POLL_SECONDS)
+
+
+@tunnel.command()
+@click.argument("name")
+@click.option("--to", required=True, metavar="ROUTER", help="The egress: a name or an address.")
+@goal_options
+@click.option(
+    "--hop",
+    multiple=True,
+    metavar="ROUTER[,...]",
+    help="A hop of the path, strict unless it says loose. It may have its own goal: "
+    "nyc,loose,objective=jitter,latency=12ms,best-effort.",
+)
+@click.option("--record", multiple=True, metavar="METRICS", help="Of cost, latency and jitter.")
+@click.option(
+    "--require-record", multiple=True, metavar="METRICS", help="Fail if a hop refuses these."
+)
+@click.option("--prefix", multiple=True, metavar="PREFIX", help="Traffic to send down the tunnel.")
+@click.option("--setup-priority", metavar="0-7", help="0 is the strongest. [default: 7]")
+@click.option("--hold-priority", metavar="0-7", help="[default: the setup priority]")
+@click.option("--style", metavar="se|ff", help="The reservation style. [default: se]")
+@click.option(
+    "--on-violation",
+    metavar="keep|down",
+    help="If no path keeps the bounds any more. [default: keep]",
+)
+@click.option("--wait", is_flag=True, help="Wait for the outcome, and exit with 1 unless it is up.")
+@socket_option
+@json_option
+def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> int:
+    """Add a tunnel. It lasts until it is deleted or the daemon stops.
+
+    \b
+    rsvpd tunnel add trading --to fra --hop nyc,loose --objective latency --bound latency=40ms
+    """
+    keys = goal_of(options) | present(
+        path=[_hop(text) for text in options.pop("hop")],
+        record=split(options.pop("record")),
+        require_record=split(options.pop("require_record")),
+        prefixes=split(options.pop("prefix")),
+    )
+    list(ask(socket, "tunnel-add", name=name, tunnel=keys | present(**options)))
+    seconds = _WAIT_SECONDS if wait else _PATIENCE_SECONDS
+    row = _watch(socket, name, seconds, lambda row: row["state"] != "signaling")
+    _print_outcome(row, as_json)
+    return int(wait and row["state"] != "up")
+
+
+@tunnel.command()
+@click.argument("name")
+@socket_option
+@json_option
+def delete(name: str, socket: str, as_json: bool) -> None:
+    """Tear a tunnel down. One from the configuration file comes back at the next reload."""
+    list(ask(socket, "tunnel-delete", name=name))
+    if as_json:
+        print_json({"name": name, "deleted": True})
+    else:
+        say(f"{name} is deleted")
+
+
+@tunnel.command()
+@click.argument("name")
+@socket_option
+@json_option
+def reoptimize(name: str, socket: str, as_json: bool) -> None:
+    """Look for a better path now, and move to it before leaving the old one."""
+    list(ask(socket, "tunnel-reoptimize", name=name))
+    _print_outcome(_watch(socket, name, _PATIENCE_SECONDS, lambda row: not row["trying"]), as_json)
+
+
+def _print_outcome(row: views.Row, as_json: bool) -> None:
+    if as_json:
+        print_json(row)
+    elif row["error"]:
+        views.say_trouble(row)
+    elif row["trying"] or not row["history"]:
+        say(f"{row['name']} is being signalled; see `rsvpd show tunnels {row['name']}`")
+    else:
+        say(f"{row['name']} {row['history'][-1]['text']}")
+
+
+@click.group()
+def link() -> None:
+    """Give a link values from outside. They beat measured and written ones."""
+
+
+@link.command("set")
+@click.argument("interface")
+@click.option("--latency", metavar="TIME", help="Such as 5ms.")
+@click.option("--jitter", metavar="TIME")
+@click.option("--loss", metavar="PERCENT", help="Such as 0.1%.")
+@click.option("--utilization", metavar="PERCENT")
+@click.option("--reserved-utilization", metavar="PERCENT", help="The part that is LSP traffic.")
+@click.option(
+    "--expire",
+    "--expires",
+    metavar="TIME",
+    help="Forget the values after this long, such as 10min.",
+)
+@socket_option
+@json_option
+def set_values(
+    interface: str, expire: str | None, socket: str, as_json: bool, **values: Any
+) -> None:
+    """Set values of INTERFACE's link. They take effect at once."""
+    if not present(**values):
+        raise click.UsageError("give at least one value, such as --latency 5ms")
+    list(ask(socket, "link-set", name=interface, values=present(**values), expire=expire))
+    _print_interface(socket, interface, as_json)
+
+
+@link.command()
+@click.argument("interface")
+@socket_option
+@json_option
+def clear(interface: str, socket: str, as_json: bool) -> None:
+    """Forget the values that `link set` gave INTERFACE."""
+    list(ask(socket, "link-set", name=interface, clear=True))
+    _print_interface(socket, interface, as_json)
+
+
+def _print_interface(socket: str, name: str, as_json: bool) -> None:
+    rows = list(ask(socket, "show", view="interfaces", name=name))
+    if as_json:
+        print_json(rows[0])
+    else:
+        views.interfaces(rows)
+
+
+@click.command()
+@socket_option
+@json_option
+def reload(socket: str, as_json: bool) -> None:
+    """Apply the changed configuration file, as SIGHUP does. A bad file changes nothing."""
+    (result,) = ask(socket, "reload")
+    for warning in result["warnings"]:
+        warn(warning)
+    if as_json:
+        print_json(result)
+    else:
+        say(f"applied {result['file']}")

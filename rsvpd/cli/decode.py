@@ -1,0 +1,134 @@
+"""`rsvpd decode`: RSVP messages in words."""
+
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsvpd.address import format_address
+from rsvpd.cli.options import json_option
+from rsvpd.cli.output import print_json, say, shown
+from rsvpd.metrics import Metric
+from rsvpd.wire.codepoints import PROFILES, CodePoints
+from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp.describe import Fields, describe
+
+
+@click.command()
+@click.argument("file", metavar="FILE|HEX")
+@click.option(
+    "--hex",
+    "as_hex",
+    is_flag=True,
+    help="The argument is one message in hex; - reads it from standard input.",
+)
+@click.option(
+    "--code-points",
+    type=click.Choice(list(PROFILES)),
+    default="default",
+    show_default=True,
+    help="The numbers that the draft extensions use.",
+)
+@json_option
+def decode(file: str, as_hex: bool, code_points: str, as_json: bool) -> int:
+    """Print the RSVP messages in a pcap or pcapng file. JSON is one message to a line.
+
+    The exit status is 1 if a message could not be read.
+    """
+    codes = PROFILES[code_points]
+    messages = [_describe(_from_hex(file), codes)] if as_hex else _from_capture(Path(file), codes)
+    status = count = 0
+    for message in messages:
+        count += 1
+        status |= message["type"] is None
+        if as_json:
+            print_json(message, line=True)
+        else:
+            _print(message)
+    if not count and not as_json:
+        say(f"{file} holds no RSVP over IPv4.")
+    return status
+
+
+def _from_hex(text: str) -> bytes:
+    text = sys.stdin.read() if text == "-" else text
+    try:
+        return bytes.fromhex(re.sub(r"0x|[\s:]", "", text))
+    except ValueError:
+        raise click.UsageError("--hex takes pairs of hexadecimal digits") from None
+
+
+def _from_capture(path: Path, codes: CodePoints) -> Iterator[Fields]:
+    from rsvpd.cli.capture import read_capture
+
+    for it in read_capture(path):
+        if it.problem:
+            yield _unreadable(it.problem) | {"frame": it.frame}
+        else:
+            ends = {
+                "source": format_address(it.source),
+                "destination": format_address(it.destination),
+            }
+            yield (
+                _describe(it.data, codes)
+                | {"frame": it.frame, "time_s": it.time, "vlans": it.vlans}
+                | ends
+            )
+
+
+def _describe(data: bytes, codes: CodePoints) -> Fields:
+    try:
+        return describe(data, codes)
+    except Malformed as problem:
+        return _unreadable(str(problem))
+
+
+def _unreadable(problem: str) -> Fields:
+    return {"protocol": "rsvp", "type": None, "objects": [], "problems": [problem]}
+
+
+def _print(message: Fields) -> None:
+    heading = [f"#{message['frame']}"] if "frame" in message else []
+    heading.append(message["type"] or "unreadable")
+    if "source" in message:
+        heading.append(f"{message['source']} → {message['destination']}")
+    heading += (f"VLAN {vlan}" for vlan in message.get("vlans", ()))
+    say("  ".join(heading), "bold")
+    for problem in message["problems"]:
+        say(f"  ! {problem}", "red")
+    for fields in message["objects"]:
+        name = fields["name"]
+        name = f"class {fields['class']}/{fields['c_type']}" if name == "unknown" else name
+        say(f"  {name:<18} {_words(fields, 'class', 'c_type', 'name', 'subobjects')}".rstrip())
+        for subobject in fields.get("subobjects", ()):
+            say(f"    {_subobject(subobject)}")
+    say()
+
+
+def _words(fields: dict[str, Any], *skipped: str) -> str:
+    return ", ".join(
+        f"{re.sub('_(us|bps)$', '', key).replace('_', ' ')} {shown(fields, key)}"
+        for key in fields
+        if key not in skipped
+    )
+
+
+def _subobject(fields: dict[str, Any]) -> str:
+    if "prefix_length" in fields:
+        kind = "loose" if fields["loose"] else "strict"
+        return f"{kind} {fields['address']}/{fields['prefix_length']}"
+    if "address" in fields:
+        return str(fields["address"]) + (
+            f", flags {fields['flags']:#04x}" if fields["flags"] else ""
+        )
+    if "objective" in fields:
+        return f"  objective {fields['objective'] or fields['code']}"
+    if "bound" in fields:
+        unit = " ms" if fields["metric"] in (Metric.LATENCY, Metric.JITTER) else ""
+        effort = ", best effort" if fields["best_effort"] else ""
+        return f"  bound {fields['metric']} ≤ {fields['bound']}{unit}{effort}"
+    quiet = [key for key, value in fields.items() if value is False]
+    return "  " + _words(fields, *quiet, *([] if "data" in fields else ["type"]))

@@ -1,0 +1,174 @@
+"""`rsvpd demo`: the bundled lab, explained."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, TypeAlias
+
+import click
+
+from rsvpd.cli import views
+from rsvpd.cli.output import say
+from rsvpd.config.network import load_network
+from rsvpd.lab import running
+from rsvpd.lab.ping import Echo, Ping
+from rsvpd.lab.running import Lab
+from rsvpd.plugin import Unavailable
+from rsvpd.units import format_duration
+
+if TYPE_CHECKING:
+    from rsvpd.lab.simulator import Simulation
+
+AnyLab: TypeAlias = "Lab | Simulation"
+
+DEMO_LAB = Path(running.__file__).with_name("demo.yaml")
+
+_PATIENCE_SECONDS = 15
+_POLL_SECONDS = 0.05
+_MEASURING_SECONDS = 1.5
+_PING_SECONDS = 0.02
+_FRA = "192.0.2.9"
+_MAP = """
+    area 1      area 0
+    chi ─── nyc ─── lon ─── fra      dear, and the fastest
+     └─ ash ─┘├──── par ────┤        dearer, and nearly as fast
+              └──── mia ────┘        cheap and slow
+"""
+
+
+@click.command()
+@click.option(
+    "--simulate", is_flag=True, help="Use the in-memory network even where namespaces work."
+)
+def demo(simulate: bool) -> None:
+    """Start a small network of real daemons, show what they do, and clean up."""
+    with ExitStack() as stack:
+        lab, forwards = _start(stack, simulate)
+        for line in _MAP.splitlines():
+            say(line)
+        say()
+        say("The head end, chi, sees only area 1. To reach fra it names nyc as a loose hop.")
+        _plain(lab)
+        _bounded(lab)
+        _refused(lab)
+        _promise_kept(lab, lab if forwards and isinstance(lab, Lab) else None)
+    say()
+    say("Nothing is left running. To explore the same network yourself:", "bold")
+    say(f"  rsvpd lab up {DEMO_LAB}")
+
+
+def _start(stack: ExitStack, simulate: bool) -> tuple[AnyLab, bool]:
+    """The lab, and whether its routers can forward packets."""
+    if not simulate:
+        say("Starting seven routers, each a real daemon in a network namespace of its own.")
+        file = DEMO_LAB
+        forwards = Path("/proc/sys/net/mpls").exists() or os.access("/dev/net/tun", os.W_OK)
+        if not forwards:
+            say("This user has neither kernel MPLS nor /dev/net/tun, so there will be no pings.")
+            file = Path(stack.enter_context(TemporaryDirectory()), DEMO_LAB.name)
+            file.write_bytes(DEMO_LAB.read_bytes() + b"defaults: {dataplane: none}\n")
+        try:
+            return stack.enter_context(Lab.up(file, f"demo-{os.getpid()}", precise=True)), forwards
+        except Unavailable as error:
+            say(f"That did not work: {error}.")
+    from rsvpd.lab.simulator import Simulation
+
+    say("Simulating: the same seven routers run on an in-memory network.")
+    return Simulation(load_network(DEMO_LAB)), False
+
+
+def _step(title: str) -> None:
+    say()
+    say(title, "bold cyan")
+    say()
+
+
+def _await(lab: AnyLab, router: str, name: str, ready: Callable[[views.Row], object]) -> views.Row:
+    for _ in range(round(_PATIENCE_SECONDS / _POLL_SECONDS)):
+        (tunnel,) = lab.ask(router, "show", view="tunnels", name=name)
+        if ready(tunnel):
+            return tunnel
+        lab.run(_POLL_SECONDS)
+    views.tunnel(tunnel)
+    raise Unavailable(f"the demo has failed: {name} did not do as expected")
+
+
+def _is_up(tunnel: views.Row) -> bool:
+    return bool(tunnel["state"] == "up")
+
+
+def _plain(lab: AnyLab) -> None:
+    _step("1. A plain tunnel takes the cheapest way.")
+    views.tunnels([_await(lab, "chi", "bulk", _is_up)])
+
+
+def _bounded(lab: AnyLab) -> None:
+    _step("2. This one asks for the lowest latency, never above 45 ms. nyc honours that.")
+    _await(lab, "chi", "trading", _is_up)
+    lab.run(_MEASURING_SECONDS)
+    views.tunnel(_await(lab, "chi", "trading", _is_up), history=False)
+    say()
+    say("Each hop measures its own link, by STAMP, and records that in the Resv.")
+
+
+def _refused(lab: AnyLab) -> None:
+    _step("3. This one asks for 30 ms, which light in fibre cannot do.")
+    views.say_trouble(
+        _await(
+            lab,
+            "chi",
+            "wishful",
+            lambda it: it["error"] and it["error"]["value"] == 201 and it["retry_in_s"],
+        )
+    )
+    refusals = [event for event in lab.ask("nyc", "events") if event["kind"] == "refusal"]
+    say()
+    say("nyc's log says how near it came:")
+    say(f"  {refusals[-1]['text'].partition(': ')[2]}")
+
+
+def _promise_kept(lab: AnyLab, pinged: Lab | None) -> None:
+    there, back = _await(lab, "chi", "trading", _is_up), _await(lab, "fra", "replies", _is_up)
+    if pinged:
+        _step("4. Pings ride the tunnel in MPLS, and come back by one like it.")
+        ping = Ping(pinged, "chi", _FRA, _PING_SECONDS)
+        lab.run(1)
+        _compare(ping.stop(), there, back)
+
+    crossing = there["hops"][-2]["router"]
+    number = 5 if pinged else 4
+    _step(f"{number}. The link from nyc to {crossing} slows to 50 ms. Nobody tells the routers.")
+    steady = Ping(pinged, "chi", _FRA, _PING_SECONDS) if pinged else None
+    lab.set_link("nyc", crossing, latency="50ms")
+
+    def has_left(tunnel: views.Row) -> bool:
+        return _is_up(tunnel) and crossing not in [hop["router"] for hop in tunnel["hops"]]
+
+    seen = len(there["history"])
+    there, back = _await(lab, "chi", "trading", has_left), _await(lab, "fra", "replies", has_left)
+    for entry in there["history"][seen:]:
+        if entry["kind"] in ("violation", "move"):
+            say(f"trading {entry['text']}")
+    if steady:
+        lab.run(1)
+        echoes = steady.stop()
+        lost = sum(echo.round_trip_us is None for echo in echoes)
+        slowest = format_duration(max(echo.round_trip_us or 0 for echo in echoes))
+        say()
+        say(
+            f"{len(echoes)} pings were sent meanwhile, and {lost} lost. The slowest took {slowest}."
+        )
+        _compare(echoes[-20:], there, back)
+
+
+def _compare(echoes: list[Echo], there: views.Row, back: views.Row) -> None:
+    round_trips = [echo.round_trip_us for echo in echoes if echo.round_trip_us]
+    if not round_trips:
+        raise Unavailable("the demo has failed: no ping came back")
+    out, home = (tunnel["recorded"]["latency_us"] for tunnel in (there, back))
+    recorded = f"{format_duration(out)} + {format_duration(home)} = {format_duration(out + home)}"
+    usual = format_duration(round(median(round_trips)))
+    say(f"The round trip is {usual}; the tunnels recorded {recorded}.")

@@ -1,0 +1,217 @@
+"""`rsvpd lab`: a network from one file."""
+
+import os
+import signal
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsvpd.cli import views
+from rsvpd.cli.check import load_lab
+from rsvpd.cli.options import FILE, json_option, present
+from rsvpd.cli.output import columns, print_json, say, warn
+from rsvpd.config.document import under
+from rsvpd.config.network import NetworkFile
+from rsvpd.lab.running import Lab
+from rsvpd.plugin import Unavailable
+from rsvpd.text import counted
+from rsvpd.units import SECOND, parse_duration
+
+_LINK_COLUMNS = {
+    "Link": "ends",
+    "Interfaces": "interfaces",
+    "State": "state",
+    "Latency": "latency_us",
+    "Jitter": "jitter_us",
+    "Loss": "loss_percent",
+}
+
+lab_option = click.option(
+    "--lab", "name", envvar="RSVPD_LAB", metavar="NAME|FILE", help="Which lab, if several are up."
+)
+
+
+@click.group()
+def lab() -> None:
+    """Run a whole network from one file: in namespaces, or simulated."""
+
+
+def _load(file: Path) -> NetworkFile:
+    network, warnings = load_lab(file)
+    for warning in warnings:
+        warn(warning)
+    return network
+
+
+@lab.command()
+@click.argument("file", type=FILE)
+@click.option("--name", help="The lab's name. [default: the file's]")
+@click.option("--foreground", is_flag=True, help="Stay, and take the lab down on Ctrl-C.")
+@click.option(
+    "--precise", is_flag=True, help="Keep up to four CPUs from idling, for truer delays in a VM."
+)
+@json_option
+def up(file: Path, name: str | None, foreground: bool, precise: bool, as_json: bool) -> None:
+    """Make a namespace and a real daemon for each router, and return when all are running.
+
+    It needs root, or a kernel that allows user namespaces.
+    """
+    _load(file)
+    started = Lab.up(file, name, precise=precise)
+    status = started.status()
+    if as_json:
+        print_json(status)
+    else:
+        _print_status(status)
+        say()
+        for router in status["routers"][:1]:
+            say(f"Try:  rsvpd lab exec {router['name']} rsvpd show tunnels")
+        say("End:  Ctrl-C" if foreground else f"End:  rsvpd lab down {status['name']}")
+    if foreground:
+        with started, suppress(KeyboardInterrupt):
+            started.wait()
+    else:
+        started.detach()
+
+
+@lab.command()
+@json_option
+def status(as_json: bool) -> None:
+    """List the labs that are up, with their routers and links."""
+    labs = [running.status() for running in Lab.running()]
+    if as_json:
+        print_json(labs)
+        return
+    for running in labs:
+        _print_status(running)
+        say()
+        columns(running["links"], _LINK_COLUMNS, indent=2)
+    if not labs:
+        say("No lab is up.")
+
+
+def _print_status(status: dict[str, Any]) -> None:
+    size = (
+        f"{counted(len(status['routers']), 'router')} and {counted(len(status['links']), 'link')}"
+    )
+    say(f"The lab {status['name']} is up: {size}, delayed by {status['delay_by']}.", "bold")
+    keys = {"Router": "name", "Router ID": "router_id", "PID": "pid", "Log": "log"}
+    columns(status["routers"], keys, indent=2)
+
+
+@lab.command("exec", context_settings={"allow_interspersed_args": False})
+@lab_option
+@click.argument("router")
+@click.argument("command", nargs=-1, type=click.UNPROCESSED)
+def execute(name: str | None, router: str, command: tuple[str, ...]) -> None:
+    """Run COMMAND, or a shell, inside ROUTER. There `rsvpd` talks to that router's daemon.
+
+    \b
+    rsvpd lab exec chi rsvpd show tunnels
+    rsvpd lab exec chi ping 192.0.2.9
+    """
+    words = list(command[1:] if command[:1] == ("--",) else command) or [
+        os.environ.get("SHELL", "sh")
+    ]
+    try:
+        Lab.find(name).enter(router)
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and that is inherited
+        os.execvp(words[0], words)
+    except OSError as error:
+        raise Unavailable(f"cannot run {words[0]} in {router}: {error.strerror}") from None
+
+
+@lab.command("set-link")
+@lab_option
+@click.argument("router")
+@click.argument("other")
+@click.argument("state", type=click.Choice(["up", "down"]), required=False)
+@click.option("--up", "flag", flag_value="up", hidden=True)
+@click.option("--down", "flag", flag_value="down", hidden=True)
+@click.option("--latency", metavar="TIME", help="One way, such as 30ms.")
+@click.option("--jitter", metavar="TIME")
+@click.option("--loss", metavar="PERCENT")
+@json_option
+def set_link(
+    name: str | None,
+    router: str,
+    other: str,
+    state: str | None,
+    flag: str | None,
+    as_json: bool,
+    **values: Any,
+) -> None:
+    """Change the link from ROUTER to OTHER, which is a router or ROUTER's interface.
+
+    Packets really are delayed and lost. Routers that measure the link find that out by themselves;
+    otherwise every router is told, as an IGP would.
+
+    \b
+    rsvpd lab set-link nyc lon down
+    rsvpd lab set-link nyc lon --latency 45ms
+    """
+    state = state or flag
+    if not state and not present(**values):
+        raise click.UsageError("say what to change: up, down, --latency, --jitter or --loss")
+    link = Lab.find(name).set_link(
+        router, other, up=state == "up" if state else None, **present(**values)
+    )
+    if as_json:
+        print_json(link)
+    else:
+        columns([link], _LINK_COLUMNS)
+
+
+@lab.command()
+@click.argument("which", metavar="[NAME|FILE]", required=False)
+@lab_option
+def down(which: str | None, name: str | None) -> None:
+    """End a lab, and whatever is running inside it."""
+    running = Lab.find(which or name)
+    running.down()
+    say(f"The lab {running.folder.path.name} is down.")
+
+
+@lab.command()
+@click.argument("file", type=FILE)
+@click.option(
+    "--duration", default="2min", show_default=True, metavar="TIME", help="Of virtual time."
+)
+@click.option("--seed", default=0, show_default=True, help="The same seed gives the same run.")
+@click.option("--events", is_flag=True, help="Print what happened, too.")
+@json_option
+def simulate(file: Path, duration: str, seed: int, events: bool, as_json: bool) -> int:
+    """Run the lab on an in-memory network, with no privileges, and print its tunnels.
+
+    The exit status is 1 if a tunnel is not up at the end.
+    """
+    from rsvpd.lab.simulator import Simulation
+
+    with under("--duration"):
+        seconds = parse_duration(duration) / SECOND
+    simulation = Simulation(_load(file), seed)
+    simulation.run(seconds)
+    tunnels = {name: router.show("tunnels") for name, router in simulation.routers.items()}
+    happened: list[views.Row] = [
+        it | {"router": name} for name in tunnels for it in simulation.ask(name, "events")
+    ]
+    happened.sort(key=lambda event: event["time_us"])
+    if as_json:
+        routers = {
+            n: {"tunnels": t, "sessions": simulation[n].show("sessions")}
+            for n, t in tunnels.items()
+        }
+        print_json({"routers": routers} | ({"events": happened} if events else {}))
+    else:
+        for event in happened if events else ():
+            say(f"{event['time_us'] / SECOND:9.3f} s  {event['router']}: {event['text']}")
+        for name, rows in tunnels.items():
+            if rows:
+                say(f"Tunnels of {name} after {duration}", "bold")
+                views.tunnels(rows)
+                say()
+        if not any(tunnels.values()):
+            say("No router has a tunnel.")
+    return int(any(row["state"] != "up" for rows in tunnels.values() for row in rows))

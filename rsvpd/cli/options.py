@@ -1,0 +1,96 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from rsvpd.config.router import DEFAULT_SOCKET
+from rsvpd.metrics import Metric
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+FILE = click.Path(path_type=Path)
+
+socket_option = click.option(
+    "--socket",
+    envvar="RSVPD_SOCKET",
+    default=DEFAULT_SOCKET,
+    metavar="PATH",
+    show_default=True,
+    show_envvar=True,
+    help="The daemon's control socket.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def together(*options: Callable[[F], F]) -> Callable[[F], F]:
+    def apply(command: F) -> F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def goal_options(command: F) -> F:
+    """What both a tunnel and a path query can ask. `goal_of` reads them."""
+    return together(
+        click.option(
+            "--objective",
+            multiple=True,
+            metavar="NAME",
+            help=f"{', '.join(Metric)}. Additive ones may be combined. [default: te]",
+        ),
+        click.option(
+            "--bound",
+            multiple=True,
+            metavar="METRIC=LIMIT",
+            help="A limit, such as latency=40ms, jitter=2ms, hops=8, te=100, igp=100 or loss=0.1%.",
+        ),
+        click.option(
+            "--best-effort", is_flag=True, help="If no path keeps the bounds, take the nearest."
+        ),
+        click.option("--bandwidth", metavar="RATE", help="Such as 100Mbps."),
+        click.option(
+            "--exclude-any", metavar="GROUPS", help="Use no link in these groups, such as 1,5."
+        ),
+        click.option(
+            "--include-any", metavar="GROUPS", help="Use only links in one of these groups."
+        ),
+        click.option(
+            "--include-all", metavar="GROUPS", help="Use only links in all of these groups."
+        ),
+    )(command)
+
+
+def goal_of(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the goal's options out of a command's, as the keys of a configuration file."""
+    tests = "exclude_any", "include_any", "include_all"
+    return present(
+        objective=split(options.pop("objective")),
+        bounds=pairs(options.pop("bound")),
+        best_effort=options.pop("best_effort"),
+        bandwidth=options.pop("bandwidth"),
+        affinities=present(**{test: split([options.pop(test) or ""]) for test in tests}),
+    )
+
+
+def present(**keys: Any) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value}
+
+
+def split(values: Iterable[str]) -> list[str]:
+    return [word.strip() for value in values for word in value.split(",") if word.strip()]
+
+
+def pairs(values: Iterable[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in values:
+        key, equals, value = text.partition("=")
+        if not equals or key in found:
+            problem = "is given twice" if equals else "is not METRIC=LIMIT, such as latency=40ms"
+            raise click.UsageError(f"{key!r} {problem}")
+        found[key] = value
+    return found

@@ -1,0 +1,218 @@
+"""How each `rsvpd show` view looks: as a table, and for one item in full."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from rsvpd.cli.output import columns, say, shown, table
+from rsvpd.metrics import Metric
+
+Row: TypeAlias = dict[str, Any]
+
+_RECORDED = {"cost": "cost", "latency": "latency_us", "jitter": "jitter_us"}
+
+
+def ago(seconds: float) -> str:
+    for unit, size in ("d", 86400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds // size:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def _state(tunnel: Row) -> str:
+    return "violating" if tunnel["violating"] else str(tunnel["state"])
+
+
+def _total(recorded: Row, metric: str) -> str:
+    text = shown(recorded, _RECORDED[metric])
+    if metric in recorded["incomplete"]:
+        return "unknown" if text == "-" else f"{text} (partial)"
+    return f"≥ {text}" if metric in recorded["at_least"] else text
+
+
+def _route(row: Row) -> str:
+    return " ".join(hop["router"] or "?" for hop in row["hops"][1:]) or "-"
+
+
+def say_trouble(tunnel: Row) -> None:
+    if tunnel["error"]:
+        state = {"up": "is up, but", "violating": "is up, but"}.get(_state(tunnel), "is down:")
+        say(f"{tunnel['name']} {state} {tunnel['error']['text']}.")
+        if tunnel["retry_in_s"] is not None:
+            say(f"Retrying in {math.ceil(tunnel['retry_in_s'])} s.")
+
+
+def tunnels(rows: list[Row]) -> None:
+    table(
+        ("Tunnel", "State", "To", "Bandwidth", "Latency", "Route"),
+        (
+            (
+                *(row["name"], _state(row), row["to"]),
+                shown(row, "bandwidth_bps") if row["bandwidth_bps"] else "-",
+                *(_total(row["recorded"], "latency"), _route(row)),
+            )
+            for row in rows
+        ),
+    )
+    for row in rows:
+        if row["error"]:
+            say()
+            say_trouble(row)
+
+
+def _hops(row: Row) -> None:
+    def value(hop: Row, metric: str) -> str:
+        return shown(hop, _RECORDED[metric]) + (
+            " (anomalous)" if metric in hop["anomalous"] else ""
+        )
+
+    lines = [
+        [
+            *(shown(hop, key) for key in ("router", "address", "label")),
+            *(value(hop, metric) for metric in _RECORDED),
+        ]
+        for hop in row["hops"]
+    ]
+    lines.append(["total", "", "", *(_total(row["recorded"], metric) for metric in _RECORDED)])
+    say()
+    table(("Hop", "Address", "Label", "Cost", "Latency", "Jitter"), lines, indent=2)
+
+
+def _bound(verdict: Row) -> list[str]:
+    metric = Metric(verdict["metric"])
+    limit, value = (metric.show(verdict[key + metric.unit]) for key in ("limit", "value"))
+    scope = f" to {verdict['hop']}" if verdict["hop"] else ""
+    effort = " (best effort)" if verdict["best_effort"] else ""
+    return [f"{metric}{scope} ≤ {limit}{effort}", value, verdict["status"]]
+
+
+def tunnel(row: Row, *, history: bool = True) -> None:
+    since = "" if row["up_for_s"] is None else f" for {ago(row['up_for_s'])}"
+    say(
+        f"{row['name']}: {row['state']}{since}{', violating' * row['violating']}, to {row['to']}",
+        "bold",
+    )
+    facts = [f"objective {' + '.join(row['objective'])}"]
+    facts += [f"bandwidth {shown(row, 'bandwidth_bps')}"] if row["bandwidth_bps"] else []
+    facts += [f"tunnel ID {row['tunnel_id']}"]
+    facts += [
+        f"{name} {row[key]}" for name, key in (("LSP ID", "lsp_id"), ("MTU", "mtu")) if row[key]
+    ]
+    say(f"  {', '.join(facts)}")
+    if row["prefixes"]:
+        say(f"  carries {shown(row, 'prefixes')}")
+    if row["hops"]:
+        _hops(row)
+    if row["bounds"]:
+        say()
+        table(("Bound", "Recorded", "Status"), map(_bound, row["bounds"]), indent=2)
+    if row["error"]:
+        say()
+        say_trouble(row)
+    if history and row["history"]:
+        say()
+        lines = (
+            (
+                f"{ago(it['age_s'])} ago",
+                it["text"] + (f" ({it['count']} times)" if it["count"] > 1 else ""),
+            )
+            for it in row["history"]
+        )
+        table(("When", "What"), lines, indent=2)
+
+
+def sessions(rows: list[Row]) -> None:
+    keys = {"Name": "name", "Role": "role", "State": "state", "From": "from_name", "To": "to_name"}
+    columns(
+        rows, keys | {"Tunnel": "tunnel_id", "LSP": "lsp_id", "In": "in_label", "Out": "out_label"}
+    )
+
+
+def _facts(row: Row, *skipped: str) -> None:
+    keys = (key for key in row if key not in skipped and row[key] not in (None, []))
+    labels = ((re.sub(r"_(us|bps|percent)$", "", key).replace("_", " "), key) for key in keys)
+    table(("", ""), ((label, shown(row, key)) for label, key in labels), indent=2)
+
+
+def session(row: Row) -> None:
+    say(f"{row['name']}: {row['role']}, {row['from_name']} → {row['to_name']}", "bold")
+    _facts(row, "name", "role", "from_name", "to_name", "hops", "recorded")
+    if "hops" in row:
+        _hops(row)
+
+
+def _sourced(row: Row, field: str, key: str) -> list[str]:
+    source = row["sources"][field]
+    age = source.get("age_s")
+    marks = [mark for mark in ("stale", "anomalous") if source.get(mark)]
+    return [
+        shown(row, key),
+        source["source"] or "-",
+        "-" if age is None else ago(age),
+        ", ".join(marks),
+    ]
+
+
+def interfaces(rows: list[Row]) -> None:
+    def latency(row: Row) -> list[str]:
+        value, source, age, marks = _sourced(row, "latency", "latency_us")
+        return [
+            value,
+            " ".join(word for word in (source, age, marks) if word not in ("", "-")) or "-",
+        ]
+
+    keys = "name", "state", "neighbor", "bandwidth_bps", "reserved_bps"
+    table(
+        ("Interface", "State", "Neighbor", "Bandwidth", "Reserved", "Latency", "Source"),
+        ([*(shown(row, key) for key in keys), *latency(row)] for row in rows),
+    )
+    for row in rows:
+        for obstacle in row.get("obstacles", ()):
+            say(f"{row['name']}: {obstacle}")
+
+
+def interface(row: Row) -> None:
+    keys = {
+        field: key
+        for field in row["sources"]
+        for key in row
+        if re.fullmatch(f"{field}(_us|_bps|_percent)?", key)
+    }
+    say(f"{row['name']}: {row['state']}", "bold")
+    _facts(row, "name", "state", "sources", *keys.values())
+    say()
+    lines = ([field.replace("_", " "), *_sourced(row, field, key)] for field, key in keys.items())
+    table(("Value", "", "Source", "Age", ""), lines, indent=2)
+
+
+def neighbors(rows: list[Row]) -> None:
+    keys = {"Neighbor": "name", "Address": "address", "Interface": "interface"}
+    columns(rows, keys | {"LSPs in": "lsps_in", "LSPs out": "lsps_out"})
+
+
+def topology(rows: list[Row]) -> None:
+    keys = {"From": "from", "To": "to", "State": "state", "TE": "te_metric", "IGP": "igp_metric"}
+    keys |= {"Latency": "latency_us", "Jitter": "jitter_us", "Bandwidth": "bandwidth_bps"}
+    columns(rows, keys | {"Source": "source"})
+
+
+def counters(rows: list[Row]) -> None:
+    def what(row: Row) -> str:
+        if row["counter"] == "errors":
+            return f"{row['direction']} {row['code']}/{row['value']}: {row['meaning']}"
+        return " ".join(str(value) for key, value in row.items() if key not in ("counter", "count"))
+
+    table(
+        ("Counter", "Of", "Count"), ((row["counter"], what(row), str(row["count"])) for row in rows)
+    )
+
+
+TABLES: dict[str, Callable[[list[Row]], None]] = {
+    view.__name__: view for view in (tunnels, sessions, interfaces, neighbors, topology, counters)
+}
+DETAILS: dict[str, Callable[[Row], None]] = {
+    "tunnels": tunnel,
+    "sessions": session,
+    "interfaces": interface,
+}

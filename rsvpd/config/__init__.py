@@ -1,0 +1,1 @@
+"""The files that users write: their schema, and errors that give file, line and key."""

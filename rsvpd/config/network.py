@@ -1,0 +1,189 @@
+"""The topology file, which is also a lab.
+
+Router IDs and addresses that the file leaves out are taken in order from 198.18.0.0/15, the range
+for test networks (RFC 2544), so everything that reads one file agrees on them.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import count
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec import Struct
+
+from rsvpd.address import Address, Prefix, format_address, parse_address
+from rsvpd.config.convert import FromData, FromText, convert, keyed, load, mapping_of, text_of
+from rsvpd.config.document import Document, Invalid, read_text, under
+from rsvpd.config.node_link import as_network_data
+from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_places
+from rsvpd.config.values import Bandwidth, HostAddress, Name
+from rsvpd.paths.topology import Directory, Link, Topology
+from rsvpd.text import suggestion
+from rsvpd.units import parse_integer
+
+_ROUTER_IDS = parse_address("198.18.0.1")
+_SUBNETS = parse_address("198.19.0.0")
+
+
+def _area(text: str) -> str:
+    """OSPF's area 0.0.0.1 is area 1."""
+    if text.count(".") == 3:
+        return str(parse_address(text))
+    return str(int(text)) if text.isdecimal() else text
+
+
+def _routers(data: Any) -> Any:
+    names = dict.fromkeys(map(text_of, data)) if isinstance(data, list) else data
+    return convert(names, dict[Name, Annotated[dict[str, Any], FromData(keyed)]])
+
+
+class LinkConfig(LinkValues, frozen=True, kw_only=True):
+    ends: tuple[Name, ...]
+    addresses: tuple[Annotated[Prefix, FromText(Prefix.parse)], ...] = ()
+    area: Annotated[str, FromText(_area)] | None = None
+    reserved: Bandwidth | None = None
+    one_way: bool = False
+    mtu: Annotated[int, FromText(lambda text: parse_integer(text, 128, 65535))] = 1500
+    measure: Measure = {}
+
+    def __post_init__(self) -> None:
+        if len(self.ends) != 2 or self.ends[0] == self.ends[1]:
+            raise Invalid("expected two different routers, such as [chi, nyc]", "ends")
+        if self.addresses and (
+            len(self.addresses) != 2 or self.addresses[0].network != self.addresses[1].network
+        ):
+            raise Invalid("expected an address for each end, both in one subnet", "addresses")
+        if self.reserved and self.reserved > (self.bandwidth or 0):
+            raise Invalid("needs a bandwidth that is no smaller", "reserved")
+
+
+class _File(Struct, frozen=True):
+    routers: Annotated[dict[str, dict[str, Any]], FromData(_routers)]
+    links: tuple[LinkConfig, ...] = ()
+    defaults: Annotated[dict[str, Any], FromData(keyed)] = {}
+
+
+class End(Struct, frozen=True):
+    router: str
+    interface: str
+    address: Prefix
+
+
+class Cable(Struct, frozen=True):
+    """A link of the file, with everything that the file may leave out filled in."""
+
+    config: LinkConfig
+    ends: tuple[End, End]
+
+    def directions(self) -> tuple[tuple[End, End], ...]:
+        near, far = self.ends
+        return ((near, far),) if self.config.one_way else ((near, far), (far, near))
+
+
+class NetworkFile:
+    def __init__(self, data: Any) -> None:
+        """Raises `Invalid`. `load_network` adds the file and the line."""
+        file = load(data, _File)
+        self.data = data
+        self._used: dict[Address, str] = {}
+        self.router_ids = self._number(file)
+        self.cables = list(self._cable(file))
+        self._links = [(cable, link) for cable in self.cables for link in self._directions(cable)]
+        names = {router_id: name for name, router_id in self.router_ids.items()}
+        self.directory = Directory(names, (link for _, link in self._links))
+
+        with under("defaults"):
+            load(file.defaults | {"router-id": "192.0.2.1"}, RouterConfig)
+        self.settings = {name: file.defaults | entry for name, entry in file.routers.items()}
+        self._complete_settings()
+        self.configs = {name: self._config(name) for name in file.routers}
+
+    def topology(self, seen_by: Address | None = None) -> Topology:
+        """Every link, or those in the areas that one router has a link in."""
+        name = None if seen_by is None else self.directory.names.get(seen_by)
+        areas = {None, *(c.config.area for c in self.cables if name in c.config.ends)}
+        links = (link for c, link in self._links if seen_by is None or c.config.area in areas)
+        return Topology(links, self.directory)
+
+    def _claim(self, address: Address, router: str, what: str) -> None:
+        if address in self._used:
+            raise ValueError(f"{format_address(address)} is already {self._used[address]}")
+        self._used[address] = f"{what} of {router}"
+
+    def _number(self, file: _File) -> dict[str, Address]:
+        stated = {}
+        for name, entry in file.routers.items():
+            if "router-id" in entry:
+                with under("routers", name, "router-id"):
+                    stated[name] = convert(entry["router-id"], HostAddress)
+                    self._claim(stated[name], name, "the router ID")
+        for index, link in enumerate(file.links):
+            for name, prefix in zip(link.ends, link.addresses, strict=False):
+                if stated.get(name) != prefix.address:
+                    with under("links", index, "addresses"):
+                        self._claim(prefix.address, name, "an address")
+        free = (address for address in count(_ROUTER_IDS) if address not in self._used)
+        return {name: stated.get(name) or next(free) for name in file.routers}
+
+    def _cable(self, file: _File) -> Iterator[Cable]:
+        taken = {address & ~3 for address in self._used}
+        free = (subnet for subnet in count(_SUBNETS, 4) if subnet not in taken)
+        ports: Counter[str] = Counter()
+        for index, link in enumerate(file.links):
+            for name in link.ends:
+                if name not in file.routers:
+                    problem = f'"{name}" is not under routers{suggestion(name, file.routers)}'
+                    raise Invalid(problem, "links", index, "ends")
+            addresses = link.addresses
+            if not addresses:
+                subnet = next(free)
+                addresses = Prefix(subnet + 1, 30), Prefix(subnet + 2, 30)
+            ports.update(link.ends)
+            near, far = (
+                End(name, f"eth{ports[name]}", address)
+                for name, address in zip(link.ends, addresses, strict=True)
+            )
+            yield Cable(link, (near, far))
+
+    def _directions(self, cable: Cable) -> Iterator[Link]:
+        config = cable.config
+        values = config.stated()
+        if config.igp_metric is not None:
+            values.setdefault("te_metric", config.igp_metric)
+        if config.reserved and config.bandwidth:
+            values["unreserved"] = (config.bandwidth - config.reserved,) * 8
+        for near, far in cable.directions():
+            routers = self.router_ids[near.router], self.router_ids[far.router]
+            yield Link(*routers, near.address.address, far.address.address, **values)
+
+    def _complete_settings(self) -> None:
+        """Make each router's keys a whole configuration: add its ID and its interfaces."""
+        for name, settings in self.settings.items():
+            settings["router-id"] = format_address(self.router_ids[name])
+            with under("routers", name, "interfaces"):
+                settings["interfaces"] = dict(mapping_of(settings.get("interfaces")))
+        for cable in self.cables:
+            for end in cable.ends:
+                interfaces = self.settings[end.router]["interfaces"]
+                measure = {"measure": cable.config.measure} if cable.config.measure else {}
+                with under("routers", end.router, "interfaces", end.interface):
+                    interfaces[end.interface] = measure | keyed(interfaces.get(end.interface))
+
+    def _config(self, name: str) -> RouterConfig:
+        with under("routers", name):
+            config = load(self.settings[name], RouterConfig)
+            for tunnel_name, tunnel in config.tunnels.items():
+                with under("tunnels", tunnel_name):
+                    check_places(tunnel, self.directory, config.router_id)
+        return config
+
+
+def load_network(path: Path) -> NetworkFile:
+    """Read a topology or lab, or a graph in node-link JSON. Raises `ConfigError`."""
+    text = read_text(path)
+    if (graph := as_network_data(path, text)) is not None:
+        return NetworkFile(graph)
+    document = Document(path, text)
+    with document.located():
+        return NetworkFile(document.data)

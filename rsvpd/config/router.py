@@ -1,0 +1,201 @@
+"""The schema of a router's configuration. docs/configuration.md describes each key."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from msgspec import Struct
+
+from rsvpd.address import Address, Prefix
+from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
+from rsvpd.config.document import Invalid, canonical, under
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.config.values import (
+    Bandwidth,
+    CodePointTable,
+    Duration,
+    Groups,
+    HostAddress,
+    InterfaceName,
+    Name,
+    Percent,
+    Word,
+    read_quantities,
+)
+from rsvpd.metrics import Metric, Recorded
+from rsvpd.paths.topology import Directory
+from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_integer
+from rsvpd.wire.codepoints import PROFILES
+from rsvpd.wire.rsvp.objects import UNRESERVED_LABELS
+
+DEFAULT_SOCKET = "/run/rsvpd/rsvpd.sock"
+
+# What a link can measure. The first three also have an A bit (RFC 7471 4).
+MEASURED = (
+    Metric.LATENCY,
+    Metric.JITTER,
+    Metric.LOSS,
+    Metric.UTILIZATION,
+    Metric.RESERVED_UTILIZATION,
+)
+Thresholds = Annotated[
+    dict[Metric, float], FromData(partial(read_quantities, allowed=MEASURED[:3]))
+]
+
+
+def _measure(data: Any) -> dict[str, dict[str, Any]]:
+    """One telemetry source, a list of them, or a mapping from each to its options."""
+    if isinstance(data, dict):
+        return {source: keyed(options) for source, options in keyed(data).items()}
+    return {canonical(source): {} for source in convert(data, tuple[Name, ...])}
+
+
+Measure = Annotated[dict[str, dict[str, Any]], FromData(_measure)]
+
+
+class Policy(Struct, frozen=True):
+    deny_objectives: tuple[Metric, ...] = ()
+    deny_recording: tuple[Recorded, ...] = ()
+    cost: Literal["te", "igp"] | None = None  # which metric is recorded as the cost
+
+    def within(self, wider: "Policy") -> "Policy":
+        """An interface's policy adds to the router's."""
+        return Policy(
+            wider.deny_objectives + self.deny_objectives,
+            wider.deny_recording + self.deny_recording,
+            self.cost or wider.cost,
+        )
+
+
+class LinkValues(Struct, frozen=True, kw_only=True):
+    """What an interface and a topology's link can both state. The names are those of `Link`."""
+
+    bandwidth: Bandwidth | None = None
+    te_metric: Word | None = None
+    igp_metric: Word | None = None
+    latency: Duration | None = None
+    jitter: Duration | None = None
+    loss: Percent | None = None
+    utilization: Percent | None = None
+    reserved_utilization: Percent | None = None
+    groups: Groups | None = None
+    srlgs: tuple[Word, ...] | None = None
+
+    def stated(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in LinkValues.__struct_fields__}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+class InterfaceConfig(LinkValues, frozen=True, kw_only=True):
+    measure: Measure = {}
+    anomaly: Thresholds = {}
+    anomaly_reuse: Thresholds = {}
+    policy: Policy = Policy()
+
+    def __post_init__(self) -> None:
+        for metric, reuse in self.anomaly_reuse.items():
+            if reuse > self.anomaly.get(metric, -1):
+                raise Invalid(
+                    "needs an anomaly threshold that is no lower", "anomaly-reuse", metric
+                )
+
+
+class Damping(Struct, frozen=True):
+    """When a measured value is worth announcing (RFC 7471 5 to 7)."""
+
+    threshold: Percent = 3.0
+    interval: Duration = 5 * SECOND
+    bypass: Percent = 25.0
+
+
+class Reoptimization(Struct, frozen=True):
+    interval: Duration = 5 * MINUTE  # 0: never on a timer
+    threshold: Percent = 10.0
+    hold: Duration = 10 * SECOND
+
+
+class PluginChoice(Struct, frozen=True):
+    source: str
+    options: dict[str, Any]
+
+
+def _plugin_choice(data: Any) -> PluginChoice:
+    options = keyed(data)
+    with under("source"):
+        return PluginChoice(text_of(options.pop("source", "file")), options)
+
+
+def _interfaces(data: Any) -> Any:
+    names = dict.fromkeys(map(text_of, data)) if isinstance(data, list) else data
+    return convert(names, dict[InterfaceName, InterfaceConfig])
+
+
+def _damped(data: Any) -> Metric:
+    return Metric(choice(data, MEASURED[:4]))
+
+
+def _label_range(text: str) -> range:
+    low, dash, high = text.partition("-")
+    if not dash:
+        raise ValueError(f'"{text}" is not a range, such as 100000-199999')
+    first = parse_integer(low.strip(), UNRESERVED_LABELS[0], UNRESERVED_LABELS[-1])
+    return range(first, parse_integer(high.strip(), first, UNRESERVED_LABELS[-1]) + 1)
+
+
+class RouterConfig(Struct, frozen=True, kw_only=True):
+    router_id: HostAddress
+    interfaces: Annotated[dict[str, InterfaceConfig], FromData(_interfaces)] = {}
+    topology: Annotated[PluginChoice, FromData(_plugin_choice)] | None = None
+    dataplane: Name = "auto"
+    refresh_interval: Duration = 30 * SECOND
+    code_points: CodePointTable = PROFILES["default"]
+    control_socket: str = DEFAULT_SOCKET
+    state_dir: str | None = None
+    http: str | None = None
+    policy: Policy = Policy()
+    labels: Annotated[range, FromText(_label_range)] = range(100_000, 1_000_000)
+    egress_label: Literal["implicit-null", "explicit-null"] = "implicit-null"
+    confirm_reservations: bool = False
+    damping: dict[Annotated[Metric, FromData(_damped)], Damping] = {}
+    reoptimize: Reoptimization = Reoptimization()
+    tunnels: dict[Name, TunnelConfig] = {}
+    servers: dict[Name, Any] = {}
+    expansion_server: Name | None = None
+    serve: dict[Literal["pcep", "rsvp"], Any] = {}
+
+    def __post_init__(self) -> None:
+        if not 100 * MILLISECOND <= self.refresh_interval <= 24 * 60 * MINUTE:
+            raise Invalid("must be from 100ms to 24h", "refresh-interval")
+        if 0 < self.reoptimize.interval < SECOND:
+            raise Invalid("must be at least 1s, or 0 for never", "reoptimize", "interval")
+        with under("tunnels"):
+            check_prefixes(self.tunnels)
+
+    @property
+    def without_effect(self) -> list[str]:
+        """Keys that are set, and that this version accepts but does not act on."""
+        keys = {
+            "http": self.http not in (None, "off", "false"),
+            "servers": self.servers,
+            "expansion-server": self.expansion_server,
+            "serve": self.serve,
+        }
+        return [key for key, is_set in keys.items() if is_set]
+
+
+def check_prefixes(tunnels: Mapping[str, TunnelConfig]) -> None:
+    carriers: dict[Prefix, str] = {}
+    for name, tunnel in tunnels.items():
+        for prefix in tunnel.prefixes:
+            if carriers.setdefault(prefix, name) != name:
+                raise Invalid(f"{prefix} already goes down {carriers[prefix]}", name, "prefixes")
+
+
+def check_places(tunnel: TunnelConfig, directory: Directory, router_id: Address) -> None:
+    """Every name in a tunnel must be a router's, and the destination another router."""
+    with under("to"):
+        if directory.router(directory.resolve(tunnel.to)) == router_id:
+            raise ValueError(f"{tunnel.to} is this router")
+    for index, hop in enumerate(tunnel.path):
+        with under("path", index, "hop"):
+            directory.resolve(hop.hop)

@@ -1,0 +1,146 @@
+"""The kinds of value that the schemas are made of, each with how it is read."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
+
+from msgspec.structs import replace
+
+from rsvpd.address import Address, Prefix, parse_address
+from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
+from rsvpd.config.document import canonical, under
+from rsvpd.metrics import Affinities, Bound, Metric
+from rsvpd.paths.request import check_objectives
+from rsvpd.units import MINUTE, parse_bandwidth, parse_duration, parse_integer, parse_percent
+from rsvpd.wire.codepoints import PROFILES, CodePoints
+
+_LONGEST = 7 * 24 * 60 * MINUTE
+
+
+def _duration(text: str) -> int:
+    duration = parse_duration(text)
+    if duration > _LONGEST:
+        raise ValueError(f'"{text}" is longer than a week')
+    return duration
+
+
+def _bandwidth(text: str) -> int:
+    bandwidth = parse_bandwidth(text)
+    if bandwidth > 10**16:
+        raise ValueError(f'"{text}" is more than 10000Tbps')
+    return bandwidth
+
+
+def _host_address(text: str) -> Address:
+    address = parse_address(text)
+    if not address or address >> 28 >= 0b1110:
+        raise ValueError(f'"{text}" is not a unicast address')
+    return address
+
+
+def _network(text: str) -> Prefix:
+    prefix = Prefix.parse(text) if "/" in text else Prefix(parse_address(text))
+    if prefix != prefix.network:
+        raise ValueError(f'"{text}" has host bits set; the network is {prefix.network}')
+    return prefix
+
+
+def _place(text: str) -> str:
+    if ":" in text or re.fullmatch(r"\d+(\.\d*){2,}(/\d+)?", text):
+        _host_address(text)
+    return text
+
+
+def _name(text: str) -> str:
+    if not text.isprintable() or len(text.encode()) > 200:
+        raise ValueError("a name is at most 200 printable characters")
+    return text
+
+
+def _interface_name(text: str) -> str:
+    if not re.fullmatch(r"[!-.0-9;-~]{1,15}", text) or text in (".", "..", "all", "default"):
+        raise ValueError(f'"{text}" is not the name of a Linux interface')
+    return text
+
+
+HostAddress = Annotated[Address, FromText(_host_address)]
+Network = Annotated[Prefix, FromText(_network)]
+Place = Annotated[str, FromText(_place)]  # an address, or a router's name in the topology
+Name = Annotated[str, FromText(_name)]
+InterfaceName = Annotated[str, FromText(_interface_name)]
+Duration = Annotated[int, FromText(_duration)]
+Bandwidth = Annotated[int, FromText(_bandwidth)]
+Percent = Annotated[float, FromText(parse_percent)]
+Word = Annotated[int, FromText(parse_integer)]
+PortNumber = Annotated[int, FromText(partial(parse_integer, low=1, high=65535))]
+Priority = Annotated[int, FromText(partial(parse_integer, high=7))]
+
+QUANTITIES: dict[Metric, Callable[[str], float]] = {
+    Metric.TE: parse_integer,
+    Metric.IGP: parse_integer,
+    Metric.HOPS: parse_integer,
+    Metric.LATENCY: _duration,
+    Metric.JITTER: _duration,
+    Metric.LOSS: parse_percent,
+    Metric.UTILIZATION: parse_percent,
+    Metric.RESERVED_UTILIZATION: parse_percent,
+}
+
+
+def read_quantities(
+    data: Any, allowed: tuple[Metric, ...] = tuple(QUANTITIES)
+) -> dict[Metric, float]:
+    """A mapping from metrics to values, each in its metric's unit."""
+    quantities = {}
+    for key, value in keyed(data).items():
+        with under(key):
+            metric = Metric(choice(key, allowed))
+            quantities[metric] = QUANTITIES[metric](text_of(value))
+    return quantities
+
+
+def _bounds(data: Any) -> tuple[Bound, ...]:
+    return tuple(Bound(metric, limit) for metric, limit in read_quantities(data).items())
+
+
+def _objectives(data: Any) -> tuple[Metric, ...]:
+    one = not isinstance(data, list)
+    objectives = (convert(data, Metric),) if one else convert(data, tuple[Metric, ...])
+    check_objectives(objectives)
+    return tuple(dict.fromkeys(objectives))
+
+
+def _groups(data: Any) -> int:
+    bits = convert(data, tuple[Annotated[int, FromText(partial(parse_integer, high=31))], ...])
+    return sum(1 << bit for bit in set(bits))
+
+
+def _affinities(data: Any) -> Affinities:
+    masks = {}
+    for key, value in keyed(data).items():
+        with under(key):
+            test = choice(key, map(canonical, Affinities.__struct_fields__))
+            masks[test.replace("-", "_")] = _groups(value)
+    return Affinities(**masks)
+
+
+def _code_points(data: Any) -> CodePoints:
+    """A profile's name, or a mapping with `profile` and the entries to override."""
+    entries = keyed(data) if isinstance(data, dict) else {"profile": data}
+    profile = PROFILES[choice(entries.pop("profile", "default"), PROFILES)]
+    numbers = {}
+    for key, value in entries.items():
+        with under(key):
+            entry = choice(key, map(canonical, CodePoints.__struct_fields__))
+            numbers[entry.replace("-", "_")] = parse_integer(text_of(value))
+    changed = replace(profile, **numbers)
+    changed.__post_init__()
+    return changed
+
+
+Bounds = Annotated[tuple[Bound, ...], FromData(_bounds)]
+Objectives = Annotated[tuple[Metric, ...], FromData(_objectives)]
+Groups = Annotated[int, FromData(_groups)]  # written as bit numbers, kept as a mask
+AffinityMasks = Annotated[Affinities, FromData(_affinities)]
+CodePointTable = Annotated[CodePoints, FromData(_code_points)]

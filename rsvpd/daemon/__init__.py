@@ -1,0 +1,1 @@
+"""All I/O: sockets, netlink, the control socket and plugins, around one `Router`."""

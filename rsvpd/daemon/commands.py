@@ -1,0 +1,75 @@
+"""The commands that act on a router, whether a daemon or the simulator hosts it.
+
+A request is a JSON object with a "command". The answer is rows, with None wherever the host may
+turn to other work.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Annotated, Any, TypeAlias
+
+from msgspec import Struct
+
+from rsvpd.config.convert import FromData, choice, load, text_of
+from rsvpd.config.document import Invalid, under
+from rsvpd.config.query import PathQuery
+from rsvpd.config.router import MEASURED
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.config.values import Duration, Name, read_quantities
+from rsvpd.metrics import Metric
+from rsvpd.paths.report import answer_row
+from rsvpd.paths.search import search
+from rsvpd.signaling import events
+from rsvpd.signaling.router import Router
+from rsvpd.signaling.status import VIEWS, Row
+
+Rows: TypeAlias = Iterator[Row | None]
+
+
+class _NewTunnel(Struct):
+    name: Name
+    tunnel: Any
+
+
+class _LinkValues(Struct):
+    name: str
+    values: Annotated[
+        dict[Metric, float], FromData(partial(read_quantities, allowed=MEASURED))
+    ] = {}
+    clear: bool = False
+    expire: Duration | None = None
+
+
+def run_command(
+    router: Router, handle: Callable[[events.Event], None], request: Mapping[str, Any]
+) -> Rows:
+    """Raises `Invalid` for a wrong request, and another ValueError for one that cannot be done."""
+    arguments = {
+        key: value for key, value in request.items() if key != "command" and value is not None
+    }
+    name = text_of(arguments["name"]) if "name" in arguments else None
+    handle(events.TimePassed())
+    match request.get("command"):
+        case "show":
+            with under("view"):
+                view = VIEWS[choice(arguments.get("view"), VIEWS)]
+            yield from view(router, name)
+        case "path":
+            topology = router.node.ted.topology()
+            with under():
+                asked = load(arguments, PathQuery).request(topology)
+            answer = yield from search(topology, asked)
+            yield answer_row(asked, answer, topology.directory)
+        case "tunnel-add":
+            new = load(arguments, _NewTunnel)
+            handle(events.TunnelAdded(new.name, load(new.tunnel, TunnelConfig)))
+        case "tunnel-delete":
+            handle(events.TunnelDeleted(name or ""))
+        case "tunnel-reoptimize":
+            handle(events.ReoptimizeRequested(name or ""))
+        case "link-set":
+            link = load(arguments, _LinkValues)
+            cleared: dict[Metric, float | None] = dict.fromkeys(MEASURED if link.clear else ())
+            handle(events.LinkOverridden(link.name, {**cleared, **link.values}, link.expire))
+        case unknown:
+            raise Invalid(f'there is no command "{unknown}"')

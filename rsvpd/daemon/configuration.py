@@ -1,0 +1,96 @@
+"""A router's configuration with all that it refers to: what `check`, `run` and `reload` load."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from rsvpd.config.convert import keyed, load
+from rsvpd.config.document import ConfigError, Document, Invalid, under
+from rsvpd.config.router import RouterConfig, check_places
+from rsvpd.daemon import plugins
+from rsvpd.daemon.sysctl import ProcSysctls
+from rsvpd.paths.topology import Directory, Topology
+from rsvpd.plugin import Context, TopologySource
+
+BUILT_IN_DATA_PLANES = ("auto", "none")
+
+
+class Configuration(Struct, frozen=True):
+    document: Document
+    config: RouterConfig
+    context: Context
+    source: TopologySource | None
+    topology: Topology | None
+
+    @property
+    def warnings(self) -> list[str]:
+        return warnings_of(self.document, self.config)
+
+
+def warnings_of(document: Document, config: RouterConfig, *keys: str) -> list[str]:
+    problem = "is accepted, but has no effect in this version"
+    return [document.place(Invalid(problem, *keys, key)) for key in config.without_effect]
+
+
+def context_of(config: RouterConfig, path: Path, sysctls: ProcSysctls) -> Context:
+    log = logging.getLogger("rsvpd.plugin")
+    return Context(config.router_id, config.labels, path.absolute().parent, log, sysctls)
+
+
+def check_plugins(config: RouterConfig, context: Context) -> None:
+    if config.dataplane not in BUILT_IN_DATA_PLANES:
+        with under("dataplane"):
+            plugins.find("dataplane", config.dataplane, *BUILT_IN_DATA_PLANES)
+    for name, interface in config.interfaces.items():
+        for source, options in interface.measure.items():
+            with under("interfaces", name, "measure"):
+                plugin = plugins.find("telemetry", source)
+                with under(source), _contained():
+                    plugin(context, options)
+
+
+def load_configuration(path: Path, sysctls: ProcSysctls) -> Configuration:
+    """Raises `ConfigError`."""
+    document = Document(path)
+    with document.located():
+        config = load(document.data, RouterConfig)
+        if "interfaces" not in keyed(document.data) and not config.serve:
+            raise Invalid("is required", "interfaces")
+        context = context_of(config, path, sysctls)
+        check_plugins(config, context)
+        config = replace(config, control_socket=str(context.folder / config.control_socket))
+        with under("topology"):
+            source, topology = _open_source(config, context)
+        if topology or not source:  # otherwise names can be known only at run time
+            for name, tunnel in config.tunnels.items():
+                with under("tunnels", name):
+                    directory = topology.directory if topology else Directory()
+                    check_places(tunnel, directory, config.router_id)
+    return Configuration(document, config, context, source, topology)
+
+
+def _open_source(
+    config: RouterConfig, context: Context
+) -> tuple[TopologySource | None, Topology | None]:
+    if config.topology is None:
+        return None, None
+    with under("source"):
+        plugin = plugins.find("topology", config.topology.source)
+    with _contained():
+        source: TopologySource = plugin(context, config.topology.options)
+        return source, source.load()
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """Whatever a plugin raises is an error in the configuration, with no traceback."""
+    try:
+        yield
+    except (ValueError, ConfigError):
+        raise
+    except Exception as error:
+        raise ValueError(f"its plugin failed: {plugins.explain(error)}") from None

@@ -1,0 +1,236 @@
+"""The daemon: it feeds a `Router` from the host, and carries out what the router asks."""
+
+import asyncio
+import logging
+import signal
+import time
+from collections.abc import AsyncGenerator, Coroutine
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from random import Random
+from typing import Any
+
+from pyroute2 import AsyncIPRoute
+
+from rsvpd import __version__
+from rsvpd.address import format_address
+from rsvpd.config.document import ConfigError
+from rsvpd.daemon import netlink, plugins
+from rsvpd.daemon.commands import run_command
+from rsvpd.daemon.configuration import Configuration, load_configuration
+from rsvpd.daemon.control import ControlServer
+from rsvpd.daemon.forwarding import Forwarding
+from rsvpd.daemon.intercept import Interception
+from rsvpd.daemon.journal import Journal
+from rsvpd.daemon.pacer import Pacer
+from rsvpd.daemon.rsvp_socket import RsvpSocket
+from rsvpd.daemon.sysctl import ProcSysctls
+from rsvpd.daemon.telemetry import Telemetry
+from rsvpd.paths.search import search
+from rsvpd.paths.topology import Topology
+from rsvpd.signaling import actions, events
+from rsvpd.signaling.router import Router
+from rsvpd.signaling.status import Row
+from rsvpd.units import SECOND
+from rsvpd.wire.ip import Datagram
+
+log = logging.getLogger("rsvpd")
+
+_FAREWELL_SECONDS = 5
+
+
+class Daemon:
+    def __init__(self, path: Path) -> None:
+        """Raises `ConfigError`. Nothing on the host is touched until `run`."""
+        self._path = path
+        self._sysctls = ProcSysctls()
+        self._loaded = load_configuration(path, self._sysctls)
+        self._epoch = time.time() - time.monotonic()  # so that times read as dates, yet never jump
+        self.router = Router(self._loaded.config, self._now(), Random())
+        self._journal = Journal()
+        self._forwarding = Forwarding(self.handle)
+        self._telemetry = Telemetry(self._loaded.context, self._forwarding.lsp_octets, self.handle)
+        self._questions: asyncio.Queue[actions.ComputePath | actions.FindRoute] = asyncio.Queue()
+        self._hosts: dict[int, events.HostInterface] = {}
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at: int | None = None
+        self._topology_watch: asyncio.Task[None] | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._host_lock = asyncio.Lock()
+
+    async def run(self) -> None:
+        """Until SIGTERM or SIGINT. Raises `Unavailable` if the host lacks something."""
+        config, loop, stop = self._loaded.config, asyncio.get_running_loop(), asyncio.Event()
+        for number in signal.SIGTERM, signal.SIGINT:
+            loop.add_signal_handler(number, stop.set)
+        loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
+        async with AsyncExitStack() as undo:
+            self._socket = RsvpSocket(self._received, self._dropped)
+            control = ControlServer(Path(config.control_socket), self._answer)
+            undo.callback(control.close)
+            undo.callback(self._sysctls.restore)
+            self._netlink = await undo.enter_async_context(AsyncIPRoute())
+            changes = netlink.Changes()
+            undo.callback(changes.close)
+            await self._forwarding.start(config.dataplane, self._loaded.context)
+            undo.push_async_callback(self._forwarding.stop)
+            self._interception = Interception(self._netlink, self._sysctls)
+            await self._interception.start()
+            undo.push_async_callback(self._interception.stop)
+            undo.push_async_callback(self._wind_down)
+
+            self._use_topology_of(self._loaded)
+            await self._read_host()
+            self.handle(events.Started())
+            self._socket.start()
+            self._spawn(self._forwarding.run())
+            self._spawn(plugins.keep_running("path computation", self._answer_questions))
+            self._spawn(plugins.keep_running("netlink", partial(self._follow_host, changes)))
+            await control.start()
+            log.info("rsvpd %s is running as %s", __version__, format_address(config.router_id))
+            await stop.wait()
+        log.info("stopped")
+
+    def handle(self, event: events.Event) -> None:
+        for action in self.router.handle(event, self._now()):
+            match action:
+                case actions.Send():
+                    self._send(action)
+                case actions.ComputePath() | actions.FindRoute():
+                    self._questions.put_nowait(action)
+                case actions.Install() | actions.Uninstall():
+                    self._forwarding.submit(action)
+                case actions.Report():
+                    self._journal.add(action)
+        wake = self.router.next_wake
+        if wake is not None and (self._timer_at is None or wake < self._timer_at):
+            if self._timer:
+                self._timer.cancel()
+            delay = (wake - self._now()) / SECOND
+            self._timer, self._timer_at = (
+                asyncio.get_running_loop().call_later(delay, self._tick),
+                wake,
+            )
+
+    def _now(self) -> int:
+        return int((self._epoch + time.monotonic()) * SECOND)
+
+    def _tick(self) -> None:
+        self._timer_at = None
+        self.handle(events.TimePassed())
+
+    def _spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(job)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def _wind_down(self) -> None:
+        await self._telemetry.stop()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self.handle(events.Stopping())
+        await self._socket.close(_FAREWELL_SECONDS)
+        if self._timer:
+            self._timer.cancel()
+
+    # Packets
+
+    def _received(self, index: int, datagram: Datagram) -> None:
+        name = self._hosts[index].name if index in self._hosts else f"#{index}"
+        self.handle(events.PacketReceived(name, datagram))
+
+    def _send(self, send: actions.Send) -> None:
+        for host in self._hosts.values():
+            if host.name == send.interface:
+                self._socket.send(host, send.next_hop, send.datagram)
+
+    def _dropped(self, reason: str) -> None:
+        self.router.node.counters.drops[reason] += 1
+
+    # The host, the topology and the configuration
+
+    async def _follow_host(self, changes: netlink.Changes) -> None:
+        while True:
+            await self._read_host()
+            await changes.wait()
+
+    async def _read_host(self) -> None:
+        async with self._host_lock:
+            hosts = await netlink.read_interfaces(self._netlink)
+            ours = tuple(host for host in hosts if host.name in self._loaded.config.interfaces)
+            await self._interception.prepare(ours)
+            self._forwarding.submit(ours)
+            self._hosts = {host.index: host for host in hosts}
+            self.handle(events.InterfacesChanged(hosts))
+            self._telemetry.follow(self.router.node.interfaces.values())
+
+    def _use_topology_of(self, loaded: Configuration) -> None:
+        for warning in loaded.warnings:
+            log.warning("%s", warning)
+        if self._topology_watch:
+            self._topology_watch.cancel()
+        if loaded.topology or not loaded.source:
+            self._topology_changed(loaded.topology or Topology())
+        if loaded.source:
+            watch = partial(loaded.source.watch, self._topology_changed)
+            self._topology_watch = self._spawn(plugins.keep_running("the topology source", watch))
+
+    def _topology_changed(self, topology: Topology) -> None:
+        self.handle(events.TopologyChanged(topology))
+        self._telemetry.follow(self.router.node.interfaces.values())
+
+    async def _reload(self) -> list[str]:
+        """Raises `ConfigError`, and then nothing has changed."""
+        loaded = await asyncio.to_thread(load_configuration, self._path, self._sysctls)
+        with loaded.document.located():
+            self.router.check(loaded.config)
+        self._loaded = loaded
+        self._use_topology_of(loaded)
+        self.handle(events.Reconfigured(loaded.config))
+        await self._read_host()
+        self._journal.add(actions.Report(self._now(), "reload", "", f"applied {self._path}"))
+        return loaded.warnings
+
+    async def _reload_on_signal(self) -> None:
+        try:
+            await self._reload()
+        except ConfigError as error:
+            text = f"keeping the running configuration: {error}"
+            self._journal.add(actions.Report(self._now(), "reload", "", text, warning=True))
+
+    # Questions, from the router and from operators
+
+    async def _answer_questions(self) -> None:
+        pacer = Pacer()
+        while True:
+            question = await self._questions.get()
+            if isinstance(question, actions.ComputePath):
+                answer = await pacer.finish(
+                    search(self.router.node.ted.topology(), question.request)
+                )
+                self.handle(events.PathComputed(question.ticket, answer))
+            else:
+                index, gateway = await netlink.find_route(self._netlink, question.address) or (
+                    0,
+                    None,
+                )
+                name = self._hosts[index].name if index in self._hosts else None
+                self.handle(events.RouteFound(question.ticket, name, gateway))
+
+    async def _answer(self, request: dict[str, Any]) -> AsyncGenerator[Row | None, None]:
+        if request.get("command") == "events":
+            async for report in self._journal.read(bool(request.get("follow"))):
+                yield report
+        elif request.get("command") == "reload":
+            yield {"file": str(self._path), "warnings": await self._reload()}
+        else:
+            pacer = Pacer()
+            for row in run_command(self.router, self.handle, request):
+                if row and request.get("view") == "interfaces":
+                    row["obstacles"] = self._interception.obstacles.get(row["name"], [])
+                    row["dataplane"] = self._forwarding.name
+                yield row
+                await pacer.breathe()

@@ -1,0 +1,108 @@
+"""What Linux needs before it hands a passing Path to a Router Alert socket.
+
+It does so only for a packet that it would forward. So the interface must forward, no filter may
+drop a packet whose source is a distant head end (or ourselves, in a loop), and a route to the
+destination must exist. A rule after `main` gives RSVP a route of last resort.
+"""
+
+import errno
+import logging
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from pyroute2 import NetlinkError
+
+from rsvpd.daemon.sysctl import ProcSysctls
+from rsvpd.plugin import ROUTE_PROTOCOL, Unavailable
+from rsvpd.signaling.events import HostInterface
+from rsvpd.wire.ip import RSVP_PROTOCOL
+
+log = logging.getLogger("rsvpd")
+
+TABLE = 46
+RULE_PRIORITY = 40000
+
+_LOOPBACK = 1
+_CONF = "net/ipv4/conf"
+_ROUTE = {"dst": "0.0.0.0/0", "oif": _LOOPBACK, "table": TABLE, "proto": ROUTE_PROTOCOL}
+
+
+class Interception:
+    def __init__(self, netlink: Any, sysctls: ProcSysctls) -> None:
+        self._netlink, self._sysctls = netlink, sysctls
+        self._prepared: dict[str, int] = {}
+        self._raised_loopback = False
+        self.obstacles: dict[str, list[str]] = {}
+
+    async def start(self) -> None:
+        try:
+            (loopback,) = await self._netlink.link("get", index=_LOOPBACK)
+            if loopback["state"] != "up":
+                await self._netlink.link("set", index=_LOOPBACK, state="up")
+                self._raised_loopback = True
+            await self._netlink.route("replace", **_ROUTE)
+        except NetlinkError as error:
+            log.warning("%s", _obstacle(f"ip route add default dev lo table {TABLE}", error))
+
+    async def prepare(self, interfaces: Iterable[HostInterface]) -> None:
+        wanted = {interface.name: interface.index for interface in interfaces}
+        for name in [name for name, index in self._prepared.items() if wanted.get(name) != index]:
+            await self._release(name)
+        for name in wanted.keys() - self._prepared.keys():
+            self._prepared[name] = wanted[name]
+            self.obstacles[name] = self._set_sysctls(name) + await self._add_rule(name)
+            for obstacle in self.obstacles[name]:
+                log.warning("Paths may not get through %s: %s", name, obstacle)
+
+    async def stop(self) -> None:
+        for name in list(self._prepared):
+            await self._release(name)
+        with suppress(NetlinkError):
+            await self._netlink.route("del", **_ROUTE)
+        if self._raised_loopback:
+            await self._netlink.link("set", index=_LOOPBACK, state="down")
+
+    def _set_sysctls(self, name: str) -> list[str]:
+        settings = {}
+        # The stricter of `all` and an interface's own counts. Others keep the filter they had.
+        if everywhere := self._sysctls.get(f"{_CONF}/all/rp_filter"):
+            for other in set(self._sysctls.names(_CONF)) - {"all", name}:
+                path = f"{_CONF}/{other}/rp_filter"
+                settings[path] = max(everywhere, self._sysctls.get(path) or 0)
+            settings[f"{_CONF}/all/rp_filter"] = 0
+        own = {"forwarding": 1, "rp_filter": 0, "accept_local": 1}
+        settings |= {f"{_CONF}/{name}/{setting}": value for setting, value in own.items()}
+        obstacles = []
+        for path, value in sorted(settings.items(), key=lambda it: "/default/" in it[0]):
+            try:
+                self._sysctls.set(path, value)
+            except Unavailable as error:
+                if path.split("/")[3] in ("all", name):
+                    obstacles.append(str(error))
+        return obstacles
+
+    async def _add_rule(self, name: str) -> list[str]:
+        try:
+            await self._netlink.rule("add", **_rule(name))
+        except NetlinkError as error:
+            if error.code != errno.EEXIST:  # left by a daemon that was killed
+                rule = f"pref {RULE_PRIORITY} iif {name} ipproto {RSVP_PROTOCOL} lookup {TABLE}"
+                return [_obstacle(f"ip rule add {rule}", error)]
+        return []
+
+    async def _release(self, name: str) -> None:
+        del self._prepared[name], self.obstacles[name]
+        self._sysctls.restore(f"{_CONF}/{name}/")
+        with suppress(NetlinkError):
+            await self._netlink.rule("del", **_rule(name))
+
+
+def _rule(name: str) -> dict[str, object]:
+    return {"priority": RULE_PRIORITY, "iifname": name, "ip_proto": RSVP_PROTOCOL, "table": TABLE}
+
+
+def _obstacle(command: str, error: NetlinkError) -> str:
+    failure = f"`{command}` failed ({os.strerror(error.code)})"
+    return f"a Path needs an IP route to its destination, since {failure}"

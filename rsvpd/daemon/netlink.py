@@ -1,0 +1,65 @@
+"""The host's interfaces and IP routes."""
+
+import asyncio
+import socket
+from collections import defaultdict
+from contextlib import suppress
+from typing import Any
+
+from pyroute2 import NetlinkError
+
+from rsvpd.address import Address, Prefix, format_address, parse_address
+from rsvpd.signaling.events import HostInterface
+
+_RTMGRP_LINK, _RTMGRP_IPV4_IFADDR = 0x01, 0x10
+_IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
+
+
+async def read_interfaces(netlink: Any) -> tuple[HostInterface, ...]:
+    addresses: dict[int, list[Prefix]] = defaultdict(list)
+    async for entry in await netlink.addr("dump", family=socket.AF_INET):
+        local = parse_address(entry.get("local") or entry.get("address"))
+        addresses[entry["index"]].append(Prefix(local, entry["prefixlen"]))
+    return tuple(
+        [
+            HostInterface(
+                link.get("ifname"),
+                link["index"],
+                bool(link["flags"] & _IFF_UP and link["flags"] & _IFF_LOWER_UP),
+                link.get("mtu"),
+                tuple(addresses[link["index"]]),
+            )
+            async for link in await netlink.link("dump")
+        ]
+    )
+
+
+async def find_route(netlink: Any, address: Address) -> tuple[int, Address | None] | None:
+    """The interface index and the gateway that the kernel would use."""
+    try:
+        (route,) = await netlink.route("get", dst=format_address(address))
+    except NetlinkError:
+        return None
+    gateway = route.get("gateway")
+    return route.get("oif"), parse_address(gateway) if gateway else None
+
+
+class Changes:
+    """Says that links or addresses have changed, and not how.
+
+    The daemon then reads them all again, so that a burst, an overrun or a rename needs no care.
+    """
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+        self._socket.bind((0, _RTMGRP_LINK | _RTMGRP_IPV4_IFADDR))
+        self._socket.setblocking(False)
+
+    async def wait(self) -> None:
+        with suppress(OSError):  # an overrun is a change too, and EAGAIN ends the draining
+            await asyncio.get_running_loop().sock_recv(self._socket, 1)
+            while self._socket.recv(1):
+                pass
+
+    def close(self) -> None:
+        self._socket.close()

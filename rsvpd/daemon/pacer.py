@@ -1,0 +1,32 @@
+"""Long jobs give the event loop back."""
+
+import asyncio
+import time
+from typing import TypeVar
+
+from rsvpd.paths.graph import Work
+
+T = TypeVar("T")
+
+_SLICE_SECONDS = 0.005
+
+
+class Pacer:
+    """Gives the loop back once a job has had its slice."""
+
+    def __init__(self) -> None:
+        self._since = time.monotonic()
+
+    async def breathe(self) -> None:
+        if time.monotonic() - self._since > _SLICE_SECONDS:
+            await asyncio.sleep(0)
+            self._since = time.monotonic()
+
+    async def finish(self, work: Work[T]) -> T:
+        while True:
+            await self.breathe()
+            try:
+                next(work)
+            except StopIteration as done:
+                result: T = done.value
+                return result

@@ -1,0 +1,107 @@
+"""What both kinds of lab work out from a lab file: its IP routes, and changes to its links."""
+
+from collections.abc import Mapping, Set
+from heapq import heappop, heappush
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from rsvpd.address import Prefix
+from rsvpd.config.convert import keyed, load
+from rsvpd.config.document import Invalid
+from rsvpd.config.network import Cable, End, NetworkFile
+from rsvpd.config.router import LinkValues
+from rsvpd.paths.topology import DEFAULT_METRIC
+from rsvpd.text import listing, suggestion
+
+
+class Impairment(Struct, frozen=True):
+    """What a link really does to packets, in each direction."""
+
+    latency: int = 0
+    jitter: int = 0
+    loss: float = 0.0
+
+    @classmethod
+    def of(cls, values: LinkValues) -> "Impairment":
+        return cls(values.latency or 0, values.jitter or 0, values.loss or 0.0)
+
+    def changed(self, values: Mapping[str, Any]) -> "Impairment":
+        """With those of a link's keys applied that have a physical effect."""
+        stated = load(values, LinkValues).stated()
+        return replace(
+            self, **{key: stated[key] for key in self.__struct_fields__ if key in stated}
+        )
+
+    @property
+    def spread(self) -> int:
+        """Delays are uniform within this of the latency, so two differ by `jitter` on average."""
+        return min(self.jitter * 3 // 2, self.latency)
+
+
+def check_router(network: NetworkFile, name: str) -> None:
+    if name not in network.configs:
+        raise Invalid(f'the lab has no router "{name}"{suggestion(name, network.configs)}')
+
+
+def find_cable(network: NetworkFile, router: str, other: str) -> int:
+    """`other` is the router at the far end, or this one's interface."""
+    check_router(network, router)
+    found = {
+        index: near.interface
+        for index, cable in enumerate(network.cables)
+        for near, far in (cable.ends, cable.ends[::-1])
+        if near.router == router and other in (far.router, near.interface)
+    }
+    if not found:
+        raise Invalid(f'{router} has no link to or called "{other}"')
+    if len(found) > 1:
+        raise Invalid(
+            f"{router} has several links to {other}: name {listing(found.values(), 'or')}"
+        )
+    return next(iter(found))
+
+
+def with_link_values(network: NetworkFile, index: int, values: Mapping[str, Any]) -> NetworkFile:
+    """The same lab, with other values written on one link."""
+    data = keyed(network.data)
+    links = list(data["links"]) if isinstance(data["links"], list) else [data["links"]]
+    links[index] = keyed(links[index]) | dict(values)
+    return NetworkFile(data | {"links": links})
+
+
+def is_measured(network: NetworkFile, cable: Cable) -> bool:
+    """Whether the routers find out about a link by themselves. If not, the lab must tell them."""
+    return any(
+        "stamp" in network.configs[end.router].interfaces[end.interface].measure
+        for end in cable.ends
+    )
+
+
+def ip_routes(network: NetworkFile, router: str, down: Set[int]) -> dict[Prefix, tuple[End, End]]:
+    """What an IGP would give a router: a first hop to every router ID and remote link."""
+    live = [cable for index, cable in enumerate(network.cables) if index not in down]
+    leaving: dict[str, list[tuple[Cable, End, End]]] = {name: [] for name in network.configs}
+    for cable in live:
+        for near, far in cable.ends, cable.ends[::-1]:
+            leaving[near.router].append((cable, near, far))
+    routes: dict[Prefix, tuple[End, End]] = {}
+    connected = {near.address.network for _, near, _ in leaving[router]}
+    reached = set()
+    queue: list[tuple[int, int, str, tuple[End, End] | None]] = [(0, 0, router, None)]
+    serial = 0
+    while queue:
+        cost, _, name, first = heappop(queue)
+        if name in reached:
+            continue
+        reached.add(name)
+        if first:
+            routes[Prefix(network.router_ids[name])] = first
+        for cable, near, far in leaving[name]:
+            if first and near.address.network not in connected:
+                routes.setdefault(near.address.network, first)
+            metric = DEFAULT_METRIC if cable.config.igp_metric is None else cable.config.igp_metric
+            serial += 1
+            heappush(queue, (cost + metric, serial, far.router, first or (near, far)))
+    return routes

@@ -1,0 +1,242 @@
+"""The same routers on an in-memory network with a virtual clock. A seed replays a run exactly."""
+
+from collections.abc import Callable
+from functools import partial
+from heapq import heappop, heappush
+from itertools import count
+from random import Random
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import asdict
+
+from rsvpd.address import Address, Prefix
+from rsvpd.config.convert import keyed, load
+from rsvpd.config.network import End, NetworkFile
+from rsvpd.config.router import RouterConfig
+from rsvpd.daemon.commands import run_command
+from rsvpd.lab.plan import Impairment, find_cable, ip_routes, is_measured, with_link_values
+from rsvpd.metrics import Metric
+from rsvpd.paths.search import find_path
+from rsvpd.signaling import actions, events
+from rsvpd.signaling.router import Router
+from rsvpd.signaling.status import Row
+from rsvpd.units import SECOND
+from rsvpd.wire.ip import Datagram
+
+_PROBE_INTERVAL = SECOND // 2
+_LEAST_DELAY = 10
+
+
+class Packet(Struct, frozen=True):
+    time_us: int
+    sender: str
+    receiver: str
+    datagram: Datagram
+
+
+class Simulation:
+    def __init__(self, network: NetworkFile, seed: int = 0) -> None:
+        self.network = network  # as the routers are told it
+        self.now = 0
+        self.random = Random(seed)
+        self.down: set[int] = set()
+        self.impairments = [Impairment.of(cable.config) for cable in network.cables]
+        # Sees each packet as it is sent, and says whether it arrives.
+        self.tap: Callable[[Packet], bool] = lambda packet: True
+        self._queue: list[tuple[int, int, Callable[[], None]]] = []
+        self._serial = count()
+        self.routers = {name: SimulatedRouter(self, name) for name in network.configs}
+        for index, cable in enumerate(network.cables):
+            for near, far in cable.ends, cable.ends[::-1]:
+                self.routers[near.router].ports[near.interface] = Port(index, near, far)
+        for router in self.routers.values():
+            router.start()
+        if any(is_measured(network, cable) for cable in network.cables):
+            self.at(_PROBE_INTERVAL, self._probe)
+
+    def __getitem__(self, name: str) -> "SimulatedRouter":
+        return self.routers[name]
+
+    def at(self, when: int, work: Callable[[], None]) -> None:
+        heappush(self._queue, (when, next(self._serial), work))
+
+    def run(self, seconds: float) -> None:
+        end = self.now + round(seconds * SECOND)
+        while self._queue and self._queue[0][0] <= end:
+            when, _, work = heappop(self._queue)
+            self.now = max(self.now, when)
+            work()
+        self.now = end
+
+    def ask(self, router: str, command: str, **arguments: Any) -> list[Row]:
+        return self.routers[router].ask(command, **arguments)
+
+    def set_link(self, router: str, other: str, *, up: bool | None = None, **values: Any) -> None:
+        """As `rsvpd lab set-link`: a change to a link that is not measured is told to everyone."""
+        index = find_cable(self.network, router, other)
+        cable = self.network.cables[index]
+        if values:
+            self.impairments[index] = self.impairments[index].changed(values)
+            if not is_measured(self.network, cable):
+                self.network = with_link_values(self.network, index, values)
+                for simulated in self.routers.values():
+                    simulated.read_topology()
+        if up is not None:
+            (self.down.discard if up else self.down.add)(index)
+            for end in cable.ends:
+                self.routers[end.router].read_host()
+
+    def _probe(self) -> None:
+        """Stand in for STAMP, with a measurement that is always right."""
+        for router in self.routers.values():
+            for name, port in router.ports.items():
+                interface = router.config.interfaces.get(name)
+                if interface and "stamp" in interface.measure and port.cable not in self.down:
+                    values = {Metric(k): v for k, v in asdict(self.impairments[port.cable]).items()}
+                    router.handle(events.LinkMeasured(name, "stamp", values, 3 * SECOND))
+        self.at(self.now + _PROBE_INTERVAL, self._probe)
+
+
+class Port(Struct):
+    cable: int
+    near: End
+    far: End
+    busy_until: int = 0  # a link never reorders
+
+
+class SimulatedRouter:
+    """The host of one `Router`: what the daemon is, without the I/O."""
+
+    def __init__(self, simulation: Simulation, name: str) -> None:
+        self.simulation, self.name = simulation, name
+        self.config = simulation.network.configs[name]
+        self.ports: dict[str, Port] = {}
+        self.forwarding: dict[int | Prefix, actions.ForwardingEntry] = {}
+        self.install_error: str | None = None  # if set, the data plane refuses everything
+        self.reports: list[actions.Report] = []
+        self._settings = simulation.network.settings[name]
+        self._router: Router | None = None
+        self._wake: int | None = None
+
+    def start(self) -> None:
+        simulation = self.simulation
+        self._router = Router(self.config, simulation.now, Random(simulation.random.random()))
+        self._wake = None
+        self.read_topology()
+        self.read_host()
+        self.handle(events.Started())
+
+    def stop(self, *, crash: bool = False) -> None:
+        if not crash:
+            self.handle(events.Stopping())
+        self._router = None
+        self.forwarding.clear()
+
+    def reload(self, **keys: Any) -> None:
+        """Replace keys of the configuration, as an edit and `rsvpd reload` would."""
+        settings = self._settings | keyed(keys)
+        config = load(settings, RouterConfig)
+        self.handle(events.Reconfigured(config))
+        self._settings, self.config = settings, config
+
+    def ask(self, command: str, **arguments: Any) -> list[Row]:
+        """Any command of the control socket."""
+        if command == "events":
+            return [asdict(report) for report in self.reports]
+        if self._router is None:
+            raise ValueError(f"{self.name} is not running")
+        return list(
+            filter(None, run_command(self._router, self.handle, {"command": command, **arguments}))
+        )
+
+    def add_tunnel(self, name: str, **keys: Any) -> None:
+        self.ask("tunnel-add", name=name, tunnel=keys)
+
+    def tunnel(self, name: str) -> Row:
+        return self.show("tunnels", name)[0]
+
+    def show(self, view: str, name: str | None = None) -> list[Row]:
+        return self.ask("show", view=view, name=name)
+
+    def read_topology(self) -> None:
+        self.handle(events.TopologyChanged(self.simulation.network.topology(self.config.router_id)))
+
+    def read_host(self) -> None:
+        simulation = self.simulation
+        hosts = [events.HostInterface("lo", 1, True, 65536, (Prefix(self.config.router_id),))]
+        for name, port in self.ports.items():
+            up, mtu = (
+                port.cable not in simulation.down,
+                simulation.network.cables[port.cable].config.mtu,
+            )
+            hosts.append(events.HostInterface(name, len(hosts) + 1, up, mtu, (port.near.address,)))
+        self.handle(events.InterfacesChanged(tuple(hosts)))
+
+    def handle(self, event: events.Event) -> None:
+        simulation, router = self.simulation, self._router
+        if router is None:
+            return
+        for action in router.handle(event, simulation.now):
+            if answer := self._perform(router, action):
+                simulation.at(simulation.now, partial(self._answer, router, answer))
+        wake = router.next_wake
+        if wake is not None and (self._wake is None or wake < self._wake):
+            self._wake = wake
+            simulation.at(wake, partial(self._tick, wake))
+
+    def _answer(self, asker: Router, answer: events.Answer) -> None:
+        if asker is self._router:
+            self.handle(answer)
+
+    def _tick(self, wake: int) -> None:
+        if wake == self._wake:
+            self._wake = None
+            self.handle(events.TimePassed())
+
+    def _perform(self, router: Router, action: actions.Action) -> events.Answer | None:
+        match action:
+            case actions.Send():
+                self._transmit(self.ports[action.interface], action)
+            case actions.ComputePath():
+                answer = find_path(router.node.ted.topology(), action.request)
+                return events.PathComputed(action.ticket, answer)
+            case actions.FindRoute():
+                return self._find_route(action.ticket, action.address)
+            case actions.Install():
+                error = self.install_error if action.entries else None
+                self.forwarding.update(
+                    {} if error else {entry.match: entry for entry in action.entries}
+                )
+                return events.Installed(action.ticket, error)
+            case actions.Uninstall():
+                for entry in action.entries:
+                    self.forwarding.pop(entry.match, None)
+            case actions.Report():
+                self.reports.append(action)
+        return None
+
+    def _find_route(self, ticket: int, address: Address) -> events.RouteFound:
+        routes = ip_routes(self.simulation.network, self.name, self.simulation.down)
+        matches = [prefix for prefix in routes if address in prefix]
+        if not matches:
+            return events.RouteFound(ticket, None)
+        near, far = routes[max(matches, key=lambda prefix: prefix.length)]
+        return events.RouteFound(ticket, near.interface, far.address.address)
+
+    def _transmit(self, port: Port, send: actions.Send) -> None:
+        simulation = self.simulation
+        link, random = simulation.impairments[port.cable], simulation.random
+        if send.next_hop != port.far.address.address:
+            return
+        arrives = simulation.tap(Packet(simulation.now, self.name, port.far.router, send.datagram))
+        if arrives and random.random() * 100 >= link.loss:
+            delay = max(link.latency + random.randint(-link.spread, link.spread), _LEAST_DELAY)
+            port.busy_until = max(port.busy_until, simulation.now + delay)
+            simulation.at(port.busy_until, partial(self._deliver, port, send.datagram))
+
+    def _deliver(self, port: Port, datagram: Datagram) -> None:
+        if port.cable not in self.simulation.down:
+            self.simulation[port.far.router].handle(
+                events.PacketReceived(port.far.interface, datagram)
+            )

@@ -1,0 +1,211 @@
+"""The process that holds a lab: its namespaces, its relay and its daemons all end with it.
+
+It says on standard output, in one line of JSON, that the lab is ready or why not. It ends when
+standard input does, unless it was first sent a line, so a command that is interrupted or killed
+leaves nothing behind.
+"""
+
+import asyncio
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+from collections.abc import AsyncGenerator
+from contextlib import nullcontext, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pyroute2 import NetlinkError
+
+from rsvpd.address import format_address
+from rsvpd.config.document import ConfigError, Invalid
+from rsvpd.config.network import load_network
+from rsvpd.daemon.client import ControlError, ask
+from rsvpd.daemon.control import ControlServer
+from rsvpd.lab.folder import LabFolder
+from rsvpd.lab.namespaces import Namespace, die_with_parent, leave_the_host
+from rsvpd.lab.plan import find_cable, is_measured, with_link_values
+from rsvpd.lab.precise import kept_awake
+from rsvpd.lab.wiring import Wiring
+from rsvpd.plugin import Unavailable
+
+_POLL_SECONDS = 0.02
+_GRACE_SECONDS = 8
+
+
+class Supervisor:
+    def __init__(self, file: Path, folder: LabFolder) -> None:
+        self._file, self._folder = file, folder
+        self._network = load_network(file)
+        folder.write_topology(self._network)
+        self._files = folder.write_routers(self._network, file.parent)
+        self._wiring = Wiring(self._network)
+        self._daemons: dict[str, subprocess.Popen[bytes]] = {}
+        self._changing = asyncio.Lock()
+
+    async def run(self) -> None:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task
+        ending = asyncio.Event()
+
+        def end() -> None:
+            if not ending.is_set():
+                ending.set()
+                task.cancel()
+
+        def hear() -> None:
+            loop.remove_reader(sys.stdin)
+            if not os.read(sys.stdin.fileno(), 64):
+                end()
+
+        for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+            loop.add_signal_handler(number, end)
+        loop.add_reader(sys.stdin, hear)
+        control = ControlServer(self._folder.socket, self._answer)
+        try:
+            await self._wiring.build()
+            await self._start_daemons()
+            await control.start()
+            _say({"ready": True})
+            await ending.wait()
+        except asyncio.CancelledError:
+            pass
+        finally:
+            ending.set()
+            control.close()
+            await self._end_processes()
+            await self._wiring.close()
+
+    async def _start_daemons(self) -> None:
+        for name, files in self._files.items():
+            self._start(name, files)
+        for name, files in self._files.items():
+            while not await asyncio.to_thread(_answers, files["socket"]):
+                if self._daemons[name].poll() is not None:
+                    said = await asyncio.to_thread(Path(files["log"]).read_text, errors="replace")
+                    raise Unavailable(f"{name} did not start: {' '.join(said.splitlines()[-1:])}")
+                await asyncio.sleep(_POLL_SECONDS)
+
+    def _start(self, name: str, files: dict[str, str]) -> None:
+        with Path(files["log"]).open("ab") as log:
+            self._daemons[name] = subprocess.Popen(
+                [sys.executable, "-P", "-m", "rsvpd", "run", "-c", files["config"]],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                preexec_fn=partial(_settle_in, self._wiring.namespaces[name]),
+            )
+
+    async def _end_processes(self) -> None:
+        """The daemons, and whatever `lab exec` left running, which would keep a namespace alive."""
+        loop = asyncio.get_running_loop()
+        for number in signal.SIGTERM, signal.SIGKILL:
+            for pid in self._inhabitants():
+                with suppress(OSError):
+                    os.kill(pid, number)
+            deadline = loop.time() + _GRACE_SECONDS
+            while loop.time() < deadline and self._inhabitants():
+                await asyncio.sleep(_POLL_SECONDS)
+        for daemon in self._daemons.values():
+            daemon.poll()
+
+    def _inhabitants(self) -> set[int]:
+        spaces = self._wiring.namespaces.values()
+        return {pid for namespace in spaces for pid in namespace.inhabitants()} - {os.getpid()}
+
+    async def _answer(self, request: dict[str, Any]) -> AsyncGenerator[dict[str, Any], None]:
+        if request.get("command") == "status":
+            yield self._status()
+        elif request.get("command") == "set-link":
+            index = find_cable(self._network, request["router"], request["other"])
+            async with self._changing:
+                await self._set_link(index, request["up"], request["values"])
+            yield self._status()["links"][index]
+        else:
+            raise Invalid("a lab knows the commands status and set-link")
+
+    async def _set_link(self, index: int, up: bool | None, values: dict[str, Any]) -> None:
+        wiring = self._wiring
+        wiring.impairments[index] = wiring.impairments[index].changed(values)
+        if up is not None:
+            (wiring.down.discard if up else wiring.down.add)(index)
+        await wiring.apply(index)
+        if up is not None:
+            await wiring.route()
+        if values and not is_measured(self._network, self._network.cables[index]):
+            self._network = with_link_values(self._network, index, values)
+            self._folder.write_topology(self._network)
+            for files in self._files.values():
+                with suppress(ControlError):  # a daemon that the user has stopped
+                    await asyncio.to_thread(list, ask(files["socket"], "reload"))
+
+    def _status(self) -> dict[str, Any]:
+        wiring = self._wiring
+        routers = [
+            {
+                "name": name,
+                "router_id": format_address(self._network.router_ids[name]),
+                "pid": self._daemons[name].pid if self._daemons[name].poll() is None else None,
+                "namespace": wiring.namespaces[name].path,
+                **files,
+            }
+            for name, files in self._files.items()
+        ]
+        links = [
+            {
+                "ends": [end.router for end in cable.ends],
+                "interfaces": [end.interface for end in cable.ends],
+                "addresses": [str(end.address) for end in cable.ends],
+                "state": "down" if index in wiring.down else "up",
+                "latency_us": link.latency,
+                "jitter_us": link.jitter,
+                "loss_percent": link.loss,
+            }
+            for index, (cable, link) in enumerate(
+                zip(self._network.cables, wiring.impairments, strict=True)
+            )
+        ]
+        lab = {"name": self._folder.path.name, "file": str(self._file), "pid": os.getpid()}
+        return lab | {"delay_by": wiring.method, "routers": routers, "links": links}
+
+
+def _settle_in(namespace: Namespace) -> None:
+    namespace.enter()
+    die_with_parent()
+
+
+def _answers(socket: str) -> bool:
+    try:
+        list(ask(socket, "show", view="counters"))
+    except ControlError:
+        return False
+    return True
+
+
+def _say(message: dict[str, Any]) -> None:
+    with suppress(OSError):  # whoever asked has gone
+        os.write(sys.stdout.fileno(), json.dumps(message).encode() + b"\n")
+
+
+def main(file: Path, folder: LabFolder, precise: bool) -> None:
+    try:
+        leave_the_host()
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        with kept_awake() if precise else nullcontext():
+            asyncio.run(Supervisor(file, folder).run())
+    except (Unavailable, ConfigError) as error:
+        _say({"error": str(error)})
+    except NetlinkError as error:
+        _say({"error": f"cannot wire the lab: {os.strerror(error.code)}"})
+    except OSError as error:
+        _say({"error": f"cannot build the lab: {error}"})
+    finally:
+        folder.remove()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), LabFolder(Path(sys.argv[2])), "precise" in sys.argv[3:])

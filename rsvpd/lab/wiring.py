@@ -1,0 +1,153 @@
+"""A lab's namespaces, links and IP routes. Links have real delay: by netem, or else by a relay."""
+
+import asyncio
+import json
+import socket
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from pyroute2 import AsyncIPRoute, NetlinkError
+
+from rsvpd.address import Prefix, format_address
+from rsvpd.config.network import End, NetworkFile
+from rsvpd.lab.namespaces import Namespace, die_with_parent
+from rsvpd.lab.plan import Impairment, ip_routes
+
+_LOOPBACK = 1
+_IGP_METRIC = 20  # as FRR's routes have
+_HANDLE = 0x10000
+_NETEM_QUEUE = {"limit": 100_000, "rate": "30gbit"}  # with a rate, jitter does not reorder
+
+
+class Wiring:
+    def __init__(self, network: NetworkFile) -> None:
+        self._network = network
+        self.namespaces = {name: Namespace() for name in network.configs}
+        self.impairments = [Impairment.of(cable.config) for cable in network.cables]
+        self.down: set[int] = set()
+        self._routes: dict[str, dict[Prefix, tuple[End, End]]] = {
+            name: {} for name in self.namespaces
+        }
+        self._relay: asyncio.subprocess.Process | None = None
+
+    @property
+    def method(self) -> str:
+        return "relay" if self._relay else "netem"
+
+    async def build(self) -> None:
+        async with AsyncIPRoute() as hub:
+            if not await _has_netem(hub):
+                self._relay = await asyncio.create_subprocess_exec(
+                    *(sys.executable, "-P", "-m", "rsvpd.lab.relay"),
+                    stdin=asyncio.subprocess.PIPE,
+                    stdout=asyncio.subprocess.PIPE,
+                    preexec_fn=die_with_parent,
+                )
+            for index in range(len(self._network.cables)):
+                await self._lay(hub, index)
+        for name in self.namespaces:
+            await self._address(name)
+        for index in range(len(self._network.cables)):
+            await self.apply(index)
+        await self.route()
+
+    async def apply(self, index: int) -> None:
+        """Make one link as `impairments` and `down` say."""
+        link, up = self.impairments[index], index not in self.down
+        if self._relay:
+            assert self._relay.stdin and self._relay.stdout
+            order = {"latency": link.latency, "spread": link.spread, "loss": link.loss, "up": up}
+            self._relay.stdin.write(json.dumps(order | {"ports": _ports(index)}).encode() + b"\n")
+            await self._relay.stdout.readexactly(1)
+            return
+        for end in self._network.cables[index].ends:
+            async with self._inside(end.router) as netlink:
+                own = socket.if_nametoindex(end.interface)
+                netem = {"delay": link.latency, "jitter": link.spread, "loss": link.loss}
+                await netlink.tc("replace", "netem", own, _HANDLE, **netem, **_NETEM_QUEUE)
+                await netlink.link("set", index=own, state="up" if up else "down")
+
+    async def route(self) -> None:
+        """Stand in for an IGP that has converged."""
+        for name, old in self._routes.items():
+            new = self._routes[name] = ip_routes(self._network, name, self.down)
+            async with self._inside(name) as netlink:
+                for prefix in old.keys() | new.keys():
+                    route = {"dst": str(prefix), "priority": _IGP_METRIC}
+                    with suppress(
+                        NetlinkError
+                    ):  # it went with its link, or the user took that down
+                        if prefix not in new:
+                            await netlink.route("del", **route)
+                        elif new[prefix] != old.get(prefix):
+                            gateway = format_address(new[prefix][1].address.address)
+                            source = format_address(self._network.router_ids[name])
+                            await netlink.route("replace", gateway=gateway, prefsrc=source, **route)
+
+    async def close(self) -> None:
+        if self._relay and self._relay.stdin:
+            self._relay.stdin.close()
+            await self._relay.wait()
+
+    @asynccontextmanager
+    async def _inside(self, router: str) -> AsyncIterator[Any]:
+        with self.namespaces[router].entered():
+            async with AsyncIPRoute() as netlink:
+                yield netlink
+
+    async def _lay(self, hub: Any, index: int) -> None:
+        cable = self._network.cables[index]
+        mtu = cable.config.mtu
+        near, far = (
+            {
+                "ifname": end.interface,
+                "mtu": mtu,
+                "net_ns_fd": self.namespaces[end.router].descriptor,
+            }
+            for end in cable.ends
+        )
+        # Linux reports carrier up to a second late on a veth whose peer has the same index.
+        distinct = 1000 * (index + 1)
+        if self._relay:
+            for port, end in zip(_ports(index), (near, far), strict=True):
+                await hub.link(
+                    "add", kind="veth", index=distinct, peer={"ifname": port, "mtu": mtu}, **end
+                )
+                with suppress(OSError):  # or the hub would speak on the link
+                    Path(f"/proc/sys/net/ipv6/conf/{port}/disable_ipv6").write_text("1")
+        else:
+            await hub.link("add", kind="veth", index=distinct, peer=far, **near)
+
+    async def _address(self, name: str) -> None:
+        async with self._inside(name) as netlink:
+            for setting, value in ("ip_forward", 1), ("conf/all/rp_filter", 0):
+                with suppress(OSError):  # the daemon names what is then in its way
+                    Path("/proc/sys/net/ipv4", setting).write_text(str(value))
+            router_id = format_address(self._network.router_ids[name])
+            await netlink.link("set", index=_LOOPBACK, state="up")
+            await netlink.addr("add", index=_LOOPBACK, address=router_id, prefixlen=32)
+            for end in (end for cable in self._network.cables for end in cable.ends):
+                if end.router == name:
+                    own, address = (
+                        socket.if_nametoindex(end.interface),
+                        format_address(end.address.address),
+                    )
+                    await netlink.addr(
+                        "add", index=own, address=address, prefixlen=end.address.length
+                    )
+                    await netlink.link("set", index=own, state="up")
+
+
+def _ports(cable: int) -> list[str]:
+    return [f"link{cable}a", f"link{cable}b"]
+
+
+async def _has_netem(hub: Any) -> bool:
+    try:
+        await hub.tc("add", "netem", _LOOPBACK, _HANDLE, delay=0)
+    except NetlinkError:
+        return False
+    return True

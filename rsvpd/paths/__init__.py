@@ -1,0 +1,1 @@
+"""The topology, the one path request and its answer, and the search between them."""

@@ -1,0 +1,162 @@
+"""The three interfaces that plugins implement, and everything that a plugin may import.
+
+A plugin is a class, named by an entry point in the group `rsvpd.topology`, `rsvpd.telemetry` or
+`rsvpd.dataplane`. It runs on the daemon's event loop and must not block it. Whatever it raises is
+logged, and signalling goes on.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from logging import Logger
+from pathlib import Path
+from typing import Any, Protocol
+
+from msgspec import Struct
+
+from rsvpd.address import Address, Prefix, format_address, parse_address
+from rsvpd.config.convert import load as read_options
+from rsvpd.config.document import ConfigError, Invalid
+from rsvpd.config.network import load_network
+from rsvpd.config.values import Duration, PortNumber
+from rsvpd.metrics import Metric
+from rsvpd.paths.topology import Directory, Link, Topology
+from rsvpd.signaling.actions import ForwardingEntry, LabelRoute, NextHop, PrefixRoute
+from rsvpd.signaling.events import HostInterface
+
+__all__ = [
+    "ROUTE_PROTOCOL",
+    "Address",
+    "ConfigError",
+    "Context",
+    "DataPlane",
+    "Directory",
+    "Duration",
+    "ForwardingEntry",
+    "HostInterface",
+    "Invalid",
+    "LabelRoute",
+    "LabelTaken",
+    "Link",
+    "LocalLink",
+    "Metric",
+    "NextHop",
+    "PortNumber",
+    "Prefix",
+    "PrefixRoute",
+    "Publish",
+    "Sysctls",
+    "TelemetrySource",
+    "Topology",
+    "TopologySource",
+    "Unavailable",
+    "format_address",
+    "load_network",
+    "parse_address",
+    "read_options",
+]
+
+ROUTE_PROTOCOL = 46  # marks the kernel routes that are rsvpd's
+
+
+class Unavailable(Exception):
+    """This host cannot do what was asked. The message says why, and how to mend it."""
+
+
+class LabelTaken(Unavailable):
+    """Another program uses this incoming label."""
+
+
+class Sysctls(Protocol):
+    """Kernel settings, by their path under /proc/sys. The daemon puts them back when it stops."""
+
+    def get(self, path: str) -> int | None:
+        """None if this kernel has no such setting."""
+
+    def set(self, path: str, value: int) -> None:
+        """Raises `Unavailable`, naming the setting."""
+
+    def keep(self, under: str) -> None:
+        """Do not put back the settings whose path starts so."""
+
+
+class Context(Struct, frozen=True):
+    router_id: Address
+    labels: range
+    folder: Path  # where relative paths start
+    log: Logger
+    sysctls: Sysctls
+
+
+class TopologySource(ABC):
+    def __init__(self, context: Context, options: Mapping[str, Any]) -> None:
+        """Only check the options here, with `read_options`: `rsvpd check` calls this too."""
+        self.context = context
+
+    def load(self) -> Topology | None:
+        """The topology, if it can be had at once. Raise `ConfigError` to refuse a configuration."""
+        return None
+
+    @abstractmethod
+    async def watch(self, publish: Callable[[Topology], None]) -> None:
+        """Publish the whole topology each time it changes, until cancelled."""
+
+
+class LocalLink(Struct, frozen=True):
+    interface: HostInterface
+    neighbor: Address | None  # its address on the link, if that is known
+    bandwidth: int | None  # bit/s
+    lsp_octets: Callable[[], Awaitable[int | None]]  # as the data plane in use counts them
+
+
+class Publish(Protocol):
+    def __call__(self, values: Mapping[Metric, float], lifetime: float) -> None:
+        """Microseconds and percent. The values go stale after `lifetime` seconds."""
+
+
+class TelemetrySource(ABC):
+    """There is one for each link."""
+
+    def __init__(self, context: Context, options: Mapping[str, Any]) -> None:
+        """Only check the options here, with `read_options`: `rsvpd check` calls this too."""
+        self.context = context
+
+    @abstractmethod
+    async def measure(self, link: LocalLink, publish: Publish) -> None:
+        """Publish samples until cancelled, which happens when the link changes.
+
+        Publish filtered values, and as often as you like: the daemon damps them.
+        """
+
+
+class DataPlane(ABC):
+    """Its methods are called one at a time, in order."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Raise `Unavailable` if it cannot work on this host."""
+
+    @abstractmethod
+    async def attach(self, interfaces: Sequence[HostInterface]) -> None:
+        """These are now the interfaces that RSVP runs on. Accept labelled packets from them."""
+
+    @abstractmethod
+    async def install(self, entry: ForwardingEntry) -> None:
+        """Return once packets follow the entry, which replaces one of the same `match` with no gap.
+
+        Raise `LabelTaken` if another program has the label, and rsvpd will pick another.
+        """
+
+    @abstractmethod
+    async def uninstall(self, entry: ForwardingEntry) -> None:
+        """Remove whatever has the entry's `match`. There may be nothing."""
+
+    async def lsp_octets(self, interface: str) -> int | None:
+        """The octets that LSPs have sent on an interface, if that is counted."""
+        return None
+
+    @abstractmethod
+    async def stop(self) -> None:
+        """Remove everything."""

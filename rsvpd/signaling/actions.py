@@ -1,0 +1,85 @@
+"""Everything that a router can ask of its host. An action with a ticket is answered by an event."""
+
+from typing import TypeAlias
+
+from msgspec import Struct
+
+from rsvpd.address import Address, Prefix
+from rsvpd.paths.request import PathRequest
+from rsvpd.wire.ip import Datagram
+
+
+class Send(Struct, frozen=True, gc=False):
+    interface: str
+    next_hop: Address
+    datagram: Datagram
+
+
+class ComputePath(Struct, frozen=True):
+    """Answered by `PathComputed`."""
+
+    ticket: int
+    request: PathRequest
+
+
+class FindRoute(Struct, frozen=True):
+    """Ask IP routing. Answered by `RouteFound`."""
+
+    ticket: int
+    address: Address
+
+
+class NextHop(Struct, frozen=True, gc=False):
+    interface: str
+    address: Address
+    label: int | None  # None: send the packet on without one
+
+
+class LabelRoute(Struct, frozen=True, gc=False):
+    """Swap or pop a label."""
+
+    label: int
+    next_hop: NextHop
+
+    @property
+    def match(self) -> int:
+        return self.label
+
+
+class PrefixRoute(Struct, frozen=True, gc=False):
+    """Push a label on IP packets."""
+
+    prefix: Prefix
+    next_hop: NextHop
+    mtu: int  # of the IP packet
+
+    @property
+    def match(self) -> Prefix:
+        return self.prefix
+
+
+ForwardingEntry: TypeAlias = LabelRoute | PrefixRoute
+
+
+class Install(Struct, frozen=True):
+    """Add entries, or replace those with the same match. Answered by `Installed`."""
+
+    ticket: int
+    entries: tuple[ForwardingEntry, ...]
+
+
+class Uninstall(Struct, frozen=True):
+    entries: tuple[ForwardingEntry, ...]
+
+
+class Report(Struct, frozen=True):
+    """Something for the log and for `rsvpd events`."""
+
+    time_us: int
+    kind: str
+    subject: str
+    text: str
+    warning: bool = False
+
+
+Action: TypeAlias = Send | ComputePath | FindRoute | Install | Uninstall | Report

@@ -1,0 +1,116 @@
+"""Everything that can happen to a router."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+from msgspec import Struct
+
+from rsvpd.address import Address, Prefix
+from rsvpd.config.router import RouterConfig
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.metrics import Metric
+from rsvpd.paths.request import PathAnswer
+from rsvpd.paths.topology import Topology
+from rsvpd.wire.ip import Datagram
+
+
+class HostInterface(Struct, frozen=True):
+    """An interface as the host has it, whether or not RSVP runs on it."""
+
+    name: str
+    index: int
+    up: bool
+    mtu: int
+    addresses: tuple[Prefix, ...]
+
+
+class PacketReceived(Struct, frozen=True, gc=False):
+    interface: str
+    datagram: Datagram
+
+
+class InterfacesChanged(Struct, frozen=True):
+    interfaces: tuple[HostInterface, ...]  # all of them
+
+
+class TopologyChanged(Struct, frozen=True):
+    topology: Topology
+
+
+class LinkMeasured(Struct, frozen=True):
+    interface: str
+    source: str
+    values: Mapping[Metric, float]
+    lifetime: int  # without a new sample, the values go stale after this long
+
+
+class LinkOverridden(Struct, frozen=True):
+    """An operator's values, which beat all others. None takes one away."""
+
+    interface: str
+    values: Mapping[Metric, float | None]
+    lifetime: int | None = None
+
+
+class Reconfigured(Struct, frozen=True):
+    config: RouterConfig
+
+
+class TunnelAdded(Struct, frozen=True):
+    name: str
+    config: TunnelConfig
+
+
+class TunnelDeleted(Struct, frozen=True):
+    name: str
+
+
+class ReoptimizeRequested(Struct, frozen=True):
+    name: str
+
+
+class PathComputed(Struct, frozen=True):
+    ticket: int
+    answer: PathAnswer
+
+
+class RouteFound(Struct, frozen=True):
+    ticket: int
+    interface: str | None  # None: there is no route
+    gateway: Address | None = None
+
+
+class Installed(Struct, frozen=True):
+    ticket: int
+    error: str | None = None
+    label_taken: bool = False  # by another program
+
+
+class TimePassed(Struct, frozen=True):
+    pass
+
+
+class Started(Struct, frozen=True):
+    """The host has told what it knows of interfaces and topology, so tunnels may start."""
+
+
+class Stopping(Struct, frozen=True):
+    pass
+
+
+Answer: TypeAlias = PathComputed | RouteFound | Installed
+Event: TypeAlias = (
+    PacketReceived
+    | InterfacesChanged
+    | TopologyChanged
+    | LinkMeasured
+    | LinkOverridden
+    | Reconfigured
+    | TunnelAdded
+    | TunnelDeleted
+    | ReoptimizeRequested
+    | Answer
+    | TimePassed
+    | Started
+    | Stopping
+)

@@ -1,0 +1,359 @@
+"""The head end: it brings tunnels up, holds them to their bounds, and moves them.
+
+Every change of path or bandwidth makes before it breaks (RFC 3209 2.5): a second LSP is
+signalled, judged by what it records, and takes the traffic before the first is torn down.
+A tunnel that must move retries with back-off. A move that is only worth a try gets one round.
+"""
+
+from functools import partial
+
+from msgspec.structs import replace
+
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.paths.request import FoundPath
+from rsvpd.signaling.actions import Install, PrefixRoute, Uninstall
+from rsvpd.signaling.events import Installed
+from rsvpd.signaling.lessons import is_better, learn
+from rsvpd.signaling.lsp import Fault, Lsp, Owner
+from rsvpd.signaling.node import Node
+from rsvpd.signaling.path import Paths
+from rsvpd.signaling.routing import Routing, held_by
+from rsvpd.signaling.setup import Setup
+from rsvpd.signaling.timers import NEVER
+from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
+from rsvpd.signaling.wording import describe_route, describe_violations, tell
+from rsvpd.units import MILLISECOND, SECOND
+from rsvpd.wire.rsvp import errors
+from rsvpd.wire.rsvp.errors import Code, Refusal
+from rsvpd.wire.rsvp.objects import SessionAttribute
+
+SETUP_TIMEOUT = 30 * SECOND
+FIRST_RETRY, LAST_RETRY = SECOND, 32 * SECOND
+_DRAIN = 500 * MILLISECOND  # for the packets still on the old LSP
+_IDS = 0xFFFF
+_REASONS_TO_LEAVE = (errors.LOCALLY_REPAIRED, errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE)
+
+
+class HeadEnd:
+    def __init__(self, node: Node, routing: Routing, paths: Paths) -> None:
+        self.node = node
+        self.tunnels: dict[str, Tunnel] = {}
+        self._routing, self._paths = routing, paths
+        self._setup = Setup(node, routing, paths)
+        self._tunnel_ids: set[int] = set()
+        self._last_tunnel_id = 0
+        # One sequence for all tunnels, since freeRtr tells LSPs apart by sender and LSP ID alone.
+        # It starts anywhere, so that after a restart a Path is not taken for a refresh.
+        self._last_lsp_id = node.random.randrange(_IDS)
+
+    def add(self, name: str, config: TunnelConfig, origin: str) -> None:
+        tunnel = self.tunnels[name] = Tunnel(name, config, self._new_tunnel_id(), origin)
+        self.node.defer(partial(self._start, tunnel))
+
+    def change(self, tunnel: Tunnel, config: TunnelConfig) -> None:
+        old, tunnel.config = tunnel.config, config
+        if config.style != old.style:  # one session cannot have two styles
+            retired, tunnel.tunnel_id = tunnel.tunnel_id, self._new_tunnel_id()
+            self._tunnel_ids.remove(retired)
+        tunnel.note(self.node, "change", "has a new configuration")
+        tunnel.failures = 0
+        self._abandon(tunnel)
+        if tunnel.active:
+            self._forward(tunnel.active)
+            self._judge(tunnel.active)
+        if tunnel.must_move:
+            self._start(tunnel)
+        else:
+            self._rest(tunnel)
+
+    def delete(self, tunnel: Tunnel) -> None:
+        self._abandon(tunnel)
+        self._take_down(tunnel)
+        self.node.timers.cancel(tunnel)
+        self._tunnel_ids.remove(tunnel.tunnel_id)
+        del self.tunnels[tunnel.name]
+        self.node.report("delete", tunnel.name, f"{tunnel.name} is deleted")
+
+    def reoptimize(self, tunnel: Tunnel) -> None:
+        """Try now for any better path, however slight the gain."""
+        tunnel.avoid.clear()
+        self._abandon(tunnel)
+        self._start(tunnel)
+
+    def reexamine(self) -> None:
+        """Apply a changed policy to every LSP that starts here."""
+        for tunnel in self.tunnels.values():
+            for attempt in filter(None, (tunnel.active, tunnel.pending)):
+                self._resignal(attempt)
+
+    def review_all(self) -> None:
+        for tunnel in self.tunnels.values():
+            self._review(tunnel)
+            if tunnel.active:
+                self._judge(tunnel.active)
+
+    # Starting and retrying
+
+    def _start(self, tunnel: Tunnel) -> None:
+        if self.tunnels.get(tunnel.name) is tunnel and not tunnel.pending:
+            tunnel.round, tunnel.review_again = Round(), False
+            self._attempt(tunnel)
+
+    def _attempt(self, tunnel: Tunnel) -> None:
+        self._last_lsp_id = self._last_lsp_id % _IDS + 1
+        if tunnel.active and tunnel.active.lsp_id == self._last_lsp_id:
+            self._last_lsp_id = self._last_lsp_id % _IDS + 1
+        attempt = tunnel.pending = Attempt(tunnel, tunnel.config, self._last_lsp_id)
+        tunnel.retry_at = NEVER
+        self.node.timers.set(tunnel, self.node.now + SETUP_TIMEOUT, self._timed_out)
+        owner = Owner(
+            reserved=partial(self._reserved, attempt),
+            warned=partial(self._warned, attempt),
+            failed=partial(self._failed, attempt),
+        )
+        self._setup.begin(attempt, owner)
+
+    def _timed_out(self, tunnel: Tunnel) -> None:
+        assert tunnel.pending
+        lsp, node = tunnel.pending.lsp, self.node
+        by = f" by {node.ted.directory.introduce(lsp.route.neighbor)}" if lsp and lsp.route else ""
+        reason = f"no Resv came in {SETUP_TIMEOUT // SECOND} s for the Path sent{by}"
+        self._failed(tunnel.pending, Fault(None, node.router_id, reason))
+
+    def _failed(self, attempt: Attempt, fault: Fault) -> None:
+        node, tunnel = self.node, attempt.tunnel
+        if attempt is not tunnel.active and attempt is not tunnel.pending:
+            return
+        trouble = tell(node, attempt, fault)
+        learned = learn(node, attempt, fault)
+        if attempt is tunnel.active:
+            lasted = node.now - (attempt.up_since or 0) >= FIRST_RETRY
+            self._take_down(tunnel)
+            tunnel.trouble = trouble
+            tunnel.note(self.node, "down", f"is down: {trouble.text}", warning=True)
+            if lasted:
+                self._start(tunnel)
+            elif not tunnel.pending:
+                self._back_off(tunnel)
+            return
+        self._abandon(tunnel)
+        if learned:
+            tunnel.note(self.node, "retry", f"tries again: {trouble.text}")
+            self._attempt(tunnel)
+        else:
+            self._give_up(tunnel, trouble)
+
+    def _give_up(self, tunnel: Tunnel, trouble: Trouble) -> None:
+        """End a round that found nothing."""
+        active = tunnel.active
+        if active and active.violations and tunnel.config.on_violation == "down":
+            text = f"{describe_violations(self.node, active.violations)}, and {trouble.text}"
+            trouble = Trouble(replace(trouble.fault, error=self.node.codes.out_of_bounds), text)
+            self._take_down(tunnel)
+        if tunnel.active:
+            tunnel.note(
+                self.node, "stay", f"stays on its path: {trouble.text}", warning=tunnel.must_move
+            )
+        else:
+            tunnel.note(self.node, "down", f"is down: {trouble.text}", warning=True)
+        if tunnel.must_move:
+            tunnel.trouble = trouble
+            self._back_off(tunnel)
+        self._rest(tunnel)
+
+    def _back_off(self, tunnel: Tunnel) -> None:
+        wait = min(FIRST_RETRY << min(tunnel.failures, 16), LAST_RETRY)
+        tunnel.failures += 1
+        tunnel.retry_at = self.node.now + int(wait * self.node.random.uniform(0.9, 1.0))
+        self.node.timers.set(tunnel, tunnel.retry_at, self._start)
+
+    def _rest(self, tunnel: Tunnel) -> None:
+        """No attempt is on its way: wait for the next reason to look."""
+        interval = self.node.config.reoptimize.interval
+        if not tunnel.must_move:
+            tunnel.trouble, tunnel.retry_at, tunnel.failures = None, NEVER, 0
+            wait = int(interval * self.node.random.uniform(0.9, 1.1)) if interval else NEVER
+            self.node.timers.set(tunnel, self.node.now + wait, self._review_on_time)
+        if tunnel.review_again:
+            tunnel.review_again = False
+            self._review(tunnel)
+
+    # What the LSPs say
+
+    def _reserved(self, attempt: Attempt) -> None:
+        node, tunnel = self.node, attempt.tunnel
+        if not (attempt.lsp and attempt.lsp.reservation):
+            return
+        routers = [hop.address for hop in attempt.audit(node).trace.hops]
+        rerouted, attempt.routers = len(routers) > 1 and routers != attempt.routers, routers
+        if attempt is tunnel.active:
+            if rerouted:
+                tunnel.note(
+                    node, "reroute", f"was rerouted on the way: {describe_route(node, attempt)}"
+                )
+            self._forward(attempt)
+            self._judge(attempt)
+        elif attempt is tunnel.pending:
+            attempt.verdicts = attempt.audit(node).verdicts(attempt.config)
+            if attempt.violations:
+                reason = describe_violations(node, attempt.violations)
+                self._failed(attempt, Fault(node.codes.out_of_bounds, node.router_id, reason))
+            elif tunnel.must_move or is_better(node, attempt):
+                self._forward(attempt)
+            else:
+                self._abandon(tunnel)
+                self._give_up(tunnel, Trouble(Fault(None, node.router_id), "there is none better"))
+
+    def _warned(self, attempt: Attempt, fault: Fault) -> None:
+        node, tunnel, error = self.node, attempt.tunnel, fault.error
+        if not (attempt.lsp and error) or attempt not in (tunnel.active, tunnel.pending):
+            return
+        trouble = tell(node, attempt, fault)
+        if error.code != Code.NOTIFY and attempt is tunnel.pending:
+            self._failed(attempt, fault)
+            return
+        tunnel.note(
+            self.node,
+            "notice",
+            f"has a notice: {trouble.text}",
+            warning=error != errors.PREFERABLE_PATH,
+        )
+        if error in (errors.RRO_TOO_LARGE, errors.RRO_NOTIFICATION):
+            tunnel.record_route = False
+            self._resignal(attempt)
+        elif error == errors.PREFERABLE_PATH:
+            self._move_when_settled(tunnel)
+        elif error == node.codes.best_effort_only:
+            attempt.notice = trouble
+        elif error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE:
+            attempt.doomed = True
+            blame = replace(fault, error=errors.NO_ROUTE) if error in _REASONS_TO_LEAVE else fault
+            learn(node, attempt, blame)
+            if tunnel.retry_at == NEVER:
+                self._start(tunnel)
+
+    def _judge(self, active: Attempt) -> None:
+        """Hold the LSP in use to the bounds, and look for another at once if it breaks one."""
+        node, tunnel = self.node, active.tunnel
+        before, active.verdicts = active.verdicts, active.audit(node).verdicts(tunnel.config)
+        if active.verdicts != before and all(it.status == "met" for it in active.verdicts):
+            active.notice = None
+        was_violating = any(verdict.violated for verdict in before)
+        if active.violations and not was_violating:
+            text = f"breaks its promise: {describe_violations(node, active.violations)}"
+            tunnel.note(self.node, "violation", text, warning=True)
+            self._start(tunnel)
+        elif was_violating and not active.violations:
+            tunnel.note(self.node, "recovery", "is within its bounds again")
+            if not tunnel.pending:
+                self._rest(tunnel)
+
+    # Forwarding
+
+    def _forward(self, attempt: Attempt) -> None:
+        """Send the tunnel's prefixes down this LSP. It is up once the data plane has done so."""
+        tunnel = attempt.tunnel
+        if attempt.lsp and attempt.lsp.reservation:
+            routes = tunnel.routes_by(attempt.lsp)
+            if routes == tunnel.routes and attempt is tunnel.active:
+                return
+            self._withdraw(tunnel, keep=routes)
+            installed = partial(self._installed, attempt)
+            self.node.actions.append(Install(self.node.ticket(installed), routes))
+
+    def _installed(self, attempt: Attempt, done: Installed) -> None:
+        node, tunnel = self.node, attempt.tunnel
+        if done.error:
+            reason = f"its routes could not be installed: {done.error}"
+            self._failed(attempt, Fault(None, node.router_id, reason))
+        elif attempt is tunnel.pending:
+            old, tunnel.active, tunnel.pending = tunnel.active, attempt, None
+            attempt.up_since = node.now
+            if old and old.lsp:
+                tunnel.moves += 1
+                node.timers.set(old, node.now + _DRAIN, self._tear_down)
+            verb = "moved to" if old else "is up:"
+            tunnel.note(
+                self.node, "move" if old else "up", f"{verb} {describe_route(node, attempt)}"
+            )
+            self._rest(tunnel)
+
+    def _withdraw(self, tunnel: Tunnel, keep: tuple[PrefixRoute, ...] = ()) -> None:
+        kept = {route.prefix for route in keep}
+        if gone := tuple(route for route in tunnel.routes if route.prefix not in kept):
+            self.node.actions.append(Uninstall(gone))
+        tunnel.routes = keep
+
+    def _abandon(self, tunnel: Tunnel) -> None:
+        pending, tunnel.pending = tunnel.pending, None
+        if pending:
+            self.node.timers.cancel(tunnel)
+            if tunnel.active:  # the routes may have been pointed at it already
+                self._forward(tunnel.active)
+            else:
+                self._withdraw(tunnel)
+            self._tear_down(pending)
+
+    def _take_down(self, tunnel: Tunnel) -> None:
+        active, tunnel.active = tunnel.active, None
+        if not (tunnel.pending and tunnel.pending.lsp and tunnel.pending.lsp.reservation):
+            self._withdraw(tunnel)
+        if active:
+            self._tear_down(active)
+
+    def _tear_down(self, attempt: Attempt) -> None:
+        if attempt.lsp:
+            self._paths.remove(attempt.lsp)
+
+    # Looking for better
+
+    def _review_on_time(self, tunnel: Tunnel) -> None:
+        self._rest(tunnel)
+        self._review(tunnel)
+        if tunnel.active and any(hop.loose for hop in tunnel.active.hops):
+            self._resignal(tunnel.active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1
+            self._resignal(tunnel.active)
+
+    def _review(self, tunnel: Tunnel) -> None:
+        node, lsp = self.node, tunnel.active and tunnel.active.lsp
+        if tunnel.pending:
+            tunnel.review_again = True
+        elif tunnel.must_move:
+            self._start(tunnel)
+        elif lsp and lsp.route and lsp.route.expanded:
+            request = replace(
+                lsp.route.request,
+                avoid_links=tunnel.avoided(node.now),
+                held=held_by(node, lsp.path),
+            )
+            reviewed = partial(self._reviewed, tunnel, lsp)
+            self._routing.look_for_better(
+                lsp.route, request, node.config.reoptimize.threshold, reviewed
+            )
+
+    def _reviewed(self, tunnel: Tunnel, lsp: Lsp, better: FoundPath | None) -> None:
+        if better and tunnel.active and tunnel.active.lsp is lsp:
+            self._move_when_settled(tunnel)
+
+    def _move_when_settled(self, tunnel: Tunnel) -> None:
+        """A tunnel that has just moved holds still for a while, unless it must move."""
+        node, active = self.node, tunnel.active
+        if tunnel.pending or not active:
+            return
+        hold = node.config.reoptimize.hold if tunnel.moves and not tunnel.must_move else 0
+        node.timers.set(tunnel, max(node.now, (active.up_since or 0) + hold), self._start)
+
+    def _resignal(self, attempt: Attempt, flags: int = 0) -> None:
+        try:
+            self._setup.resignal(attempt, flags)
+        except Refusal as refusal:
+            self._failed(attempt, Fault(refusal.error, self.node.router_id, str(refusal)))
+
+    def _new_tunnel_id(self) -> int:
+        if len(self._tunnel_ids) >= _IDS:
+            raise ValueError(f"a head end can have at most {_IDS} tunnels")
+        while True:
+            self._last_tunnel_id = self._last_tunnel_id % _IDS + 1
+            if self._last_tunnel_id not in self._tunnel_ids:
+                self._tunnel_ids.add(self._last_tunnel_id)
+                return self._last_tunnel_id

@@ -1,0 +1,77 @@
+"""What a head end concludes from an attempt: what to do otherwise, and whether to move."""
+
+from rsvpd.metrics import Metric
+from rsvpd.signaling.lsp import Fault
+from rsvpd.signaling.node import Node
+from rsvpd.signaling.routing import avoid_until, blamed_link
+from rsvpd.signaling.tunnel import Attempt
+
+_MOST_LESSONS = 8  # in one round
+
+
+def learn(node: Node, attempt: Attempt, fault: Fault) -> bool:
+    """Take what a fault teaches, and say whether another attempt would now differ."""
+    lessons = attempt.tunnel.round.lessons
+    lesson = _avoid(node, attempt, fault) or _tighten(node, attempt) or _save(node, attempt, fault)
+    if lesson is None or lesson in lessons or len(lessons) >= _MOST_LESSONS:
+        return False
+    lessons.add(lesson)
+    return True
+
+
+def _avoid(node: Node, attempt: Attempt, fault: Fault) -> object:
+    """A link refused: keep off it for a while."""
+    link = blamed_link(node, attempt.route, fault) if attempt.route else None
+    if link is None:
+        return None
+    news = link.id not in attempt.tunnel.avoided(node.now)
+    attempt.tunnel.avoid[link.id] = avoid_until(node, link)
+    return link.id if news else None
+
+
+def _tighten(node: Node, attempt: Attempt) -> object:
+    """The recorded total is over a bound: leave later legs only what earlier ones did not take."""
+    if attempt is not attempt.tunnel.pending or not attempt.violations:
+        return None
+    audit = attempt.audit(node)
+    for verdict in attempt.violations:
+        if verdict.leg is None:
+            attempt.tunnel.round.spent |= audit.spent(verdict.bound.metric)
+    return tuple(attempt.routers)
+
+
+def _save(node: Node, attempt: Attempt, fault: Fault) -> object:
+    """Too little was left for a later leg: have earlier ones spend least of a bounded metric."""
+    lessons = attempt.tunnel.round
+    if fault.error != node.codes.out_of_bounds or not attempt.hops:
+        return None
+    aims = {leg.objectives or (Metric.TE,) for leg in attempt.legs[:-1] if leg.loose}
+    for bound in attempt.config.bounds:
+        if bound.metric not in lessons.lessons and aims - {(bound.metric,)}:
+            lessons.thrift = bound.metric
+            lessons.spent.clear()
+            return bound.metric
+    return None
+
+
+def is_better(node: Node, attempt: Attempt) -> bool:
+    """A search may have been misled by an old topology, so the recorded values decide."""
+    active = attempt.tunnel.active
+    assert active
+    old, new = active.audit(node), attempt.audit(node)
+    segments = [it.route and it.route.segment.link_ids for it in (active, attempt)]
+    if new.trace.whole and active.routers == attempt.routers and segments[0] == segments[1]:
+        return False
+    missed = [
+        sum(verdict.status == "exceeded" for verdict in it.verdicts) for it in (active, attempt)
+    ]
+    aims = {
+        metric for leg in attempt.legs if leg.loose for metric in leg.objectives or (Metric.TE,)
+    }
+    if any(missed) or len(aims) != 1:
+        return missed[1] <= missed[0]
+    (aim,) = aims
+    was, now = old.total(aim), new.total(aim)
+    return (
+        was.value is None or now.value is None or was.partial or aim.gain(was.value, now.value) > 0
+    )

@@ -1,0 +1,116 @@
+"""What the procedures of one router share: its state, its clock and its ways of speaking."""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from itertools import count
+from random import Random
+from typing import Any
+
+from rsvpd.address import Address, Prefix
+from rsvpd.config.router import RouterConfig
+from rsvpd.signaling.actions import Action, Report, Send
+from rsvpd.signaling.events import Answer
+from rsvpd.signaling.interface import Interface
+from rsvpd.signaling.labels import LabelSpace
+from rsvpd.signaling.lsp import LspTable
+from rsvpd.signaling.ted import TeDatabase
+from rsvpd.signaling.timers import Timers
+from rsvpd.units import SECOND
+from rsvpd.wire.codepoints import CodePoints
+from rsvpd.wire.ip import Datagram
+from rsvpd.wire.rsvp.errors import Error
+from rsvpd.wire.rsvp.grammar import LspKey
+
+_REPORTS_PER_WINDOW = 20
+_WINDOW = 10 * SECOND
+_MOST_ERROR_COUNTERS = 200
+
+
+class Counters:
+    def __init__(self) -> None:
+        self.messages: Counter[tuple[str, int]] = Counter()
+        self.errors: Counter[tuple[str, Error]] = Counter()
+        self.drops: Counter[str] = Counter()
+        self.computations: Counter[str] = Counter()
+
+    def count_error(self, direction: str, error: Error) -> None:
+        """A peer can invent error values without end, so past a limit they count as 0/0."""
+        known = (direction, error) in self.errors or len(self.errors) < _MOST_ERROR_COUNTERS
+        self.errors[direction, error if known else Error(0)] += 1
+
+
+class Node:
+    def __init__(self, config: RouterConfig, now: int, random: Random) -> None:
+        self.config = config
+        self.now = now
+        self.random = random
+        self.router_id = config.router_id
+        self.addresses = {config.router_id}
+        self.interfaces: dict[str, Interface] = {}
+        self.ted = TeDatabase(config.router_id, self.interfaces)
+        self.lsps = LspTable()
+        self.labels = LabelSpace(config.labels)
+        self.timers = Timers()
+        self.counters = Counters()
+        self.actions: list[Action] = []
+        self._deferred: deque[Callable[[], None]] = deque()
+        self._tickets = count(1)
+        self._waiting: dict[int, Callable[[Any], None]] = {}
+        self._windows: dict[str, tuple[int, int]] = {}
+
+    @property
+    def codes(self) -> CodePoints:
+        return self.config.code_points
+
+    def is_in(self, abstract_node: Prefix) -> bool:
+        return any(address in abstract_node for address in self.addresses)
+
+    def send(self, interface: Interface, next_hop: Address, datagram: Datagram) -> None:
+        if interface.up:
+            self.counters.messages["sent", datagram.payload[1]] += 1
+            self.actions.append(Send(interface.name, next_hop, datagram))
+
+    def ticket(self, then: Callable[[Any], None]) -> int:
+        """A number for an action. `then` gets the event that answers it."""
+        ticket = next(self._tickets)
+        self._waiting[ticket] = then
+        return ticket
+
+    def answered(self, answer: Answer) -> None:
+        self._waiting.pop(answer.ticket)(answer)
+
+    def defer(self, work: Callable[[], None]) -> None:
+        """Run something once the procedure in hand has left the state whole."""
+        self._deferred.append(work)
+
+    def finish(self) -> list[Action]:
+        while self._deferred:
+            self._deferred.popleft()()
+        actions, self.actions = self.actions, []
+        return actions
+
+    def report(self, kind: str, subject: str, text: str, *, warning: bool = False) -> None:
+        self.actions.append(Report(self.now, kind, subject, text, warning))
+
+    def report_limited(self, kind: str, subject: str, text: str, *, warning: bool = True) -> None:
+        """For what a peer can cause at will. The counters miss nothing."""
+        start, reports = self._windows.get(kind, (self.now, 0))
+        if self.now - start >= _WINDOW:
+            start, reports = self.now, 0
+        self._windows[kind] = start, reports + 1
+        if reports < _REPORTS_PER_WINDOW:
+            last = " (more of this kind are only counted for now)" * (
+                reports == _REPORTS_PER_WINDOW - 1
+            )
+            self.report(kind, subject, text + last, warning=warning)
+
+    def drop(self, interface: str, reason: str, detail: str) -> None:
+        self.counters.drops[reason] += 1
+        self.report_limited(
+            "drop", interface, f"dropped a packet on {interface}: {detail} ({reason})"
+        )
+
+    def lsp_name(self, key: LspKey) -> str:
+        name = self.ted.directory.name
+        ends = f"{name(key.sender)} → {name(key.session.destination)}"
+        return f"LSP {ends} (tunnel {key.session.tunnel_id}, ID {key.lsp_id})"

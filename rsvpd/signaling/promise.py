@@ -1,0 +1,159 @@
+"""A tunnel's objective and bounds: spread over its hops, then checked against what they recorded.
+
+The head end finds the way to the first hop itself. Each later loose hop is sent what is left of
+the tunnel's bounds. It cannot know beforehand what remote segments will spend, so if together
+they spend too much, it signals again with each later bound less what the earlier ones recorded.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from rsvpd.address import Address
+from rsvpd.config.router import Policy
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.metrics import Bound, Metric
+from rsvpd.paths.topology import Directory
+from rsvpd.signaling.lsp import Route
+from rsvpd.signaling.recording import Total, Trace, recorded_as
+from rsvpd.wire.rsvp.explicit_route import Hop
+
+Spent: TypeAlias = Mapping[tuple[int, Metric], int]  # by hop and metric, the first segment aside
+
+
+class Leg(Struct, frozen=True):
+    """One hop of a tunnel's path, with the tunnel's defaults applied."""
+
+    address: Address
+    loose: bool
+    objectives: tuple[Metric, ...]  # empty if none was stated
+    bounds: tuple[Bound, ...]  # its own
+
+
+class Verdict(Struct, frozen=True):
+    bound: Bound
+    leg: Address | None  # None: the whole tunnel
+    value: float | None
+    status: Literal["met", "exceeded", "unverified"]
+
+    @property
+    def violated(self) -> bool:
+        return self.status == "exceeded" and not self.bound.best_effort
+
+
+def legs_of(
+    config: TunnelConfig, directory: Directory, own: set[Address], thrift: Metric | None
+) -> list[Leg]:
+    """Raises ValueError for an unknown name. With `thrift`, earlier legs spend least of that."""
+    default = () if config.objective == (Metric.TE,) else config.objective
+    legs: list[Leg] = []
+    for hop in config.hops:
+        address = directory.resolve(hop.hop)
+        implied = len(legs) == len(config.path)
+        if implied and legs and directory.router(address) == directory.router(legs[-1].address):
+            break
+        inherited = (thrift,) if thrift and len(legs) < len(config.hops) - 1 else default
+        objectives = (hop.objective or inherited) if hop.loose else ()
+        legs.append(Leg(address, hop.loose, objectives, hop.limits))
+    while legs and legs[0].address in own:
+        del legs[0]
+    if not legs or directory.resolve(config.to) in own:
+        raise ValueError(f"{config.to} is this router")
+    return legs
+
+
+def remote_hops(config: TunnelConfig, legs: Sequence[Leg], first: Route, spent: Spent) -> list[Hop]:
+    """The ERO after the first segment. A bound may come out negative: then nothing is left."""
+    hops = []
+    for index, leg in list(enumerate(legs))[1:]:
+        bounds = list(leg.bounds)
+        for bound in config.limits if leg.loose else ():
+            used = first.request.total(first.segment.links, bound.metric) or 0
+            left = bound.limit - used - spent.get((index, bound.metric), 0)
+            bounds.append(replace(bound, limit=max(left, 0) if bound.best_effort else left))
+        objective = leg.objectives[0] if leg.objectives else None
+        hops.append(Hop(leg.address, leg.loose, objective, _tightest(bounds)))
+    return hops
+
+
+def _tightest(bounds: Sequence[Bound]) -> tuple[Bound, ...]:
+    tightest: dict[tuple[Metric, bool], Bound] = {}
+    for bound in bounds:
+        kind = bound.metric, bound.best_effort
+        if kind not in tightest or bound.limit < tightest[kind].limit:
+            tightest[kind] = bound
+    return tuple(tightest.values())
+
+
+class Audit:
+    """What an LSP recorded, cut into the legs that were asked for."""
+
+    def __init__(
+        self,
+        legs: Sequence[Leg],
+        trace: Trace,
+        directory: Directory,
+        policy: Policy,
+        estimate: Callable[[Metric], float | None],
+    ) -> None:
+        """On the first leg, `estimate` stands in for what cannot be recorded, such as loss."""
+        self._estimate = estimate
+        self.legs, self.trace, self._policy = legs, trace, policy
+        routers = [hop.address and directory.router(hop.address) for hop in trace.hops]
+        # Where in the trace each leg starts, and where the last one ends. None if not found.
+        self._cuts: list[int | None] = [0]
+        start = 0
+        for leg in legs[:-1]:
+            router = directory.router(leg.address)
+            found = routers.index(router, start) if router in routers[start:] else None
+            self._cuts.append(found)
+            start = found or start
+        self._cuts.append(len(routers) - 1)
+
+    def total(self, metric: Metric, start: int | None = 0, end: int | None = -1) -> Total:
+        """From one position in the trace to another; by default, all of it."""
+        unknown = Total(None, True)
+        if start is None or end is None or not self.trace.whole:
+            return unknown
+        if metric is Metric.HOPS:
+            return Total(len(self.trace.hops[start:end]), False)
+        recorded = recorded_as(metric, self._policy)
+        if recorded:
+            return self.trace.total(recorded, start, None if end == -1 else end)
+        first_leg = start == 0 and (len(self.legs) == 1 or end == self._cuts[1])
+        estimate = self._estimate(metric) if first_leg else None
+        return Total(estimate, estimate is None)
+
+    def verdicts(self, config: TunnelConfig) -> list[Verdict]:
+        verdicts = [self._judge(bound, None, self.total(bound.metric)) for bound in config.limits]
+        for index, leg in enumerate(self.legs):
+            cuts = self._cuts[index : index + 2]
+            verdicts += [
+                self._judge(b, leg.address, self.total(b.metric, *cuts)) for b in leg.bounds
+            ]
+        return verdicts
+
+    def spent(self, metric: Metric) -> Spent:
+        """For each remote loose leg, what remote legs before it and strict ones after took."""
+        took = [
+            int(self.total(metric, *self._cuts[i : i + 2]).value or 0)
+            for i in range(len(self.legs))
+        ]
+        return {
+            (index, metric): sum(took[1:index])
+            + sum(
+                took[later] for later in range(index + 1, len(took)) if not self.legs[later].loose
+            )
+            for index, leg in enumerate(self.legs)
+            if index and leg.loose
+        }
+
+    @staticmethod
+    def _judge(bound: Bound, leg: Address | None, total: Total) -> Verdict:
+        if total.value is not None and total.value > bound.limit:
+            return Verdict(bound, leg, total.value, "exceeded")
+        return Verdict(
+            bound, leg, total.value, "unverified" if total.partial or total.at_least else "met"
+        )

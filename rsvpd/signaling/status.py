@@ -1,0 +1,294 @@
+"""A router's state as plain data: what `rsvpd show --json` prints."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+from msgspec.structs import asdict
+
+from rsvpd.address import format_address
+from rsvpd.config.router import MEASURED
+from rsvpd.metrics import Metric, Recorded
+from rsvpd.paths.report import link_row
+from rsvpd.signaling.interface import Interface
+from rsvpd.signaling.lsp import Fault, Lsp
+from rsvpd.signaling.node import Node
+from rsvpd.signaling.promise import Verdict
+from rsvpd.signaling.recording import Trace, asked_of, downstream_trace, upstream_trace
+from rsvpd.signaling.router import Router
+from rsvpd.signaling.timers import NEVER
+from rsvpd.signaling.tunnel import Trouble, Tunnel, payload_mtu
+from rsvpd.signaling.wording import describe_violations
+from rsvpd.units import SECOND
+from rsvpd.wire.rsvp.message import type_name
+from rsvpd.wire.rsvp.objects import Style
+from rsvpd.wire.rsvp.record_route import RecordedHop
+
+Row: TypeAlias = dict[str, Any]
+
+_KEYS = {Recorded.COST: "cost", Recorded.LATENCY: "latency_us", Recorded.JITTER: "jitter_us"}
+
+
+def tunnels(router: Router, name: str | None = None) -> Iterator[Row]:
+    chosen = [router.tunnel(name)] if name else list(router.head_end.tunnels.values())
+    return (_tunnel(router.node, tunnel) for tunnel in chosen)
+
+
+def _tunnel(node: Node, tunnel: Tunnel) -> Row:
+    config, active = tunnel.config, tunnel.active
+    attempt = active or tunnel.pending
+    lsp = active.lsp if active and active.lsp and active.lsp.reservation else None
+    trace = downstream_trace(node, lsp) if lsp else Trace([], False)
+    verdicts = (
+        active.verdicts if active else [Verdict(b, None, None, "unverified") for b in config.limits]
+    )
+    trouble = tunnel.trouble or (active.notice if active else None)
+    if active and active.violations:
+        trouble = _violation(node, tunnel, active.violations)
+    return {
+        "name": tunnel.name,
+        "state": tunnel.state,
+        "to": config.to,
+        "origin": tunnel.origin,
+        "tunnel_id": tunnel.tunnel_id,
+        "lsp_id": attempt.lsp_id if attempt and attempt.lsp else None,
+        "bandwidth_bps": (active.config if active else config).bandwidth,
+        "objective": list(config.objective or (Metric.TE,)),
+        "prefixes": list(map(str, config.prefixes)),
+        "out_label": lsp.reservation.label if lsp and lsp.reservation else None,
+        "mtu": payload_mtu(lsp) if lsp else None,
+        "route": [format_address(hop.address) for hop in trace.hops[1:] if hop.address],
+        "hops": [_hop(node, hop) for hop in trace.hops],
+        "recorded": _totals(trace, (active.config if active else config).recorded if lsp else ()),
+        "bounds": [_verdict(node, verdict) for verdict in verdicts],
+        "violating": bool(active and active.violations),
+        "error": trouble and _error(trouble),
+        "up_for_s": _seconds(node.now - active.up_since)
+        if active and active.up_since is not None
+        else None,
+        "retry_in_s": None
+        if tunnel.retry_at == NEVER
+        else _seconds(max(tunnel.retry_at - node.now, 0)),
+        "trying": tunnel.pending is not None,
+        "moves": tunnel.moves,
+        "history": [
+            asdict(entry) | {"age_s": _seconds(node.now - entry.time_us)}
+            for entry in tunnel.history.entries
+        ],
+    }
+
+
+def _violation(node: Node, tunnel: Tunnel, violations: list[Verdict]) -> Trouble:
+    text = describe_violations(node, violations) + (
+        f", and {tunnel.trouble.text}" if tunnel.trouble else ""
+    )
+    return Trouble(Fault(node.codes.out_of_bounds, node.router_id), text)
+
+
+def _error(trouble: Trouble) -> Row:
+    code, value = trouble.fault.error or (None, None)
+    node = format_address(trouble.fault.node)
+    return {"code": code and int(code), "value": value, "node": node, "text": trouble.text}
+
+
+def _hop(node: Node, hop: RecordedHop) -> Row:
+    values = {key: hop.metrics[m].value if m in hop.metrics else None for m, key in _KEYS.items()}
+    return {
+        "address": hop.address and format_address(hop.address),
+        "router": node.ted.directory.name(hop.address) if hop.address else None,
+        "label": hop.label,
+        **values,
+        "anomalous": [metric for metric, sample in hop.metrics.items() if sample.anomalous],
+    }
+
+
+def _totals(trace: Trace, asked: tuple[Recorded, ...]) -> Row:
+    totals = {metric: trace.total(metric) for metric in asked}
+    return {
+        **{
+            key: totals[metric].value if metric in totals else None for metric, key in _KEYS.items()
+        },
+        "partial": any(total.partial for total in totals.values()),
+        "incomplete": [metric for metric, total in totals.items() if total.partial],
+        "at_least": [metric for metric, total in totals.items() if total.at_least],
+        "anomalous": [metric for metric, total in totals.items() if total.anomalous],
+    }
+
+
+def _verdict(node: Node, verdict: Verdict) -> Row:
+    bound = verdict.bound
+    unit = bound.metric.unit
+    return {
+        "metric": bound.metric,
+        "hop": verdict.leg and node.ted.directory.name(verdict.leg),
+        f"limit{unit}": bound.limit,
+        f"value{unit}": verdict.value,
+        "best_effort": bound.best_effort,
+        "status": verdict.status,
+    }
+
+
+def sessions(router: Router, name: str | None = None) -> Iterator[Row]:
+    node = router.node
+    for lsp in node.lsps:
+        if lsp in node.lsps and name in (None, _session_name(lsp), str(lsp.key.session.tunnel_id)):
+            yield _session(node, lsp)
+
+
+def _session_name(lsp: Lsp) -> str:
+    return lsp.path.attribute.name.rstrip(b"\0").decode(errors="replace")
+
+
+def _session(node: Node, lsp: Lsp) -> Row:
+    key, path, route, reservation = lsp.key, lsp.path, lsp.route, lsp.reservation
+    arrival = lsp.offer.interface
+    row = {
+        "role": lsp.role,
+        "name": _session_name(lsp),
+        "from": format_address(key.sender),
+        "to": format_address(key.session.destination),
+        "from_name": node.ted.directory.name(key.sender),
+        "to_name": node.ted.directory.name(key.session.destination),
+        "tunnel_id": key.session.tunnel_id,
+        "lsp_id": key.lsp_id,
+        "state": "up" if reservation and (lsp.installed or lsp.owner) else "signaling",
+        "in_label": lsp.in_label,
+        "out_label": reservation.label if reservation and route else None,
+        "in_interface": arrival and arrival.name,
+        "out_interface": route and route.interface.name,
+        "previous_hop": arrival and format_address(path.previous_hop.address),
+        "next_hop": route and format_address(route.neighbor),
+        "bandwidth_bps": path.tspec.bandwidth,
+        "setup_priority": path.attribute.setup_priority,
+        "hold_priority": path.attribute.hold_priority,
+        "style": reservation and ("SE" if reservation.style == Style.SE else "FF"),
+        "confirmed": lsp.confirmed,
+        "expanded": [node.ted.directory.name(k.target) for k in route.segment.links]
+        if route and route.expanded
+        else None,
+    }
+    if lsp.role != "transit":
+        trace = upstream_trace(node, lsp) if lsp.egress else downstream_trace(node, lsp)
+        row["hops"] = [_hop(node, hop) for hop in trace.hops]
+        row["recorded"] = _totals(trace, asked_of(path, node.codes))
+    return row
+
+
+def interfaces(router: Router, name: str | None = None) -> Iterator[Row]:
+    for interface in list(router.node.interfaces.values()):
+        if name in (None, interface.name):
+            yield _interface(router.node, interface)
+
+
+def _interface(node: Node, interface: Interface) -> Row:
+    link, pool = interface.link, interface.pool
+    sources: dict[str, Row] = {
+        field: {"source": interface.source_of(field)}
+        for field in ("bandwidth", "te_metric", "igp_metric")
+    }
+    for metric in MEASURED:
+        gauge, field = interface.gauges[metric], metric.name.lower()
+        reading = gauge.reading
+        sources[field] = {"source": reading.source if reading else interface.source_of(field)}
+        sources[field] |= {
+            "age_s": reading and _seconds(node.now - reading.sampled),
+            "stale": bool(reading and reading.stale),
+            "anomalous": gauge.anomalous,
+        }
+    return {
+        "name": interface.name,
+        "state": interface.state,
+        "addresses": list(map(str, interface.addresses)),
+        "neighbor": interface.advertised and node.ted.directory.name(interface.advertised.target),
+        "mtu": interface.mtu or None,
+        **link_row(link),
+        "reserved_bps": pool.reserved,
+        "unreserved_bps": pool.unreserved,
+        "lsps_in": len(interface.arriving),
+        "lsps_out": len(interface.leaving),
+        "sources": sources,
+    }
+
+
+def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
+    """The routers that we share LSPs with, and those that the topology puts next to us."""
+    node = router.node
+    known = [(i.name, link.remote) for link, i in node.ted.own_links() if i]
+    upstream: Counter[tuple[str, int]] = Counter()
+    downstream: Counter[tuple[str, int]] = Counter()
+    for interface in node.interfaces.values():
+        upstream.update(
+            (interface.name, lsp.path.previous_hop.address) for lsp in interface.arriving
+        )
+        downstream.update(
+            (interface.name, lsp.route.neighbor) for lsp in interface.leaving if lsp.route
+        )
+    for neighbor in sorted({*known, *upstream, *downstream}):
+        row: Row = {
+            "address": format_address(neighbor[1]),
+            "name": node.ted.directory.name(neighbor[1]),
+            "interface": neighbor[0],
+            "lsps_in": upstream[neighbor],
+            "lsps_out": downstream[neighbor],
+        }
+        if name in (None, row["address"], row["name"], row["interface"]):
+            yield row
+
+
+def topology(router: Router, name: str | None = None) -> Iterator[Row]:
+    ted = router.node.ted
+    live = ted.topology().links
+    own = {link.id: interface for link, interface in ted.own_links()}
+    for link_id, described in ted.source.links.items():
+        link = live.get(link_id, described)
+        interface = own.get(link_id)
+        row = {
+            "from": ted.directory.name(link.source),
+            "to": ted.directory.name(link.target),
+            "local": format_address(link.local),
+            "remote": format_address(link.remote),
+            "state": "up" if link_id in live else interface.state if interface else "no-interface",
+            **link_row(link),
+            "unreserved_bps": link.unreserved,
+            "source": "interface"
+            if interface
+            else "recorded"
+            if link_id in ted.learned
+            else "topology",
+        }
+        if name in (None, row["from"], row["to"]):
+            yield row
+
+
+def counters(router: Router, name: str | None = None) -> Iterator[Row]:
+    node = router.node
+    count = node.counters
+    rows: list[Row] = [
+        *(
+            {"counter": "messages", "direction": way, "type": type_name(kind), "count": n}
+            for (way, kind), n in sorted(count.messages.items())
+        ),
+        *(
+            {"counter": "errors", "direction": way, "code": int(error.code), "value": error.value}
+            | {"meaning": node.codes.meaning(error), "count": n}
+            for (way, error), n in sorted(count.errors.items())
+        ),
+        *(
+            {"counter": "drops", "reason": why, "count": n}
+            for why, n in sorted(count.drops.items())
+        ),
+        *(
+            {"counter": "computations", "outcome": outcome, "count": n}
+            for outcome, n in sorted(count.computations.items())
+        ),
+    ]
+    return (row for row in rows if name in (None, row["counter"]))
+
+
+def _seconds(microseconds: int) -> float:
+    return round(microseconds / SECOND, 3)
+
+
+VIEWS: dict[str, Callable[[Router, str | None], Iterator[Row]]] = {
+    view.__name__: view for view in (tunnels, sessions, interfaces, neighbors, topology, counters)
+}

@@ -1,0 +1,92 @@
+"""The traffic-engineering database: the topology as this router best knows it.
+
+It has three layers. The topology source is at the bottom. What RROs have lately recorded about
+remote links lies over it. Our own links, as they are this instant, lie on top.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from rsvpd.address import Address
+from rsvpd.paths.topology import Directory, Link, LinkId, Topology
+from rsvpd.signaling.interface import Interface
+from rsvpd.signaling.timers import NEVER
+
+
+class Learned(Struct):
+    values: dict[str, Any]
+    expires: int
+
+
+class TeDatabase:
+    def __init__(self, router_id: Address, interfaces: Mapping[str, Interface]) -> None:
+        self._router_id = router_id
+        self._interfaces = interfaces
+        self.source = Topology()
+        self.learned: dict[LinkId, Learned] = {}
+        self._leaving: dict[Address, list[Link]] = {}
+
+    @property
+    def directory(self) -> Directory:
+        return self.source.directory
+
+    def load(self, topology: Topology) -> None:
+        """Where the source has news of a link, that beats what we had learned."""
+        old, self.source = self.source.links, topology
+        self.learned = {
+            link_id: learned
+            for link_id, learned in self.learned.items()
+            if topology.links.get(link_id) == old[link_id]
+        }
+        self._leaving = {}
+        for link in topology.links.values():
+            self._leaving.setdefault(link.source, []).append(link)
+
+    def own_links(self) -> Iterator[tuple[Link, Interface | None]]:
+        """The source's links from this router, each with the interface that has its address."""
+        holders = {own.address: i for i in self._interfaces.values() for own in i.addresses}
+        for link in self._leaving.get(self._router_id, ()):
+            yield link, holders.get(link.local)
+
+    def topology(self) -> Topology:
+        links = self.source.links
+        changed = [replace(links[link_id], **it.values) for link_id, it in self.learned.items()]
+        down = []
+        for link, interface in self.own_links():
+            if interface and interface.up:
+                changed.append(interface.toward(link.source, link.target, link.local, link.remote))
+            else:
+                down.append(link.id)
+        return self.source.revised(changed, down)
+
+    def link_between(self, near: Address, far: Address) -> Link | None:
+        """The link that two recorded addresses stand for, unless that is ambiguous."""
+        target = self.directory.router(far)
+        links = [
+            k for k in self._leaving.get(self.directory.router(near), ()) if k.target == target
+        ]
+        if len(links) > 1:
+            links = [link for link in links if far == link.remote or near == link.local]
+        return links[0] if len(links) == 1 else None
+
+    def learn(self, link: Link, values: dict[str, Any], expires: int) -> bool:
+        """Take recorded values for a remote link, and say whether any was news."""
+        known = self.learned.get(link.id)
+        before = known.values if known else {}
+        news = any(before.get(name, getattr(link, name)) != value for name, value in values.items())
+        if known or news:
+            self.learned[link.id] = Learned(before | values, expires)
+        return news
+
+    def age(self, now: int) -> bool:
+        """Forget what no RRO has repeated, and say whether there was any."""
+        count = len(self.learned)
+        self.learned = {link_id: it for link_id, it in self.learned.items() if it.expires > now}
+        return len(self.learned) < count
+
+    @property
+    def deadline(self) -> int:
+        return min((learned.expires for learned in self.learned.values()), default=NEVER)

@@ -1,0 +1,54 @@
+"""Timers that share buckets, so that 100,000 LSPs need no more wake-ups than 100."""
+
+from collections.abc import Callable, Hashable
+from heapq import heappop, heappush
+from typing import Any, TypeVar
+
+from rsvpd.units import MILLISECOND
+
+K = TypeVar("K", bound=Hashable)
+
+NEVER = 2**62
+_BUCKET = 10 * MILLISECOND
+
+
+class Timers:
+    """Each key has at most one timer. It fires at the end of its bucket, never early."""
+
+    def __init__(self) -> None:
+        self._buckets: dict[int, dict[Any, Callable[[Any], None]]] = {}
+        self._ends: list[int] = []
+        self._end_of: dict[Any, int] = {}
+
+    def set(self, key: K, when: int, fire: Callable[[K], None]) -> None:
+        self.cancel(key)
+        if when >= NEVER:
+            return
+        end = when + -when % _BUCKET
+        if end not in self._buckets:
+            self._buckets[end] = {}
+            heappush(self._ends, end)
+        self._buckets[end][key] = fire
+        self._end_of[key] = end
+
+    def cancel(self, key: Hashable) -> None:
+        end = self._end_of.pop(key, None)
+        if end is not None:
+            del self._buckets[end][key]
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._end_of
+
+    @property
+    def next(self) -> int:
+        while self._ends and not self._buckets[self._ends[0]]:
+            del self._buckets[heappop(self._ends)]
+        return self._ends[0] if self._ends else NEVER
+
+    def fire(self, now: int, most: int) -> None:
+        for _ in range(most):
+            if self.next > now:
+                return
+            key, fire = self._buckets[self._ends[0]].popitem()
+            del self._end_of[key]
+            fire(key)

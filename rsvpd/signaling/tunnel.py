@@ -1,0 +1,173 @@
+"""A tunnel at its head end: the LSP that carries it, the one on its way, and what went wrong."""
+
+from functools import partial
+
+from msgspec import Struct, field
+from msgspec.structs import replace
+
+from rsvpd.address import Address
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.metrics import NO_AFFINITIES, Metric
+from rsvpd.paths.topology import LinkId
+from rsvpd.signaling.actions import PrefixRoute
+from rsvpd.signaling.history import History
+from rsvpd.signaling.lsp import Fault, Lsp, Route
+from rsvpd.signaling.node import Node
+from rsvpd.signaling.promise import Audit, Leg, Verdict
+from rsvpd.signaling.recording import downstream_trace
+from rsvpd.signaling.routing import present_state
+from rsvpd.signaling.timers import NEVER
+from rsvpd.units import MILLISECOND
+from rsvpd.wire.rsvp.explicit_route import Hop
+from rsvpd.wire.rsvp.grammar import Path
+from rsvpd.wire.rsvp.intserv import Adspec, SenderTspec
+from rsvpd.wire.rsvp.message import Message, MessageType
+from rsvpd.wire.rsvp.objects import (
+    LabelRequest,
+    LspAttributes,
+    LspRequiredAttributes,
+    Object,
+    RecordRoute,
+    RsvpHop,
+    SenderTemplate,
+    Session,
+    SessionAttribute,
+    TimeValues,
+)
+
+_LABEL_SIZE = 4
+_LEAST_MTU = 68
+_ANY_SIZE = 2**31 - 1
+_SETBACKS = ("down", "retry", "stay")
+
+
+class Trouble(Struct, frozen=True):
+    fault: Fault
+    text: str
+
+
+class Attempt(Struct, eq=False):
+    """One LSP of a tunnel, from the search for its first hop until it is torn down."""
+
+    tunnel: "Tunnel"
+    config: TunnelConfig  # as it was when the attempt began
+    lsp_id: int
+    legs: list[Leg] = []
+    hops: list[Hop] = []  # as signalled, after the first segment
+    route: Route | None = None
+    lsp: Lsp | None = None
+    routers: list[Address | None] = []  # as last recorded
+    verdicts: list[Verdict] = []
+    doomed: bool = False  # a router has said that it will not last
+    notice: Trouble | None = None
+    up_since: int | None = None
+
+    @property
+    def violations(self) -> list[Verdict]:
+        return [verdict for verdict in self.verdicts if verdict.violated]
+
+    def audit(self, node: Node) -> Audit:
+        assert self.lsp
+        trace = downstream_trace(node, self.lsp)
+        estimate = partial(self._estimate, node)
+        return Audit(self.legs, trace, node.ted.directory, node.config.policy, estimate)
+
+    def _estimate(self, node: Node, metric: Metric) -> float | None:
+        """What the topology says of the first segment."""
+        segment = self.route and present_state(node, self.route)
+        return self.route.request.total(segment.links, metric) if self.route and segment else None
+
+
+class Round(Struct):
+    """What attempts in quick succession have learned. Each new lesson earns another at once."""
+
+    lessons: set[object] = field(default_factory=set)
+    spent: dict[tuple[int, Metric], int] = field(default_factory=dict)
+    thrift: Metric | None = None
+
+
+class Tunnel:
+    def __init__(self, name: str, config: TunnelConfig, tunnel_id: int, origin: str) -> None:
+        self.name = name
+        self.config = config
+        self.tunnel_id = tunnel_id
+        self.origin = origin  # "config" or "command"
+        self.active: Attempt | None = None
+        self.pending: Attempt | None = None
+        self.routes: tuple[PrefixRoute, ...] = ()  # as last given to the data plane
+        self.trouble: Trouble | None = None
+        self.round = Round()
+        self.failures = 0
+        self.retry_at = NEVER
+        self.avoid: dict[LinkId, int] = {}
+        self.record_route = True
+        self.review_again = False  # something changed while an attempt was on its way
+        self.moves = 0
+        self.history = History()
+
+    @property
+    def state(self) -> str:
+        return "up" if self.active else "down" if self.trouble else "signaling"
+
+    @property
+    def must_move(self) -> bool:
+        active = self.active
+        return not active or active.doomed or bool(active.violations) or self.outgrew(active)
+
+    def note(self, node: Node, kind: str, text: str, *, warning: bool = False) -> None:
+        """Add to the history, and report what is not a repeat."""
+        if self.history.add(node.now, kind, text, among=_SETBACKS if kind in _SETBACKS else ()):
+            node.report(kind, self.name, f"{self.name} {text}", warning=warning)
+
+    def avoided(self, now: int) -> frozenset[LinkId]:
+        self.avoid = {link_id: until for link_id, until in self.avoid.items() if until > now}
+        return frozenset(self.avoid)
+
+    def outgrew(self, attempt: Attempt) -> bool:
+        """Whether the configuration has changed in a way that takes a new LSP."""
+        local = {"prefixes": self.config.prefixes, "on_violation": self.config.on_violation}
+        return replace(attempt.config, **local) != self.config
+
+    def path(self, node: Node, attempt: Attempt, destination: Address, flags: int = 0) -> Path:
+        """The Path as it stands before this router, like any other, adds its own hop."""
+        config, codes = attempt.config, node.codes
+        flags |= SessionAttribute.LABEL_RECORDING | SessionAttribute.SE_STYLE * (
+            config.style == "se"
+        )
+        masks = None if config.affinities == NO_AFFINITIES else config.affinities
+        objects: list[Object] = [
+            Session(destination, 0, self.tunnel_id, node.router_id),
+            RsvpHop(node.router_id, 0),
+            TimeValues(node.config.refresh_interval // MILLISECOND),
+            LabelRequest(),
+            SessionAttribute(config.setup_priority, config.hold, flags, self.name.encode(), masks),
+        ]
+        if desired := [codes.flag(m) for m in config.recorded if m not in config.require_record]:
+            objects.append(LspAttributes.of_flags(desired))
+        if config.require_record:
+            objects.append(
+                LspRequiredAttributes.of_flags(list(map(codes.flag, config.require_record)))
+            )
+        objects += (
+            SenderTemplate(node.router_id, attempt.lsp_id),
+            SenderTspec(config.bandwidth / 8, max_packet=_ANY_SIZE),
+            Adspec.EMPTY,
+            *([RecordRoute(())] if self.record_route else []),
+        )
+        return Path.read(Message(MessageType.Path, tuple(it.encode() for it in objects)))
+
+    def routes_by(self, lsp: Lsp) -> tuple[PrefixRoute, ...]:
+        next_hop = lsp.next_hop
+        assert next_hop
+        return tuple(
+            PrefixRoute(prefix, next_hop, payload_mtu(lsp)) for prefix in self.config.prefixes
+        )
+
+
+def payload_mtu(lsp: Lsp) -> int:
+    """The largest IP packet that fits the whole path with its label (RFC 3209 2.6)."""
+    assert lsp.route and lsp.reservation
+    granted = lsp.reservation.flowspec.max_packet
+    mtu = lsp.route.interface.mtu
+    overhead = _LABEL_SIZE if lsp.next_hop and lsp.next_hop.label is not None else 0
+    return (min(mtu, granted) if granted >= _LEAST_MTU + _LABEL_SIZE else mtu) - overhead

@@ -1,0 +1,58 @@
+"""What a head end says about a tunnel."""
+
+from rsvpd.metrics import Metric
+from rsvpd.signaling.lsp import Fault
+from rsvpd.signaling.node import Node
+from rsvpd.signaling.promise import Verdict
+from rsvpd.signaling.tunnel import Attempt, Trouble
+from rsvpd.text import listing
+
+
+def tell(node: Node, attempt: Attempt, fault: Fault) -> Trouble:
+    """Put a fault in words. Only its numbers cross the wire, so the rest is what we asked."""
+    directory, codes = node.ted.directory, node.codes
+    who = directory.introduce(fault.node)
+    if fault.reason or fault.error is None:
+        return Trouble(fault, fault.reason or "unknown")
+    said = f"{who} says: {codes.meaning(fault.error)}"
+    soft = fault.error == codes.best_effort_only
+    asked = [
+        (before, hop, bounds)
+        for before, hop in zip(attempt.legs, attempt.hops, strict=False)
+        if (bounds := [bound for bound in hop.bounds if soft or not bound.best_effort])
+    ]
+    if len(asked) > 1:
+        asked = [
+            it for it in asked if directory.router(it[0].address) == directory.router(fault.node)
+        ]
+    if asked and (soft or fault.error == codes.out_of_bounds):
+        _, hop, bounds = asked[0]
+        said = f"{who} found no route to {directory.name(hop.address)} within {listing(bounds)}"
+        metrics = {bound.metric for bound in bounds}
+        whole = [b for b in attempt.config.limits if b.metric in metrics and b not in bounds]
+        said += f", which was left of the tunnel's {listing(whole)}" if whole and hop.loose else ""
+        said += "; it uses the best there is" if soft else ""
+    return Trouble(fault, f"{said} (PathErr {fault.error})")
+
+
+def describe_violations(node: Node, verdicts: list[Verdict]) -> str:
+    def describe(verdict: Verdict) -> str:
+        metric = verdict.bound.metric
+        where = f" to {node.ted.directory.name(verdict.leg)}" if verdict.leg else ""
+        limit = metric.show(verdict.bound.limit)
+        value = metric.show(verdict.value)
+        return f"the recorded {metric}{where} is {value}, over its bound of {limit}"
+
+    return "; ".join(map(describe, verdicts))
+
+
+def describe_route(node: Node, attempt: Attempt) -> str:
+    audit = attempt.audit(node)
+    if not audit.trace.whole:
+        return "by a route that was not recorded"
+    names = [
+        node.ted.directory.name(hop.address) if hop.address else "?" for hop in audit.trace.hops
+    ]
+    latency = audit.total(Metric.LATENCY)
+    known = latency.value is not None and not latency.partial
+    return " → ".join(names) + (f", {Metric.LATENCY.show(latency.value)}" if known else "")

@@ -1,0 +1,27 @@
+"""Small tools for the sentences that rsvpd says."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a peer's or a file's text cannot drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def listing(words: Iterable[object], last: str = "and") -> str:
+    """Join words as in "a, b and c"."""
+    *others, final = [str(word) for word in words] or [""]
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The tail of an error about a misspelt word, or nothing if no known word is near."""
+    near = get_close_matches(word, list(known), n=1, cutoff=0.65)
+    return f'; did you mean "{near[0]}"?' if near else ""

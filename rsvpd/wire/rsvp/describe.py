@@ -1,0 +1,144 @@
+"""A message as plain data, for `rsvpd decode`. It shows what is there and refuses nothing."""
+
+import math
+from typing import Any
+
+from msgspec.structs import asdict
+
+from rsvpd.address import format_address
+from rsvpd.metrics import Recorded
+from rsvpd.wire.codepoints import CodePoints
+from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp import explicit_route as ero
+from rsvpd.wire.rsvp import record_route as rro
+from rsvpd.wire.rsvp.errors import Error
+from rsvpd.wire.rsvp.intserv import Adspec, SenderTspec
+from rsvpd.wire.rsvp.message import Message, type_name, verify_checksum
+from rsvpd.wire.rsvp.objects import (
+    REGISTRY,
+    Class,
+    ErrorSpec,
+    ExplicitRoute,
+    LspAttributes,
+    Object,
+    RecordRoute,
+    SessionAttribute,
+    Style,
+)
+
+Fields = dict[str, Any]
+
+_CLASS_NAMES = {member.value: member.name for member in Class} | {
+    22: "HELLO",
+    23: "MESSAGE_ID",
+    24: "MESSAGE_ID_ACK",
+    25: "MESSAGE_ID_LIST",
+    63: "DETOUR",
+    131: "RESTART_CAP",
+    134: "CAPABILITY",
+    199: "ASSOCIATION",
+    205: "FAST_REROUTE",
+    232: "EXCLUDE_ROUTE",
+}
+_ADDRESS_FIELDS = ("address", "destination", "extended_tunnel_id", "node")
+
+
+def describe(data: bytes, codes: CodePoints) -> Fields:
+    """Raises `Malformed` only if the message cannot even be split into objects."""
+    message = Message.decode(data)
+    problems = []
+    try:
+        verify_checksum(data)
+    except Malformed as problem:
+        problems.append(str(problem))
+    objects = []
+    for raw in message.objects:
+        fields: Fields = {"data": raw[4:].hex()}
+        if kind := REGISTRY.get((raw[2], raw[3])):
+            try:
+                fields = _fields(kind.decode(raw), codes)
+            except Malformed as problem:
+                problems.append(str(problem))
+        name = _CLASS_NAMES.get(raw[2], "unknown")
+        objects.append({"class": raw[2], "c_type": raw[3], "name": name, **fields})
+    return {
+        "protocol": "rsvp",
+        "type": type_name(message.type),
+        "flags": message.flags,
+        "send_ttl": message.ttl,
+        "length": len(data),
+        "objects": objects,
+        "problems": problems,
+    }
+
+
+def _fields(value: Object, codes: CodePoints) -> Fields:
+    fields = asdict(value)
+    match value:
+        case ExplicitRoute():
+            return {"subobjects": [_explicit(sub, codes) for sub in value.subobjects]}
+        case RecordRoute():
+            return {"subobjects": [_recorded(sub, codes) for sub in value.subobjects]}
+        case LspAttributes():
+            asked = [str(metric) for metric in Recorded if codes.flag(metric) in value.flags]
+            others = [kind for kind, _ in value.tlvs if kind != value.FLAGS_TLV]
+            return {"flags": value.flags, "record": asked, "other_tlvs": others}
+        case Style():
+            return {"style": {Style.FF: "FF", Style.SE: "SE"}.get(value.options, value.options)}
+        case Adspec():
+            fields = value.summary()
+        case SenderTspec():
+            fields["bandwidth_bps"] = value.bandwidth if value.sound else None
+            del fields["rspec"]
+        case ErrorSpec():
+            fields["meaning"] = codes.meaning(Error(value.code, value.value))
+        case SessionAttribute():
+            fields["session_name"] = fields.pop("name").decode(errors="replace")
+            masks = fields.pop("masks")
+            fields |= asdict(masks) if masks else {}
+    return {
+        key: format_address(field) if key in _ADDRESS_FIELDS else _finite(field)
+        for key, field in fields.items()
+    }
+
+
+def _finite(value: object) -> object:
+    """JSON has no infinity."""
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _explicit(subobject: bytes, codes: CodePoints) -> Fields:
+    kind = subobject[0] & ~ero.LOOSE
+    fields: Fields = {"type": kind, "loose": bool(subobject[0] & ero.LOOSE)}
+    if node := ero.node_of(subobject):
+        return fields | {"address": format_address(node.address), "prefix_length": node.length}
+    if kind == codes.objective_function and len(subobject) == 4:
+        return fields | {"objective": ero.OBJECTIVES.get(subobject[2]), "code": subobject[2]}
+    if kind == codes.metric_bound and len(subobject) == ero.BOUND_LAYOUT.size:
+        _, _, metric_type, flags, limit = ero.BOUND_LAYOUT.unpack(subobject)
+        return fields | {
+            "metric": ero.BOUNDED.get(metric_type, metric_type),
+            "bound": _finite(float(f"{limit:.7g}")),
+            "best_effort": bool(flags & ero.BEST_EFFORT),
+        }
+    return fields | {"data": subobject[2:].hex()}
+
+
+def _recorded(subobject: bytes, codes: CodePoints) -> Fields:
+    fields: Fields = {"type": subobject[0]}
+    for address in rro.recorded_addresses((subobject,)):
+        return fields | {"address": format_address(address), "flags": subobject[7]}
+    if subobject[0] == rro.LABEL and len(subobject) == 8:
+        return fields | {"label": int.from_bytes(subobject[4:])}
+    for metric in Recorded:
+        if subobject[0] == codes.subobject(metric) and len(subobject) in (8, 12):
+            for offset in range(4, len(subobject), 4):
+                sample = rro.Sample.of_word(metric, subobject[offset : offset + 4])
+                side = "upstream_" if offset == 8 else ""
+                if metric is Recorded.COST:
+                    fields[f"{side}cost"] = sample.value
+                else:
+                    fields[f"{side}{metric}_us"] = sample.value
+                    fields[f"{side}anomalous"] = sample.anomalous
+            return fields
+    return fields | {"data": subobject[2:].hex()}

@@ -1,0 +1,129 @@
+"""Hops of an explicit route, with the subobjects of the objective-function draft.
+
+    hop  L|1   8  IPv4 address, prefix length, 0
+    OF   L|66  4  code, 0
+    MB   L|67  8  metric type, B, float32 bound
+
+An OF or MB follows a hop and governs the route to that hop.
+"""
+
+import math
+import struct
+
+from msgspec import Struct
+
+from rsvpd.address import HOST_LENGTH, Address, Prefix
+from rsvpd.metrics import Bound, Metric
+from rsvpd.units import MILLISECOND
+from rsvpd.wire.codepoints import CodePoints
+from rsvpd.wire.rsvp.errors import BAD_ERO, Refusal
+from rsvpd.wire.rsvp.objects import ExplicitRoute
+
+OBJECTIVE_CODES = {
+    Metric.TE: 1,
+    Metric.IGP: 2,
+    Metric.LOAD: 3,
+    Metric.RESIDUAL_BANDWIDTH: 4,
+    Metric.HOPS: 5,  # one LSP consumes least bandwidth on the fewest links
+    Metric.PEAK_LOAD: 6,
+    Metric.LATENCY: 8,
+    Metric.JITTER: 9,
+}
+BOUND_TYPES = {Metric.IGP: 1, Metric.TE: 2, Metric.HOPS: 3, Metric.LATENCY: 4, Metric.JITTER: 5}
+OBJECTIVES = {code: metric for metric, code in OBJECTIVE_CODES.items()}
+BOUNDED = {number: metric for metric, number in BOUND_TYPES.items()}
+
+IPV4 = 1
+LOOSE = 0x80
+BEST_EFFORT = 0x80
+HOP_LAYOUT = struct.Struct("!BBIBx")
+BOUND_LAYOUT = struct.Struct("!BBBBf")
+
+_IN_MILLISECONDS = (Metric.LATENCY, Metric.JITTER)
+
+
+class Hop(Struct, frozen=True, gc=False):
+    """An abstract node, and what is asked of the route to it."""
+
+    address: Address
+    loose: bool = False
+    objective: Metric | None = None
+    bounds: tuple[Bound, ...] = ()
+    prefix_length: int = HOST_LENGTH
+
+    @property
+    def prefix(self) -> Prefix:
+        return Prefix(self.address, self.prefix_length)
+
+    def encode(self, codes: CodePoints) -> tuple[bytes, ...]:
+        loose = LOOSE if self.loose else 0
+        subobjects = [HOP_LAYOUT.pack(loose | IPV4, 8, self.address, self.prefix_length)]
+        if self.objective:
+            code = OBJECTIVE_CODES[self.objective]
+            subobjects.append(bytes((LOOSE | codes.objective_function, 4, code, 0)))
+        for bound in self.bounds:
+            limit = bound.limit / MILLISECOND if bound.metric in _IN_MILLISECONDS else bound.limit
+            fields = BOUND_TYPES[bound.metric], BEST_EFFORT if bound.best_effort else 0, limit
+            subobjects.append(BOUND_LAYOUT.pack(loose | codes.metric_bound, 8, *fields))
+        return tuple(subobjects)
+
+
+def node_of(subobject: bytes) -> Prefix | None:
+    """The abstract node that a subobject names, if it is a sound IPv4 hop."""
+    if subobject[0] & ~LOOSE != IPV4 or len(subobject) != 8 or subobject[6] > HOST_LENGTH:
+        return None
+    return Prefix(int.from_bytes(subobject[2:6]), subobject[6])
+
+
+def take_hop(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, tuple[bytes, ...]]:
+    """Read the first hop with its OF and MBs. Later subobjects are returned unread."""
+    extensions = codes.objective_function, codes.metric_bound
+    node = node_of(route[0])
+    if node is None:
+        kind = route[0][0] & ~LOOSE
+        if kind in extensions:
+            raise _bad(route, "an objective or bound has no hop before it")
+        raise _bad(route, f"cannot follow an ERO subobject of type {kind}, length {len(route[0])}")
+    loose = bool(route[0][0] & LOOSE)
+    objective = None
+    bounds = []
+    index = 1
+    while index < len(route) and (kind := route[index][0] & ~LOOSE) in extensions:
+        if kind == codes.metric_bound:
+            bounds.append(_read_bound(route[index:]))
+        elif objective is None:  # only the first counts (draft 2.3.1)
+            objective = _read_objective(route[index:], loose, codes)
+        index += 1
+    hop = Hop(node.address, loose, objective, tuple(filter(None, bounds)), node.length)
+    return hop, route[index:]
+
+
+def _read_objective(route: tuple[bytes, ...], after_loose: bool, codes: CodePoints) -> Metric:
+    subobject = route[0]
+    if len(subobject) != 4:
+        raise _bad(route, f"an objective function has length {len(subobject)}, not 4")
+    if not (after_loose and subobject[0] & LOOSE):
+        raise _bad(route, "an objective function must be loose and follow a loose hop")
+    if subobject[2] not in OBJECTIVES:
+        raise Refusal(codes.objective_unsupported, f"objective function {subobject[2]} is unknown")
+    return OBJECTIVES[subobject[2]]
+
+
+def _read_bound(route: tuple[bytes, ...]) -> Bound | None:
+    if len(route[0]) != BOUND_LAYOUT.size:
+        raise _bad(route, f"a metric bound has length {len(route[0])}, not 8")
+    _, _, metric_type, flags, limit = BOUND_LAYOUT.unpack(route[0])
+    metric, best_effort = BOUNDED.get(metric_type), bool(flags & BEST_EFFORT)
+    if math.isnan(limit) or limit < 0:
+        raise _bad(route, f"a metric bound is {limit}")
+    if metric is None and not best_effort:
+        raise _bad(route, f"a hard bound has the unknown metric type {metric_type}")
+    if metric is None or limit == math.inf:
+        return None
+    whole = round(limit * MILLISECOND) if metric in _IN_MILLISECONDS else math.floor(limit)
+    return Bound(metric, whole, best_effort)
+
+
+def _bad(route: tuple[bytes, ...], reason: str) -> Refusal:
+    """The error returns the ERO from the offending subobject on (RFC 3209 4.3.6)."""
+    return Refusal(BAD_ERO, reason, (ExplicitRoute(route).encode(),))

@@ -1,0 +1,221 @@
+"""Which objects each message needs, read into what signalling works with.
+
+A reader raises `Malformed` for a message to drop in silence, and `Refusal` for one that
+deserves an error (RFC 2205 appendix B). It reads everything before any state is touched.
+"""
+
+from typing import NamedTuple, TypeVar
+
+from msgspec import Struct
+
+from rsvpd.address import Address
+from rsvpd.units import MILLISECOND
+from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp.errors import BAD_FLOWSPEC, BAD_TSPEC, Code, Error, Refusal
+from rsvpd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
+from rsvpd.wire.rsvp.message import Message, type_name
+from rsvpd.wire.rsvp.objects import (
+    REGISTRY,
+    Class,
+    ExplicitRoute,
+    FilterSpec,
+    Label,
+    LabelRequest,
+    LspAttributes,
+    LspRequiredAttributes,
+    Object,
+    RecordRoute,
+    ResvConfirm,
+    RsvpHop,
+    SenderTemplate,
+    Session,
+    SessionAttribute,
+    Style,
+    TimeValues,
+)
+
+T = TypeVar("T", bound=Object)
+
+_KNOWN = frozenset(map(int, Class))
+_OPAQUE = frozenset((Class.NULL, Class.INTEGRITY, Class.SCOPE, Class.POLICY_DATA))
+_NO_ATTRIBUTE = SessionAttribute()
+
+
+class LspKey(NamedTuple):
+    session: Session
+    sender: Address
+    lsp_id: int
+
+
+def optional(message: Message, kind: type[T]) -> T | None:
+    raw = message.first(kind.CLASS)
+    return None if raw is None else _decode(raw, kind)
+
+
+def required(message: Message, kind: type[T]) -> T:
+    value = optional(message, kind)
+    if value is None:
+        raise _missing(message, kind.CLASS)
+    return value
+
+
+def _decode(raw: bytes, kind: type[T]) -> T:
+    if raw[3] not in kind.C_TYPES:
+        raise _unknown(Code.UNKNOWN_C_TYPE, raw)
+    return kind.decode(raw)
+
+
+def _missing(message: Message, object_class: Class) -> Malformed:
+    return Malformed("missing-object", f"a {type_name(message.type)} has no {object_class.name}")
+
+
+def _unknown(code: Code, raw: bytes) -> Refusal:
+    error = Error(code, raw[2] << 8 | raw[3])
+    return Refusal(error, error.meaning)
+
+
+def check_classes(message: Message) -> None:
+    """Refuse what RFC 2205 3.10 says must be understood."""
+    for raw in message.objects:
+        if raw[2] not in _KNOWN:
+            if raw[2] < 0b1000_0000:
+                raise _unknown(Code.UNKNOWN_CLASS, raw)
+        elif raw[2] not in _OPAQUE and (raw[2], raw[3]) not in REGISTRY:
+            raise _unknown(Code.UNKNOWN_C_TYPE, raw)
+
+
+def passes_on(raw: bytes) -> bool:
+    """Whether an object may appear in the message that results from the one it came in."""
+    if raw[2] in _KNOWN:
+        return raw[2] not in (Class.NULL, Class.INTEGRITY)
+    return raw[2] >= 0b1100_0000
+
+
+def passengers(message: Message) -> tuple[bytes, ...]:
+    """The objects that a router carries on unread when it builds a new message."""
+    return tuple(
+        raw for raw in message.objects if raw[2] >= 0b1100_0000 or raw[2] == Class.POLICY_DATA
+    )
+
+
+def sender_key(message: Message) -> LspKey:
+    """The LSP that a Path, PathTear or PathErr is about."""
+    session, sender = required(message, Session), required(message, SenderTemplate)
+    return LspKey(session, sender.address, sender.lsp_id)
+
+
+def _refresh_interval(message: Message) -> int:
+    interval = required(message, TimeValues).refresh_ms * MILLISECOND
+    if not interval:
+        raise Malformed("bad-object", "TIME_VALUES has a refresh period of 0")
+    return interval
+
+
+class Path(Struct, frozen=True, gc=False):
+    """A Path message (RFC 3209 3.1)."""
+
+    message: Message
+    key: LspKey
+    previous_hop: RsvpHop
+    refresh_interval: int
+    l3pid: int
+    tspec: SenderTspec
+    attribute: SessionAttribute
+    explicit_route: tuple[bytes, ...] | None
+    record_route: tuple[bytes, ...] | None
+    adspec: Adspec | None
+    attributes: LspAttributes | None
+    required_attributes: LspRequiredAttributes | None
+
+    @property
+    def shared(self) -> bool:
+        return bool(self.attribute.flags & SessionAttribute.SE_STYLE)
+
+    @classmethod
+    def read(cls, message: Message) -> "Path":
+        check_classes(message)
+        ero, rro = optional(message, ExplicitRoute), optional(message, RecordRoute)
+        path = cls(
+            message,
+            sender_key(message),
+            required(message, RsvpHop),
+            _refresh_interval(message),
+            required(message, LabelRequest).l3pid,
+            required(message, SenderTspec),
+            optional(message, SessionAttribute) or _NO_ATTRIBUTE,
+            None if ero is None else ero.subobjects,
+            None if rro is None else rro.subobjects,
+            optional(message, Adspec),
+            optional(message, LspAttributes),
+            optional(message, LspRequiredAttributes),
+        )
+        if not path.tspec.sound:
+            raise Refusal(BAD_TSPEC, f"the SENDER_TSPEC has a rate of {path.tspec.rate}")
+        return path
+
+
+class Flow(Struct, gc=False):
+    """One sender's part of a flow descriptor list."""
+
+    key: LspKey
+    flowspec: Flowspec | None
+    label: int | None = None
+    record_route: tuple[bytes, ...] | None = None
+
+
+def read_flows(message: Message) -> list[Flow]:
+    """A FLOWSPEC holds for the filters after it; a LABEL and an RRO for the filter before."""
+    session = required(message, Session)
+    flows: list[Flow] = []
+    flowspec = None
+    for raw in message.objects:
+        if raw[2] == Class.FLOWSPEC:
+            flowspec = _decode(raw, Flowspec)
+        elif raw[2] == Class.FILTER_SPEC:
+            sender = _decode(raw, FilterSpec)
+            flows.append(Flow(LspKey(session, sender.address, sender.lsp_id), flowspec))
+        elif flows and raw[2] == Class.LABEL and flows[-1].label is None:
+            flows[-1].label = _decode(raw, Label).label
+        elif flows and raw[2] == Class.RECORD_ROUTE and flows[-1].record_route is None:
+            flows[-1].record_route = _decode(raw, RecordRoute).subobjects
+    if not flows:
+        raise _missing(message, Class.FILTER_SPEC)
+    return flows
+
+
+class Reservation(Struct, frozen=True, gc=False):
+    """What a Resv grants to one LSP."""
+
+    style: int
+    flowspec: Flowspec
+    label: int
+    record_route: tuple[bytes, ...] | None
+    passengers: tuple[bytes, ...] = ()
+
+
+class Resv(Struct, frozen=True, gc=False):
+    """A Resv message (RFC 3209 3.2)."""
+
+    next_hop: RsvpHop
+    refresh_interval: int
+    confirm: ResvConfirm | None
+    reservations: dict[LspKey, Reservation]
+
+    @classmethod
+    def read(cls, message: Message) -> "Resv":
+        check_classes(message)
+        hop, interval = required(message, RsvpHop), _refresh_interval(message)
+        style = required(message, Style).options & 0b11111
+        if style not in (Style.FF, Style.SE):
+            raise Refusal(Error(Code.UNKNOWN_STYLE), f"style {style:#x} is neither FF nor SE")
+        reservations = {}
+        carried = passengers(message)
+        for flow in read_flows(message):
+            if flow.flowspec is None or flow.label is None:
+                raise _missing(message, Class.LABEL if flow.flowspec else Class.FLOWSPEC)
+            if not flow.flowspec.sound:
+                raise Refusal(BAD_FLOWSPEC, f"the FLOWSPEC has a rate of {flow.flowspec.rate}")
+            reservations[flow.key] = Reservation(
+                style, flow.flowspec, flow.label, flow.record_route, carried
+            )
+        return cls(hop, interval, optional(message, ResvConfirm), reservations)

@@ -272,9 +272,7 @@ class Paths:
         self.node.lsps.set_route(lsp, None)
         self.resv.drop_reservation(lsp)
         lsp.sent_path, lsp.patience, lsp.refresh_at = None, 0, NEVER
-        lsp.resv_expires = (
-            min(lsp.resv_expires, self.node.now + _REPAIR_TIME) if lsp.sent_resv else NEVER
-        )
+        lsp.resv_expires = self.node.now + _REPAIR_TIME if lsp.sent_resv else NEVER
 
     def _repair(self, lsp: Lsp, fault: Fault, *, tear: bool) -> bool:
         """Route a segment of our own choosing again, around the link that failed it."""

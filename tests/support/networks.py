@@ -1,0 +1,128 @@
+"""Simulated networks for stories, and a way to play a foreign router in one."""
+
+from ipaddress import IPv4Address
+
+from rsvpd.config.network import NetworkFile
+from rsvpd.lab.simulator import Simulation
+from rsvpd.signaling.actions import LabelRoute
+from rsvpd.signaling.events import PacketReceived
+from rsvpd.wire.ip import Datagram
+from tests.support.spec import Seen
+
+
+def lab(*links, **routers):
+    """Each link is ("a-b", keys). Router a is 192.0.2.1, and the nth link is 198.51.n.0/30."""
+    names = list(dict.fromkeys(name for ends, _ in links for name in ends.split("-")))
+    return {
+        "routers": {
+            name: {"router-id": f"192.0.2.{number}"} | routers.get(name, {})
+            for number, name in enumerate(sorted(names), 1)
+        },
+        "links": [
+            {"ends": ends.split("-"), "addresses": [f"198.51.{n}.1/30", f"198.51.{n}.2/30"]} | keys
+            for n, (ends, keys) in enumerate(links, 1)
+        ],
+    }
+
+
+def link(ends, latency="1ms", te=10, **keys):
+    values = {"latency": latency, "te-metric": te, "jitter": "10us", "bandwidth": "1Gbps"}
+    return ends, {key: value for key, value in (values | keys).items() if value is not None}
+
+
+class Network(Simulation):
+    def __init__(self, *links, seed=0, **routers):
+        self.packets = []
+        self.lose = lambda packet: False
+        super().__init__(NetworkFile(lab(*links, **routers)), seed)
+        self.tap = lambda packet: self.packets.append(packet) or not self.lose(packet)
+
+    def settle(self):
+        self.run(0.9)  # before any retry or refresh
+
+    def sent(self, sender=None, receiver=None, kind=None):
+        return [
+            Seen(packet.datagram.payload)
+            for packet in self.packets
+            if sender in (None, packet.sender)
+            and receiver in (None, packet.receiver)
+            and kind in (None, packet.datagram.payload[1])
+        ]
+
+    def play(self, *names):
+        """Stop routers, so that the test can speak for them."""
+        for name in names:
+            self[name].stop(crash=True)
+        return self
+
+    def say(self, sender, receiver, data, ttl=None):
+        port = next(port for port in self[sender].ports.values() if port.far.router == receiver)
+        ttl = ttl or (data[4] if len(data) > 4 else 255)
+        datagram = Datagram(port.near.address.address, port.far.address.address, data, ttl)
+        self[receiver].handle(PacketReceived(port.far.interface, datagram))
+        self.run(0.05)
+
+    def route(self, head, name="t"):
+        tunnel = self[head].tunnel(name)
+        assert tunnel["state"] == "up", tunnel["error"]
+        return [hop["router"] for hop in tunnel["hops"][1:]]
+
+    def error(self, head, name="t"):
+        error = self[head].tunnel(name)["error"]
+        return error and (error["code"], error["value"])
+
+    def story(self, head, name="t"):
+        return [entry["kind"] for entry in self[head].tunnel(name)["history"]]
+
+    def drops(self, router):
+        return {row["reason"]: row["count"] for row in self[router].show("counters", "drops")}
+
+    def reserved(self, router):
+        return {row["name"]: row["reserved_bps"] for row in self[router].show("interfaces")}
+
+    def follow(self, head, address):
+        """The routers that a packet would pass, by the forwarding tables. None if it is dropped."""
+        entries = self[head].forwarding.values()
+        destination = int(IPv4Address(address))
+        entry = next(
+            (e for e in entries if not isinstance(e, LabelRoute) and destination in e.prefix), None
+        )
+        passed = [head]
+        while entry and len(passed) < 50:
+            port = self[passed[-1]].ports[entry.next_hop.interface]
+            if port.cable in self.down:
+                return None
+            passed.append(port.far.router)
+            if entry.next_hop.label is None:
+                return passed[1:]
+            entry = self[port.far.router].forwarding.get(entry.next_hop.label)
+        return None
+
+    def is_empty(self):
+        return not any(
+            router.show("sessions") or router.forwarding or any(self.reserved(name).values())
+            for name, router in self.routers.items()
+        )
+
+
+def chain(**routers):
+    """a - b - c - d."""
+    return Network(
+        link("a-b", "1ms", 10), link("b-c", "2ms", 20), link("c-d", "4ms", 40), **routers
+    )
+
+
+TWO_AREAS = (
+    link("a-b", "5ms", area=1),
+    link("b-c", "10ms", 50, area=0),  # b c f: dear and fast
+    link("c-f", "10ms", 50, area=0),
+    link("b-d", "20ms", 10, area=0),  # b d f: cheap and slow
+    link("d-f", "20ms", 10, area=0),
+    link("b-e", "14ms", 30, area=0),  # b e f: in between
+    link("e-f", "14ms", 30, area=0),
+)
+BY_BORDER = [{"hop": "b", "loose": True}]
+
+
+def two_areas(**routers):
+    return Network(*TWO_AREAS, **routers)

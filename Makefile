@@ -17,7 +17,7 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.run
+bench: $(VENV)/.test
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 clean:

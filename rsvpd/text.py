@@ -23,5 +23,6 @@ def counted(count: int, noun: str) -> str:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The tail of an error about a misspelt word, or nothing if no known word is near."""
-    near = get_close_matches(word, list(known), n=1, cutoff=0.65)
-    return f'; did you mean "{near[0]}"?' if near else ""
+    folded = {it.casefold(): it for it in known}
+    near = get_close_matches(word.casefold(), folded, n=1, cutoff=0.65)
+    return f'; did you mean "{folded[near[0]]}"?' if near else ""

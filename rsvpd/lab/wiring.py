@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2.netlink.rtnl.tcmsg import sched_netem, tcmsg
 
 from rsvpd.address import Prefix, format_address
 from rsvpd.config.network import End, NetworkFile
@@ -19,6 +20,7 @@ from rsvpd.lab.plan import Impairment, ip_routes
 _LOOPBACK = 1
 _IGP_METRIC = 20  # as FRR's routes have
 _HANDLE = 0x10000
+_NEW_QDISC, _CREATE_OR_REPLACE = 36, 0x505
 _NETEM_QUEUE = {"limit": 100_000, "rate": "30gbit"}  # with a rate, jitter does not reorder
 
 
@@ -66,8 +68,7 @@ class Wiring:
         for end in self._network.cables[index].ends:
             async with self._inside(end.router) as netlink:
                 own = socket.if_nametoindex(end.interface)
-                netem = {"delay": link.latency, "jitter": link.spread, "loss": link.loss}
-                await netlink.tc("replace", "netem", own, _HANDLE, **netem, **_NETEM_QUEUE)
+                await _set_netem(netlink, own, link)
                 await netlink.link("set", index=own, state="up" if up else "down")
 
     async def route(self) -> None:
@@ -77,9 +78,7 @@ class Wiring:
             async with self._inside(name) as netlink:
                 for prefix in old.keys() | new.keys():
                     route = {"dst": str(prefix), "priority": _IGP_METRIC}
-                    with suppress(
-                        NetlinkError
-                    ):  # it went with its link, or the user took that down
+                    with suppress(NetlinkError):  # it may have gone with its link
                         if prefix not in new:
                             await netlink.route("del", **route)
                         elif new[prefix] != old.get(prefix):
@@ -145,9 +144,19 @@ def _ports(cable: int) -> list[str]:
     return [f"link{cable}a", f"link{cable}b"]
 
 
+async def _set_netem(netlink: Any, index: int, link: Impairment) -> None:
+    """The message is built here, since pyroute2's `tc` also sends the rate as an estimator."""
+    netem = {"delay": link.latency, "jitter": link.spread, "loss": link.loss} | _NETEM_QUEUE
+    message = tcmsg()
+    message.update(index=index, handle=_HANDLE, parent=sched_netem.parent)
+    message["attrs"] = [["TCA_KIND", "netem"], ["TCA_OPTIONS", sched_netem.get_parameters(netem)]]
+    async for _ in await netlink.nlm_request(message, _NEW_QDISC, _CREATE_OR_REPLACE):
+        pass
+
+
 async def _has_netem(hub: Any) -> bool:
     try:
-        await hub.tc("add", "netem", _LOOPBACK, _HANDLE, delay=0)
+        await _set_netem(hub, _LOOPBACK, Impairment())
     except NetlinkError:
         return False
     return True

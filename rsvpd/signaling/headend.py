@@ -9,6 +9,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from rsvpd.address import Prefix
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.paths.request import FoundPath
 from rsvpd.signaling.actions import Install, PrefixRoute, Uninstall
@@ -17,7 +18,7 @@ from rsvpd.signaling.lessons import is_better, learn
 from rsvpd.signaling.lsp import Fault, Lsp, Owner
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
-from rsvpd.signaling.routing import Routing, held_by
+from rsvpd.signaling.routing import Routing, avoided, held_by
 from rsvpd.signaling.setup import Setup
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
@@ -40,6 +41,7 @@ class HeadEnd:
         self.tunnels: dict[str, Tunnel] = {}
         self._routing, self._paths = routing, paths
         self._setup = Setup(node, routing, paths)
+        self._carriers: dict[Prefix, Tunnel] = {}
         self._tunnel_ids: set[int] = set()
         self._last_tunnel_id = 0
         # One sequence for all tunnels, since freeRtr tells LSPs apart by sender and LSP ID alone.
@@ -103,7 +105,9 @@ class HeadEnd:
         self._last_lsp_id = self._last_lsp_id % _IDS + 1
         if tunnel.active and tunnel.active.lsp_id == self._last_lsp_id:
             self._last_lsp_id = self._last_lsp_id % _IDS + 1
-        attempt = tunnel.pending = Attempt(tunnel, tunnel.config, self._last_lsp_id)
+        attempt = tunnel.pending = Attempt(
+            tunnel, tunnel.config, tunnel.tunnel_id, self._last_lsp_id
+        )
         tunnel.retry_at = NEVER
         self.node.timers.set(tunnel, self.node.now + SETUP_TIMEOUT, self._timed_out)
         owner = Owner(
@@ -118,6 +122,7 @@ class HeadEnd:
         lsp, node = tunnel.pending.lsp, self.node
         by = f" by {node.ted.directory.introduce(lsp.route.neighbor)}" if lsp and lsp.route else ""
         reason = f"no Resv came in {SETUP_TIMEOUT // SECOND} s for the Path sent{by}"
+        learn(node, tunnel.pending, Fault(errors.NO_ROUTE, node.router_id))
         self._failed(tunnel.pending, Fault(None, node.router_id, reason))
 
     def _failed(self, attempt: Attempt, fault: Fault) -> None:
@@ -191,7 +196,8 @@ class HeadEnd:
                 tunnel.note(
                     node, "reroute", f"was rerouted on the way: {describe_route(node, attempt)}"
                 )
-            self._forward(attempt)
+            if not tunnel.switching:
+                self._forward(attempt)
             self._judge(attempt)
         elif attempt is tunnel.pending:
             attempt.verdicts = attempt.audit(node).verdicts(attempt.config)
@@ -219,16 +225,17 @@ class HeadEnd:
             warning=error != errors.PREFERABLE_PATH,
         )
         if error in (errors.RRO_TOO_LARGE, errors.RRO_NOTIFICATION):
-            tunnel.record_route = False
+            attempt.record_route = False
             self._resignal(attempt)
         elif error == errors.PREFERABLE_PATH:
+            attempt.bettered = True
             self._move_when_settled(tunnel)
         elif error == node.codes.best_effort_only:
             attempt.notice = trouble
         elif error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE:
             attempt.doomed = True
-            blame = replace(fault, error=errors.NO_ROUTE) if error in _REASONS_TO_LEAVE else fault
-            learn(node, attempt, blame)
+            repaired = error == errors.LOCALLY_REPAIRED
+            learn(node, attempt, replace(fault, error=errors.NO_ROUTE) if repaired else fault)
             if tunnel.retry_at == NEVER:
                 self._start(tunnel)
 
@@ -276,12 +283,21 @@ class HeadEnd:
             tunnel.note(
                 self.node, "move" if old else "up", f"{verb} {describe_route(node, attempt)}"
             )
+            if tunnel.must_move:  # news that came while it was being signalled
+                self._back_off(tunnel)
             self._rest(tunnel)
+            if attempt.bettered:
+                self._move_when_settled(tunnel)
 
     def _withdraw(self, tunnel: Tunnel, keep: tuple[PrefixRoute, ...] = ()) -> None:
-        kept = {route.prefix for route in keep}
-        if gone := tuple(route for route in tunnel.routes if route.prefix not in kept):
+        """A prefix that a reload has given to another tunnel is no longer this one's to remove."""
+        kept = dict.fromkeys((route.prefix for route in keep), tunnel)
+        dropped = (route for route in tunnel.routes if route.prefix not in kept)
+        if gone := tuple(route for route in dropped if self._carriers.get(route.prefix) is tunnel):
             self.node.actions.append(Uninstall(gone))
+        for route in gone:
+            del self._carriers[route.prefix]
+        self._carriers |= kept
         tunnel.routes = keep
 
     def _abandon(self, tunnel: Tunnel) -> None:
@@ -296,7 +312,7 @@ class HeadEnd:
 
     def _take_down(self, tunnel: Tunnel) -> None:
         active, tunnel.active = tunnel.active, None
-        if not (tunnel.pending and tunnel.pending.lsp and tunnel.pending.lsp.reservation):
+        if not tunnel.switching:
             self._withdraw(tunnel)
         if active:
             self._tear_down(active)
@@ -323,7 +339,7 @@ class HeadEnd:
         elif lsp and lsp.route and lsp.route.expanded:
             request = replace(
                 lsp.route.request,
-                avoid_links=tunnel.avoided(node.now),
+                avoid_links=avoided(node, tunnel.avoid.items()),
                 held=held_by(node, lsp.path),
             )
             reviewed = partial(self._reviewed, tunnel, lsp)

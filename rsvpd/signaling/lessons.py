@@ -24,7 +24,7 @@ def _avoid(node: Node, attempt: Attempt, fault: Fault) -> object:
     link = blamed_link(node, attempt.route, fault) if attempt.route else None
     if link is None:
         return None
-    news = link.id not in attempt.tunnel.avoided(node.now)
+    news = attempt.tunnel.avoid.get(link.id, 0) <= node.now
     attempt.tunnel.avoid[link.id] = avoid_until(node, link)
     return link.id if news else None
 
@@ -62,16 +62,17 @@ def is_better(node: Node, attempt: Attempt) -> bool:
     segments = [it.route and it.route.segment.link_ids for it in (active, attempt)]
     if new.trace.whole and active.routers == attempt.routers and segments[0] == segments[1]:
         return False
-    missed = [
-        sum(verdict.status == "exceeded" for verdict in it.verdicts) for it in (active, attempt)
+    excess = [sum(verdict.excess for verdict in it.verdicts) for it in (active, attempt)]
+    if excess[0] != excess[1]:
+        return excess[1] < excess[0]
+    aims = {i: leg.objectives or (Metric.TE,) for i, leg in enumerate(attempt.legs) if leg.loose}
+    if len(kinds := set(aims.values())) == 1:
+        pairs = [(metric, old.total(metric), new.total(metric)) for metric in kinds.pop()]
+    else:
+        pairs = [(m, old.of_leg(i, m), new.of_leg(i, m)) for i, ms in aims.items() for m in ms]
+    gains = [
+        metric.gain(was.value, now.value)
+        for metric, was, now in pairs
+        if was.value is not None and now.value is not None and not was.partial
     ]
-    aims = {
-        metric for leg in attempt.legs if leg.loose for metric in leg.objectives or (Metric.TE,)
-    }
-    if any(missed) or len(aims) != 1:
-        return missed[1] <= missed[0]
-    (aim,) = aims
-    was, now = old.total(aim), new.total(aim)
-    return (
-        was.value is None or now.value is None or was.partial or aim.gain(was.value, now.value) > 0
-    )
+    return sum(gains) > 0 or (not sum(gains) and len(gains) < len(pairs)) or not pairs

@@ -91,10 +91,10 @@ class Links:
         return kept and bool(old and old.mtu != interface.mtu)
 
     def _cut(self, interface: Interface, why: str) -> None:
+        fault = Fault(errors.NO_ROUTE, self.node.router_id, f"{interface.name} {why}")
         for lsp in list(interface.arriving):
-            self._paths.remove(lsp)
+            self._paths.disown(lsp)
         for lsp in list(interface.leaving):
-            fault = Fault(errors.NO_ROUTE, self.node.router_id, f"{interface.name} {why}")
             self._paths.fail(lsp, fault)
 
     def _age(self, interface: Interface) -> None:
@@ -119,7 +119,8 @@ class Links:
         if interface.link == old and not changed:
             return
         self._watch.topology_changed()
-        self._paths.preempt(interface)
+        if interface.link.bandwidth != old.bandwidth:
+            self._paths.preempt(interface)
         for lsp in list(interface.leaving):
             if not changed.isdisjoint(lsp.offer.recording):
                 self._paths.reexamine(lsp)

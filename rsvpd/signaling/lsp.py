@@ -85,6 +85,7 @@ class Lsp:
     __slots__ = (
         "avoid",
         "confirmed",
+        "displaced",
         "entry",
         "in_label",
         "installed",
@@ -108,6 +109,7 @@ class Lsp:
     def __init__(self, offer: Offer, owner: Owner | None = None) -> None:
         self.offer = offer
         self.owner = owner
+        self.displaced: tuple[Offer, int] | None = None  # another previous hop's, and its expiry
         self.route: Route | None = None  # None at the egress, and during a repair
         self.reservation: Reservation | None = None
         self.received_resv: bytes | None = None

@@ -8,6 +8,7 @@ from typing import Any
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.router import RouterConfig
+from rsvpd.paths.topology import LinkId
 from rsvpd.signaling.actions import Action, Report, Send
 from rsvpd.signaling.events import Answer
 from rsvpd.signaling.interface import Interface
@@ -48,6 +49,8 @@ class Node:
         self.addresses = {config.router_id}
         self.interfaces: dict[str, Interface] = {}
         self.ted = TeDatabase(config.router_id, self.interfaces)
+        self.shunned: dict[LinkId, int] = {}  # links that are to be worked on, and until when
+        self.refresh_interval = config.refresh_interval  # it follows the configuration's slowly
         self.lsps = LspTable()
         self.labels = LabelSpace(config.labels)
         self.timers = Timers()

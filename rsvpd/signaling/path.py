@@ -19,7 +19,15 @@ from rsvpd.signaling.lsp import Fault, Lsp, Offer, Owner, Route, lifetime, share
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.offer import elsewhere, examine, loops
 from rsvpd.signaling.resv import Reservations
-from rsvpd.signaling.routing import Routing, avoid_until, blamed_link, check_objectives, request_for
+from rsvpd.signaling.routing import (
+    Routing,
+    avoid_until,
+    avoided,
+    blamed_link,
+    check_objectives,
+    request_for,
+    shun,
+)
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND, format_bandwidth
 from rsvpd.wire.ip import Datagram
@@ -39,7 +47,7 @@ from rsvpd.wire.rsvp.message import Message
 from rsvpd.wire.rsvp.objects import Class, ErrorSpec, RsvpHop, SessionAttribute
 
 _FIRST_RESEND = SECOND
-_REPAIR_TIME = 5 * SECOND
+_ANSWER_TIME, _ANSWER_STEP = 20 * SECOND, SECOND // 2
 _MOST_REPAIRS = 8  # at a time
 
 
@@ -97,7 +105,9 @@ class Paths:
         if waiting and _came_by(waiting, interface, hop):
             del self._waiting[key]
         if lsp and _came_by(lsp.offer, interface, hop):
-            self.remove(lsp, passengers(message))
+            self._lose_previous_hop(lsp, passengers(message))
+        elif lsp and lsp.displaced and _came_by(lsp.displaced[0], interface, hop):
+            lsp.displaced = None
         elif not waiting:
             raise Malformed("no-state", "a PathTear matches no Path from that neighbour")
 
@@ -109,6 +119,8 @@ class Paths:
         carried = *message.pick(Class.EXPLICIT_ROUTE), *passengers(message)
         fault = Fault(Error(spec.code, spec.value), spec.node, objects=carried)
         self.node.counters.count_error("received", Error(spec.code, spec.value))
+        if fault.error in (errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE):
+            shun(self.node, lsp.route, fault)
         if spec.flags & ErrorSpec.PATH_STATE_REMOVED:
             self.fail(lsp, fault, tear=False)
         elif spec.code == Code.NOTIFY or not self._repair(lsp, fault, tear=True):
@@ -162,6 +174,15 @@ class Paths:
         if self._waiting.get(lsp.key) is lsp.offer:
             del self._waiting[lsp.key]
 
+    def disown(self, lsp: Lsp) -> None:
+        """End an LSP of our own accord, and tell both neighbours."""
+        if lsp.egress:
+            transmit.send_resv_tear(self.node, lsp)
+        else:
+            fault = Fault(errors.NO_ROUTE, self.node.router_id)
+            self.notify(lsp, fault, ErrorSpec.PATH_STATE_REMOVED)
+        self.remove(lsp)
+
     def preempt(self, interface: Interface, priority: int = -1, spared: object = None) -> None:
         """End the weakest LSPs until the interface is no longer overbooked."""
         while victim := interface.pool.victim(priority, spared):
@@ -184,9 +205,7 @@ class Paths:
         request = request_for(node, offer.path, hop, elsewhere(offer))
         if hop.loose:
             check_objectives(request.objectives, offer.policy, node)
-        if lsp:
-            avoid = frozenset(link_id for link_id, until in lsp.avoid if until > node.now)
-            request = replace(request, avoid_links=avoid)
+            request = replace(request, avoid_links=avoided(node, lsp.avoid if lsp else ()))
         insist = bool(hop.objective) or any(not bound.best_effort for bound in hop.bounds)
         self._waiting[offer.path.key] = offer
         self._routing.find(
@@ -224,13 +243,16 @@ class Paths:
         else:
             if lsp.route and not (route and lsp.route.leads_to(route.interface, route.neighbor)):
                 self._leave(lsp, tear=True)
+            if not _came_by(lsp.offer, offer.interface, path.previous_hop):
+                lsp.displaced = lsp.offer, lsp.path_expires
             node.lsps.update(lsp, offer)
         if not owner:
             lsp.path_expires = node.now + lifetime(path.refresh_interval)
         if route and moved:
             node.lsps.set_route(lsp, route)
             route.interface.pool.reserve(lsp, claim)
-            self.preempt(route.interface, path.attribute.setup_priority, claim.share)
+            if not (owner or lsp.reservation):
+                lsp.resv_expires = min(lsp.resv_expires, node.now + _answer_time(path))
             lsp.suggested, lsp.unmet = (), route.segment.unmet
             if lsp.unmet:
                 self.tell_unmet(lsp)
@@ -272,7 +294,7 @@ class Paths:
         self.node.lsps.set_route(lsp, None)
         self.resv.drop_reservation(lsp)
         lsp.sent_path, lsp.patience, lsp.refresh_at = None, 0, NEVER
-        lsp.resv_expires = self.node.now + _REPAIR_TIME if lsp.sent_resv else NEVER
+        lsp.resv_expires = self.node.now + _answer_time(lsp.path) if lsp.sent_resv else NEVER
 
     def _repair(self, lsp: Lsp, fault: Fault, *, tear: bool) -> bool:
         """Route a segment of our own choosing again, around the link that failed it."""
@@ -296,7 +318,22 @@ class Paths:
             self.fail(lsp, self._fault(refusal))
         return True
 
+    def _lose_previous_hop(self, lsp: Lsp, carried: Iterable[bytes] = ()) -> None:
+        """After a repair two branches may meet here, and it may be the orphan that has ended."""
+        offer, expires = lsp.displaced or (lsp.offer, 0)
+        interface = offer.interface and self.node.interfaces.get(offer.interface.name)
+        alike = _demands(offer) == _demands(lsp.offer)
+        if expires <= self.node.now or not (interface and interface.up and alike):
+            self.remove(lsp, carried)
+            return
+        self.node.lsps.update(lsp, replace(offer, interface=interface))
+        lsp.displaced, lsp.path_expires = None, expires
+        self.reexamine(lsp)
+
     def _reserved(self, lsp: Lsp) -> None:
+        """Preemption waits for this: an LSP that is refused further on must cost no other."""
+        if lsp.route:
+            self.preempt(lsp.route.interface, lsp.path.attribute.setup_priority, share_of(lsp.path))
         if lsp.owner:
             self.node.defer(lsp.owner.reserved)
         if lsp.owner or lsp in self.node.lsps.expanded:
@@ -305,9 +342,9 @@ class Paths:
     def _reschedule(self, lsp: Lsp) -> None:
         """An unanswered Path is resent early, at doubling intervals (RFC 2205 3.7, rule 6)."""
         node = self.node
-        interval = node.config.refresh_interval
+        interval = node.refresh_interval
         unanswered = lsp.route is not None and lsp.reservation is None
-        if lsp.refresh_at == NEVER or (lsp.patience and not unanswered):
+        if lsp.refresh_at > node.now + 3 * interval // 2 or (lsp.patience and not unanswered):
             lsp.patience = min(2 * lsp.patience or _FIRST_RESEND, interval) if unanswered else 0
             early = 0 < lsp.patience < interval / 2
             wait = lsp.patience if early else int(interval * node.random.uniform(0.5, 1.5))
@@ -319,13 +356,14 @@ class Paths:
         if lsp.path_expires <= node.now:
             name = node.lsp_name(lsp.key)
             node.report_limited("timeout", name, f"{name}: the previous hop stopped refreshing it")
-            self.remove(lsp)
+            self._lose_previous_hop(lsp)
             return
         if lsp.resv_expires <= node.now:
-            fault = Fault(errors.NO_ROUTE, node.router_id, "the next hop stopped refreshing it")
+            silence = "stopped refreshing it" if lsp.reservation else "does not answer"
+            fault = Fault(errors.NO_ROUTE, node.router_id, f"the next hop {silence}")
             if lsp.owner:
                 self.fail(lsp, fault)
-            elif not (lsp.reservation and self._repair(lsp, fault, tear=True)):
+            elif not self._repair(lsp, fault, tear=True):
                 self.notify(lsp, fault)
                 self.resv.withdraw(lsp)
             if lsp not in node.lsps:
@@ -381,7 +419,12 @@ class Paths:
         return address
 
 
-def _came_by(offer: Offer, interface: Interface, hop: RsvpHop) -> bool:
+def _answer_time(path: Path) -> int:
+    """It shrinks along the way, so that the router next to a dead one is the first to speak."""
+    return max(_ANSWER_TIME - (255 - path.message.ttl) * _ANSWER_STEP, _ANSWER_TIME // 2)
+
+
+def _came_by(offer: Offer, interface: Interface | None, hop: RsvpHop) -> bool:
     return offer.interface is interface and offer.path.previous_hop.address == hop.address
 
 

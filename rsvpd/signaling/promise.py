@@ -42,6 +42,10 @@ class Verdict(Struct, frozen=True):
     def violated(self) -> bool:
         return self.status == "exceeded" and not self.bound.best_effort
 
+    @property
+    def excess(self) -> float:
+        return max((self.value or 0) - self.bound.limit, 0) / (self.bound.limit or 1)
+
 
 def legs_of(
     config: TunnelConfig, directory: Directory, own: set[Address], thrift: Metric | None
@@ -126,21 +130,20 @@ class Audit:
         estimate = self._estimate(metric) if first_leg else None
         return Total(estimate, estimate is None)
 
+    def of_leg(self, index: int, metric: Metric) -> Total:
+        return self.total(metric, *self._cuts[index : index + 2])
+
     def verdicts(self, config: TunnelConfig) -> list[Verdict]:
         verdicts = [self._judge(bound, None, self.total(bound.metric)) for bound in config.limits]
         for index, leg in enumerate(self.legs):
-            cuts = self._cuts[index : index + 2]
             verdicts += [
-                self._judge(b, leg.address, self.total(b.metric, *cuts)) for b in leg.bounds
+                self._judge(b, leg.address, self.of_leg(index, b.metric)) for b in leg.bounds
             ]
         return verdicts
 
     def spent(self, metric: Metric) -> Spent:
         """For each remote loose leg, what remote legs before it and strict ones after took."""
-        took = [
-            int(self.total(metric, *self._cuts[i : i + 2]).value or 0)
-            for i in range(len(self.legs))
-        ]
+        took = [int(self.of_leg(i, metric).value or 0) for i in range(len(self.legs))]
         return {
             (index, metric): sum(took[1:index])
             + sum(

@@ -4,11 +4,10 @@ from random import Random
 
 from rsvpd.config.document import under
 from rsvpd.config.router import RouterConfig, check_places, check_prefixes
-from rsvpd.signaling import events, transmit
+from rsvpd.signaling import events
 from rsvpd.signaling.actions import Action
 from rsvpd.signaling.headend import HeadEnd
 from rsvpd.signaling.links import Links
-from rsvpd.signaling.lsp import Fault
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.routing import Routing
 from rsvpd.signaling.timers import NEVER
@@ -17,12 +16,11 @@ from rsvpd.signaling.watch import Watch
 from rsvpd.text import suggestion
 from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.message import Message, MessageType, type_name, verify_checksum
-from rsvpd.wire.rsvp.objects import ErrorSpec
 
 _TIMERS_AT_ONCE = 256  # then the host gets its loop back
+_SLEW = 0.3
 _FIXED_KEYS = ("router_id", "code_points", "labels", "dataplane", "control_socket", "state_dir")
 
 
@@ -152,10 +150,9 @@ class Router:
         old, node.config = node.config, config
         self._links.update()
         if _signalled(old) != _signalled(config):
-            for lsp in [lsp for lsp in node.lsps if not lsp.owner]:
-                if lsp in node.lsps:
-                    self._paths.reexamine(lsp)
-            head_end.reexamine()
+            self._reexamine()
+        if old.refresh_interval != config.refresh_interval:
+            self._follow_refresh_interval()
         for tunnel in list(head_end.tunnels.values()):
             if tunnel.name in config.tunnels:
                 tunnel.origin = "config"
@@ -173,18 +170,27 @@ class Router:
         for tunnel in list(self.head_end.tunnels.values()):
             self.head_end.delete(tunnel)
         for lsp in node.lsps:
-            if lsp.egress:
-                transmit.send_resv_tear(node, lsp)
-            else:
-                fault = Fault(errors.NO_ROUTE, node.router_id)
-                self._paths.notify(lsp, fault, ErrorSpec.PATH_STATE_REMOVED)
-            self._paths.remove(lsp)
+            self._paths.disown(lsp)
+
+    def _follow_refresh_interval(self, _: object = None) -> None:
+        """A shorter period holds at once; a longer one comes in steps (RFC 2205 3.7, rule 5)."""
+        node, old = self.node, self.node.refresh_interval
+        node.refresh_interval = min(node.config.refresh_interval, int(old * (1 + _SLEW)))
+        if node.refresh_interval != old:
+            self._reexamine()
+            node.timers.set(self, node.now + node.refresh_interval, self._follow_refresh_interval)
+
+    def _reexamine(self) -> None:
+        for lsp in [lsp for lsp in self.node.lsps if not lsp.owner]:
+            if lsp in self.node.lsps:
+                self._paths.reexamine(lsp)
+        self.head_end.reexamine()
 
 
 def _signalled(config: RouterConfig) -> object:
     """The settings that show in the messages of LSPs already there."""
     policies = {name: interface.policy for name, interface in config.interfaces.items()}
-    return config.policy, policies, config.refresh_interval, config.egress_label
+    return config.policy, policies, config.egress_label
 
 
 def _check_known(name: str, kind: str, known: list[str]) -> None:

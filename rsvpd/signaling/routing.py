@@ -24,7 +24,7 @@ from rsvpd.signaling.node import Node
 from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code, Refusal
-from rsvpd.wire.rsvp.explicit_route import Hop
+from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, Hop
 from rsvpd.wire.rsvp.grammar import Path
 
 Routed: TypeAlias = Callable[[Route | Refusal], None]
@@ -88,6 +88,23 @@ def avoid_until(node: Node, link: Link) -> int:
     return node.now + AVOID_FOR if link.id in node.ted.topology().links else node.now
 
 
+def avoided(node: Node, own: Iterable[tuple[LinkId, int]]) -> frozenset[LinkId]:
+    """The links that an LSP or tunnel still keeps off, and those that all do."""
+    timed = *own, *node.shunned.items()
+    return frozenset(link_id for link_id, until in timed if until > node.now)
+
+
+def shun(node: Node, route: Route, fault: Fault) -> None:
+    """Register a link or node of our segment that is to be worked on (RFC 4736 6.3.2)."""
+    router = node.ted.directory.router(fault.node)
+    if fault.error == errors.NODE_MAINTENANCE:
+        links = [link for link in node.ted.source.links.values() if link.source == router]
+    else:
+        links = [link for link in route.segment.links if fault.node in link.id]
+        links = links or [link for link in route.segment.links if link.source == router]
+    node.shunned |= dict.fromkeys((link.id for link in links), node.now + AVOID_FOR)
+
+
 def present_state(node: Node, route: Route) -> FoundPath | None:
     """A segment with the values that its links have now, or None if one is gone."""
     known = node.ted.topology().links
@@ -137,10 +154,12 @@ class Routing:
         if isinstance(answer, FoundPath):
             done(self._route(request, answer, expanded=True))
         elif answer.cause is not Cause.UNKNOWN_ROUTER:
+            # A value that no LSP repeats must not keep out the LSP that would correct it.
+            node.ted.doubt(node.now - 3 * node.refresh_interval // 2)
             done(self._refusal(answer))
         elif any(interface.subnet_of(request.to) for interface in node.interfaces.values()):
             done(self._to_neighbor(request))
-        elif insist:
+        elif insist or any(bound.metric not in BOUND_TYPES for bound in request.bounds):
             reason = f"{answer.reason}, and IP routing honours no objective or bound"
             done(Refusal(errors.NO_ROUTE, reason))
         else:

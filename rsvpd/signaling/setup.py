@@ -11,7 +11,7 @@ from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.promise import legs_of, remote_hops
 from rsvpd.signaling.recording import agree_to_record
-from rsvpd.signaling.routing import Routing, check_objectives, request_for
+from rsvpd.signaling.routing import Routing, avoided, check_objectives, request_for
 from rsvpd.signaling.tunnel import Attempt
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
@@ -43,7 +43,7 @@ class Setup:
             request = replace(
                 request_for(node, path, hop, later),
                 objectives=first.objectives or (Metric.TE,),
-                avoid_links=tunnel.avoided(node.now),
+                avoid_links=avoided(node, tunnel.avoid.items()),
             )
             if first.loose:
                 check_objectives(request.objectives, node.config.policy, node)

@@ -48,7 +48,7 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
     return {
         "name": tunnel.name,
         "state": tunnel.state,
-        "to": config.to,
+        "to": (active.config if active else config).to,
         "origin": tunnel.origin,
         "tunnel_id": tunnel.tunnel_id,
         "lsp_id": attempt.lsp_id if attempt and attempt.lsp else None,

@@ -18,6 +18,7 @@ from rsvpd.signaling.timers import NEVER
 
 class Learned(Struct):
     values: dict[str, Any]
+    heard: int
     expires: int
 
 
@@ -72,13 +73,13 @@ class TeDatabase:
             links = [link for link in links if far == link.remote or near == link.local]
         return links[0] if len(links) == 1 else None
 
-    def learn(self, link: Link, values: dict[str, Any], expires: int) -> bool:
+    def learn(self, link: Link, values: dict[str, Any], now: int, expires: int) -> bool:
         """Take recorded values for a remote link, and say whether any was news."""
         known = self.learned.get(link.id)
         before = known.values if known else {}
         news = any(before.get(name, getattr(link, name)) != value for name, value in values.items())
         if known or news:
-            self.learned[link.id] = Learned(before | values, expires)
+            self.learned[link.id] = Learned(before | values, now, expires)
         return news
 
     def age(self, now: int) -> bool:
@@ -86,6 +87,10 @@ class TeDatabase:
         count = len(self.learned)
         self.learned = {link_id: it for link_id, it in self.learned.items() if it.expires > now}
         return len(self.learned) < count
+
+    def doubt(self, before: int) -> None:
+        """Forget now what was last heard before then."""
+        self.learned = {link_id: it for link_id, it in self.learned.items() if it.heard >= before}
 
     @property
     def deadline(self) -> int:

@@ -16,7 +16,7 @@ from rsvpd.units import MILLISECOND
 from rsvpd.wire.ip import Datagram, header_length
 from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.grammar import passes_on
-from rsvpd.wire.rsvp.message import MAX_LENGTH, Message, MessageType
+from rsvpd.wire.rsvp.message import HEADER_LENGTH, MAX_LENGTH, Message, MessageType
 from rsvpd.wire.rsvp.objects import (
     Class,
     ErrorSpec,
@@ -31,6 +31,7 @@ from rsvpd.wire.rsvp.objects import (
     TimeValues,
 )
 
+_BINDING_LENGTH = 20  # a FILTER_SPEC and a LABEL
 _SENDER_DESCRIPTOR = (Class.SENDER_TEMPLATE, Class.SENDER_TSPEC, Class.ADSPEC)
 _REBUILT = frozenset(
     (
@@ -58,7 +59,7 @@ def build_path(node: Node, lsp: Lsp, route: Route) -> tuple[Message, bool]:
     if path.record_route is None:
         return message, False
     recorded = own_hop(lsp, route.local).encode(node.codes) + path.record_route
-    if not _fits(message.length + 4 + sum(map(len, recorded)), interface, router_alert=True):
+    if message.length + 4 + sum(map(len, recorded)) > _room(interface, router_alert=True):
         return message, True
     return Message(message.type, (*objects, RecordRoute(recorded).encode()), message.ttl), False
 
@@ -66,7 +67,7 @@ def build_path(node: Node, lsp: Lsp, route: Route) -> tuple[Message, bool]:
 def build_resv(
     node: Node, lsps: Sequence[Lsp], confirm: ResvConfirm | None
 ) -> tuple[Message, bool]:
-    """One Resv for LSPs that share a previous hop, and whether the RROs had to be dropped."""
+    """One Resv for LSPs of one previous hop, newest first, and whether its RRO was dropped."""
     interface, previous_hop = lsps[0].offer.interface, lsps[0].path.previous_hop
     reservations = [lsp.reservation for lsp in lsps if lsp.reservation]
     assert interface and len(reservations) == len(lsps)
@@ -80,19 +81,20 @@ def build_resv(
         Style(reservations[0].style).encode(),
         max((it.flowspec for it in reservations), key=lambda flowspec: flowspec.rate).encode(),
     ]
-    bare = list(objects)
+    room = _room(interface, router_alert=False) - HEADER_LENGTH
+    room -= sum(map(len, objects)) + _BINDING_LENGTH * len(lsps)
+    too_large = False
     for lsp, reservation in zip(lsps, reservations, strict=True):
         assert lsp.in_label is not None
-        binding = _filter_spec(lsp), Label(lsp.in_label).encode()
-        objects += binding
-        bare += binding
+        objects += _filter_spec(lsp), Label(lsp.in_label).encode()
         if lsp.path.record_route is not None and reservation.record_route is not None:
             recorded = _resv_hop(node, lsp, local) + reservation.record_route
-            objects.append(RecordRoute(recorded).encode())
-    message = Message(MessageType.Resv, tuple(objects))
-    if len(bare) == len(objects) or _fits(message.length, interface, router_alert=False):
-        return message, False
-    return Message(MessageType.Resv, tuple(bare)), True
+            if (length := 4 + sum(map(len, recorded))) <= room:
+                objects.append(RecordRoute(recorded).encode())
+                room -= length
+            elif lsp is lsps[0]:  # an older LSP is on its way out, and need not complain
+                too_large = True
+    return Message(MessageType.Resv, tuple(objects)), too_large
 
 
 def _resv_hop(node: Node, lsp: Lsp, local: Address) -> tuple[bytes, ...]:
@@ -189,12 +191,12 @@ def _send_to(node: Node, interface: Interface, neighbor: Address, data: bytes) -
         node.send(interface, neighbor, Datagram(interface.address_toward(neighbor), neighbor, data))
 
 
-def _fits(length: int, interface: Interface, *, router_alert: bool) -> bool:
-    return length <= min(interface.mtu - header_length(router_alert), MAX_LENGTH)
+def _room(interface: Interface, *, router_alert: bool) -> int:
+    return min(interface.mtu - header_length(router_alert), MAX_LENGTH)
 
 
 def _time_values(node: Node) -> bytes:
-    return TimeValues(node.config.refresh_interval // MILLISECOND).encode()
+    return TimeValues(node.refresh_interval // MILLISECOND).encode()
 
 
 def _filter_spec(lsp: Lsp) -> bytes:

@@ -51,6 +51,7 @@ class Attempt(Struct, eq=False):
 
     tunnel: "Tunnel"
     config: TunnelConfig  # as it was when the attempt began
+    tunnel_id: int
     lsp_id: int
     legs: list[Leg] = []
     hops: list[Hop] = []  # as signalled, after the first segment
@@ -59,6 +60,8 @@ class Attempt(Struct, eq=False):
     routers: list[Address | None] = []  # as last recorded
     verdicts: list[Verdict] = []
     doomed: bool = False  # a router has said that it will not last
+    bettered: bool = False  # a router has said that it knows a better segment
+    record_route: bool = True  # until the RRO outgrows the MTU
     notice: Trouble | None = None
     up_since: int | None = None
 
@@ -100,7 +103,6 @@ class Tunnel:
         self.failures = 0
         self.retry_at = NEVER
         self.avoid: dict[LinkId, int] = {}
-        self.record_route = True
         self.review_again = False  # something changed while an attempt was on its way
         self.moves = 0
         self.history = History()
@@ -114,14 +116,15 @@ class Tunnel:
         active = self.active
         return not active or active.doomed or bool(active.violations) or self.outgrew(active)
 
+    @property
+    def switching(self) -> bool:
+        """Whether its routes have been pointed at the LSP that is on its way."""
+        return bool(self.pending and self.pending.lsp and self.pending.lsp.reservation)
+
     def note(self, node: Node, kind: str, text: str, *, warning: bool = False) -> None:
         """Add to the history, and report what is not a repeat."""
         if self.history.add(node.now, kind, text, among=_SETBACKS if kind in _SETBACKS else ()):
             node.report(kind, self.name, f"{self.name} {text}", warning=warning)
-
-    def avoided(self, now: int) -> frozenset[LinkId]:
-        self.avoid = {link_id: until for link_id, until in self.avoid.items() if until > now}
-        return frozenset(self.avoid)
 
     def outgrew(self, attempt: Attempt) -> bool:
         """Whether the configuration has changed in a way that takes a new LSP."""
@@ -136,7 +139,7 @@ class Tunnel:
         )
         masks = None if config.affinities == NO_AFFINITIES else config.affinities
         objects: list[Object] = [
-            Session(destination, 0, self.tunnel_id, node.router_id),
+            Session(destination, 0, attempt.tunnel_id, node.router_id),
             RsvpHop(node.router_id, 0),
             TimeValues(node.config.refresh_interval // MILLISECOND),
             LabelRequest(),
@@ -152,7 +155,7 @@ class Tunnel:
             SenderTemplate(node.router_id, attempt.lsp_id),
             SenderTspec(config.bandwidth / 8, max_packet=_ANY_SIZE),
             Adspec.EMPTY,
-            *([RecordRoute(())] if self.record_route else []),
+            *([RecordRoute(())] if attempt.record_route else []),
         )
         return Path.read(Message(MessageType.Path, tuple(it.encode() for it in objects)))
 

@@ -16,7 +16,7 @@ from rsvpd.signaling.lsp import Fault, Lsp, Route, lifetime
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.recording import cost_metric, downstream_trace
-from rsvpd.signaling.routing import Routing, held_by, present_state
+from rsvpd.signaling.routing import Routing, avoided, held_by, present_state
 from rsvpd.units import MILLISECOND, MINUTE
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.objects import SessionAttribute
@@ -60,7 +60,7 @@ class Watch:
                     for metric, sample in near.metrics.items()
                     if sample.value or metric is not Recorded.JITTER
                 }
-                if node.ted.learn(link, values, expires):
+                if node.ted.learn(link, values, node.now, expires):
                     self.topology_changed()
         if node.ted not in node.timers:
             node.timers.set(node.ted, node.ted.deadline, self._forget)
@@ -86,7 +86,7 @@ class Watch:
     def _review_segment(self, lsp: Lsp) -> None:
         node, route = self.node, lsp.route
         if route and route.expanded:
-            avoid = frozenset(link_id for link_id, until in lsp.avoid if until > node.now)
+            avoid = avoided(node, lsp.avoid)
             request = replace(route.request, avoid_links=avoid, held=held_by(node, lsp.path))
             margin = node.config.reoptimize.threshold
             self._routing.look_for_better(

@@ -98,6 +98,22 @@ class Network(Simulation):
             entry = self[port.far.router].forwarding.get(entry.next_hop.label)
         return None
 
+    def outage(self, head, address, seconds):
+        """Run, and count the seconds in which a packet would not arrive."""
+        dark = 0
+        for _ in range(seconds * 10):
+            self.run(0.1)
+            dark += not self.follow(head, address)
+        return dark / 10
+
+    def lose_one(self, sender, kind):
+        def lose(packet):
+            hit = (packet.sender, packet.datagram.payload[1]) == (sender, kind)
+            self.lose = (lambda packet: False) if hit else lose
+            return hit
+
+        self.lose = lose
+
     def is_empty(self):
         return not any(
             router.show("sessions") or router.forwarding or any(self.reserved(name).values())

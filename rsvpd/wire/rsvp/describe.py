@@ -75,10 +75,10 @@ def describe(data: bytes, codes: CodePoints) -> Fields:
 def _fields(value: Object, codes: CodePoints) -> Fields:
     fields = asdict(value)
     match value:
-        case ExplicitRoute():
-            return {"subobjects": [_explicit(sub, codes) for sub in value.subobjects]}
         case RecordRoute():
             return {"subobjects": [_recorded(sub, codes) for sub in value.subobjects]}
+        case ExplicitRoute():
+            return {"subobjects": [_explicit(sub, codes) for sub in value.subobjects]}
         case LspAttributes():
             asked = [str(metric) for metric in Recorded if codes.flag(metric) in value.flags]
             others = [kind for kind, _ in value.tlvs if kind != value.FLAGS_TLV]

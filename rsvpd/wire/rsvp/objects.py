@@ -239,18 +239,10 @@ class ExplicitRoute(Object, frozen=True):
         return frame(self.CLASS, 1, b"".join(self.subobjects))
 
 
-class RecordRoute(Object, frozen=True):
-    """A stack of subobjects, the newest first, kept as bytes. `record_route` reads them."""
+class RecordRoute(ExplicitRoute, frozen=True):
+    """The same as a stack, the newest first. `record_route` reads them."""
 
     CLASS = Class.RECORD_ROUTE
-    subobjects: tuple[bytes, ...]
-
-    @classmethod
-    def decode(cls, raw: bytes) -> Self:
-        return cls(_split_subobjects(raw))
-
-    def encode(self) -> bytes:
-        return frame(self.CLASS, 1, b"".join(self.subobjects))
 
 
 def _split_subobjects(raw: bytes) -> tuple[bytes, ...]:

@@ -1,0 +1,28 @@
+"""`make bench`, or `make bench ARGS="delay move"` for some. docs/figures.md has the method."""
+
+import os
+import platform
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tests.benchmarks import promise
+
+BENCHMARKS = {it.__name__: it for it in (promise.delay, promise.move, promise.userspace)}
+
+if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+    sys.exit(f"there is no benchmark {unknown.pop()}; there are {', '.join(BENCHMARKS)}")
+model = next(
+    (
+        it.split(": ")[1]
+        for it in Path("/proc/cpuinfo").read_text().splitlines()
+        if it.startswith("model name")
+    ),
+    "",
+)
+print(f"{os.cpu_count()} × {model}, Linux {platform.release()}, Python {platform.python_version()}")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    with TemporaryDirectory() as folder:
+        for line in BENCHMARKS[name](Path(folder)):
+            print(f"  {line}", flush=True)

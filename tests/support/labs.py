@@ -1,0 +1,187 @@
+"""Labs of real daemons, and ways to reach into their namespaces."""
+
+import array
+import os
+import shutil
+import socket
+import subprocess
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import dpkt
+import pytest
+import yaml
+
+from rsvpd.lab.namespaces import join
+from rsvpd.lab.running import Lab
+from rsvpd.plugin import Unavailable
+from tests.support.command import rsvpd, rsvpd_json
+from tests.support.networks import lab
+
+PATIENCE = float(os.environ.get("RSVPD_TEST_PATIENCE", 30))
+
+
+def need(*tools):
+    for tool in tools:
+        if not shutil.which(tool, path=f"{os.environ['PATH']}:/usr/sbin:/sbin"):
+            pytest.skip(f"{tool} is not installed")
+
+
+def need_a_data_plane():
+    if not (os.access("/dev/net/tun", os.W_OK) or Path("/proc/sys/net/mpls").exists()):
+        pytest.skip("this user has neither /dev/net/tun nor kernel MPLS")
+
+
+def until(check):
+    """The first true result. Tests wait for outcomes and never time them."""
+    deadline = time.monotonic() + PATIENCE
+    while not (result := check()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.03)
+    return result
+
+
+class RealLab(Lab):
+    @classmethod
+    def of(cls, folder, *links, dataplane="none", precise=False, **routers):
+        file = folder / f"test{os.getpid()}.yaml"
+        file.write_text(
+            yaml.safe_dump(lab(*links, **routers) | {"defaults": {"dataplane": dataplane}})
+        )
+        return cls.from_file(file, precise)
+
+    @classmethod
+    def from_file(cls, file, precise=False):
+        need("ip")
+        try:
+            return cls.up(file, f"t{os.getpid()}-{time.monotonic_ns() % 10**6}", precise=precise)
+        except Unavailable as error:
+            if "cannot make a network namespace" in str(error):
+                pytest.skip(str(error))
+            raise
+
+    def __exit__(self, kind, *_):
+        logs = {it["name"]: self.log(it["name"]) for it in self.status()["routers"]}
+        self.down()
+        for name, log in logs.items():
+            print(f"--- {name}\n{log[-3000:]}")
+        assert not any("Traceback" in log for log in logs.values())
+
+    def log(self, router):
+        return Path(self.router(router)["log"]).read_text()
+
+    def sh(self, router, script, status=0):
+        process = self.start(router, ["sh", "-c", script])
+        out, err = process.communicate(timeout=4 * PATIENCE)
+        assert status in (None, process.returncode), out + err
+        return (out + err).decode()
+
+    def cli(self, router, *words, **options):
+        return rsvpd(*words, "--socket", self.router(router)["socket"], **options)
+
+    def json(self, router, *words, **options):
+        return rsvpd_json(*words, "--socket", self.router(router)["socket"], **options)
+
+    def show(self, router, view, name=None):
+        return self.ask(router, "show", view=view, name=name)
+
+    def tunnel(self, router, name="t"):
+        return self.show(router, "tunnels", name)[0]
+
+    def add(self, router, name="t", **keys):
+        """Add a tunnel, and wait for its first outcome."""
+        self.ask(router, "tunnel-add", name=name, tunnel=keys)
+        return until(lambda: (it := self.tunnel(router, name))["state"] != "signaling" and it)
+
+    def route(self, router, name="t"):
+        return [hop["router"] for hop in self.tunnel(router, name)["hops"][1:]]
+
+    def error(self, router, name="t"):
+        error = self.tunnel(router, name)["error"]
+        return error and (error["code"], error["value"])
+
+    def edit(self, router, **keys):
+        file = Path(self.router(router)["config"])
+        file.write_text(yaml.safe_dump(yaml.safe_load(file.read_text()) | keys))
+
+    def socket(self, router, *kind):
+        """A socket that lives in a router's namespace."""
+        place = self.status()["pid"], self.router(router)["namespace"]
+        ours, theirs = socket.socketpair()
+
+        def make():
+            join(*place)
+            made = socket.socket(*kind)
+            theirs.sendmsg(
+                [b"."], [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", [made.fileno()]))]
+            )
+
+        with ours, theirs:
+            subprocess.run(["true"], preexec_fn=make, check=True)
+            made = socket.socket(fileno=socket.recv_fds(ours, 1, 1)[1][0])
+        made.settimeout(PATIENCE)
+        return made
+
+    def capture(self, router, interface):
+        return Capture(self.socket(router, socket.AF_PACKET, socket.SOCK_RAW, 0), interface)
+
+
+class Capture:
+    def __init__(self, raw, interface):
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**23)
+        raw.bind((interface, 3))
+        raw.setblocking(False)
+        self.socket, self._frames = raw, []
+
+    def __del__(self):
+        self.socket.close()
+
+    @property
+    def frames(self):
+        with suppress(OSError):
+            while True:
+                self._frames.append(self.socket.recv(2**16))
+        return self._frames
+
+    def save(self, file):
+        return write_pcap(file, self.frames)
+
+
+def write_pcap(file, frames):
+    with file.open("wb") as out:
+        writer = dpkt.pcap.Writer(out, snaplen=2**17)
+        for index, frame in enumerate(frames):
+            writer.writepkt(frame, index)
+    return file
+
+
+def tshark(file, shown, *fields, options=()):
+    """A row of the fields for each packet that the filter shows."""
+    need("tshark")
+    columns = [word for field in fields or ["frame.number"] for word in ("-e", field)]
+    command = [
+        "tshark",
+        "-r",
+        file,
+        "-o",
+        "ip.check_checksum:TRUE",
+        *options,
+        "-Y",
+        shown,
+        "-T",
+        "fields",
+        *columns,
+    ]
+    out = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return [line.split("\t") for line in out.splitlines()]
+
+
+def assert_sound(file, protocol="rsvp"):
+    need("tshark")
+    shown = f"{protocol} && !icmp"  # an ICMP error quotes only the start of a message
+    text = subprocess.run(
+        ["tshark", "-r", file, "-V", "-Y", shown], capture_output=True, text=True, check=True
+    ).stdout
+    assert protocol != "rsvp" or (text.count("Message Checksum") == text.count("[correct]") > 0)
+    assert not tshark(file, f"{shown} && (_ws.malformed || _ws.expert.severity >= error)")

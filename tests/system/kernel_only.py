@@ -1,0 +1,32 @@
+"""What only a kernel with MPLS and netem can show. test_kernel.py runs it."""
+
+import os
+import re
+import signal
+
+from tests.support.labs import until
+from tests.support.networks import link
+
+
+def test_auto_takes_the_kernel_and_shares_it_with_other_programs(start):
+    lab = start(link("a-b", "20ms"), link("b-c"), dataplane="auto")
+    assert "data plane: kernel" in lab.log("b")
+    lab.sh("b", "ip -M route add 100000 via inet 198.51.2.2 proto 193")
+    theirs = lab.sh("b", "ip -M route")
+    assert lab.add("a", to="c", prefixes="192.0.2.3")["out_label"] == 100_001
+
+    assert lab.status()["delay_by"] == "netem"
+    lab.set_link("a", "b", latency="150ms")
+    assert (
+        min(map(float, re.findall(r"time=([\d.]+)", lab.sh("a", "ping -c3 -W9 192.0.2.3")))) >= 295
+    )
+    until(
+        lambda: (
+            lab.sh("a", "ping -c3 -i0.1 -s1400 192.0.2.3")
+            and lab.show("a", "interfaces")[0]["sources"]["reserved_utilization"]["source"]
+        )
+    )
+
+    os.kill(lab.router("b")["pid"], signal.SIGTERM)
+    until(lambda: not lab.router("b")["pid"])
+    assert lab.sh("b", "ip -M route") == theirs

@@ -1,0 +1,163 @@
+"""One suite for every data plane. test_kernel.py runs it again, in a kernel that has MPLS."""
+
+import os
+import re
+import socket
+import struct
+from threading import Thread
+
+import pytest
+
+from rsvpd.daemon.client import ask
+from tests.support.labs import RealLab, need, until
+from tests.support.networks import link
+
+DATAPLANE = os.environ.get("RSVPD_TEST_DATAPLANE", "userspace")
+NEAR, FAR = "203.0.113.1", "203.0.113.4"  # no IP route leads to either
+MPLS = b"\x88\x47"
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    need("ping")
+    if DATAPLANE == "userspace" and not os.access("/dev/net/tun", os.W_OK):
+        pytest.skip("this user may not open /dev/net/tun")
+    links = link("a-b"), link("b-c", mtu=1400), link("c-d")
+    with RealLab.of(tmp_path_factory.mktemp("lab"), *links, dataplane=DATAPLANE) as lab:
+        for router, address, to, prefix in ("a", NEAR, "d", FAR), ("d", FAR, "a", NEAR):
+            lab.sh(router, f"ip addr add {address} dev lo")
+            assert lab.add(router, to=to, prefixes=prefix)["state"] == "up"
+        until(lambda: " 0% packet loss" in ping(lab, "-c1", None))
+        yield lab
+
+
+def ping(lab, options, status=0):
+    return lab.sh("a", f"ping -I {NEAR} -W3 -i0.05 {options} {FAR}", status)
+
+
+def stack(frame):
+    """(label, TTL) from the top."""
+    entries = []
+    for (word,) in struct.iter_unpack("!I", frame[14:30]) if frame[12:14] == MPLS else ():
+        entries.append((word >> 12, word & 0xFF))
+        if word & 0x100:
+            break
+    return entries
+
+
+def test_labels_are_pushed_swapped_and_popped_and_the_ttl_falls_at_each_hop(lab):
+    wires = [lab.capture(router, "eth1") for router in "bcd"]
+    labels = [hop["label"] for hop in lab.tunnel("a")["hops"][1:]]
+    ping(lab, "-c1 -t9 -p feedface")
+    first, second, last = (
+        next(it for it in wire.frames if b"\xfe\xed\xfa\xce" in it) for wire in wires
+    )
+    assert (stack(first), stack(second)) == ([(labels[0], 9)], [(labels[1], 8)])
+    assert (labels[2], last[12:14], last[22]) == (3, b"\x08\x00", 7)
+
+
+def test_a_packet_dies_when_its_ttl_runs_out(lab):
+    ping(lab, "-c1 -t3")
+    ping(lab, "-c1 -t2", status=1)
+
+
+def test_the_mtu_is_the_narrowest_links_less_a_label(lab):
+    assert lab.tunnel("a")["mtu"] == 1396
+    mtu = {"userspace": 1396, "kernel": 1392}[DATAPLANE]  # Linux takes the label off once more
+    ping(lab, f"-c1 -M do -s{mtu - 28}")
+    assert f"mtu={mtu}" in ping(lab, f"-c1 -M do -s{mtu - 27}", status=1)
+    ping(lab, "-c1 -M dont -s4000")
+
+
+def test_tcp_carries_a_megabyte(lab):
+    data = os.urandom(2**20)
+    with lab.socket("d") as server, lab.socket("a") as client:
+        server.bind((FAR, 5001))
+        server.listen()
+        client.bind((NEAR, 0))
+        client.connect((FAR, 5001))
+        sender = Thread(target=client.sendall, args=[data])
+        sender.start()
+        with server.accept()[0] as connection, connection.makefile("rb") as stream:
+            assert stream.read(len(data)) == data
+        sender.join()
+
+
+def test_an_inner_label_rides_under_ours(lab):
+    first, last = lab.capture("a", "eth1"), lab.capture("d", "eth1")
+    ping(lab, "-c1")
+    frame = next(it for it in first.frames if stack(it))
+    outer = lab.tunnel("a")["out_label"]
+    first.socket.send(
+        frame[:14] + struct.pack("!II", outer << 12 | 20, 777 << 12 | 0x100 | 20) + frame[18:]
+    )
+    ttl = {"userspace": 18, "kernel": 20}[DATAPLANE]  # Linux copies a TTL only into an IP header
+    until(lambda: [(777, ttl)] in map(stack, last.frames))
+
+
+def test_a_change_of_bandwidth_loses_no_packet(lab):
+    tunnel = {"to": "d", "prefixes": "203.0.113.44"}
+    lab.sh("d", "ip addr add 203.0.113.44 dev lo")
+    lab.edit("a", tunnels={"resized": tunnel})
+    lab.ask("a", "reload")
+    until(lambda: lab.tunnel("a", "resized")["state"] == "up")
+    with (
+        lab.socket("a", socket.AF_INET, socket.SOCK_DGRAM) as out,
+        lab.socket("d", socket.AF_INET, socket.SOCK_DGRAM) as into,
+    ):
+        into.bind(("203.0.113.44", 5002))
+        lab.edit("a", tunnels={"resized": tunnel | {"bandwidth": "5Mbps"}})
+        reload = Thread(target=lab.ask, args=["a", "reload"])
+        reload.start()
+
+        def passes_until_the_old_lsp_has_gone():
+            for _ in range(20):
+                out.sendto(b"x", ("203.0.113.44", 5002))
+                assert into.recv(9) == b"x"
+            return [it["bandwidth_bps"] for it in lab.show("c", "sessions", "resized")] == [
+                5_000_000
+            ]
+
+        until(passes_until_the_old_lsp_has_gone)
+        reload.join()
+
+
+def test_another_programs_route_is_left_alone(lab):
+    lab.sh("a", "ip route add 203.0.113.128/25 via 198.51.1.2 proto 188")
+    theirs = lab.sh("a", "ip route show 203.0.113.128/25")
+    lab.add("a", "guest", to="d", prefixes="203.0.113.128/25")
+    assert re.match(
+        r".*proto 46.*\n" + re.escape(theirs), lab.sh("a", "ip route show 203.0.113.128/25")
+    )
+    lab.ask("a", "tunnel-delete", name="guest")
+    until(lambda: lab.sh("a", "ip route show 203.0.113.128/25") == theirs)
+
+
+def test_a_thousand_quick_adds_and_deletes_leave_no_route_or_label(lab):
+    def state():
+        tables = [lab.sh(router, "ip route; ip -M route", None) for router in "abc"]
+        return tables, [len(lab.show(router, "sessions")) for router in "abcd"]
+
+    before, head = state(), lab.router("a")["socket"]
+    doomed = lab.add("a", "doomed", to="d")["out_label"]
+    lab.ask("a", "tunnel-delete", name="doomed")
+    for index in range(1020):
+        if index < 1000:
+            list(
+                ask(
+                    head,
+                    "tunnel-add",
+                    name=f"t{index}",
+                    tunnel={"to": "d", "prefixes": f"10.{index // 250}.{index % 250}.0/24"},
+                )
+            )
+        if index >= 20:
+            list(ask(head, "tunnel-delete", name=f"t{index - 20}"))
+    until(lambda: state() == before)
+
+    wire, beyond = lab.capture("a", "eth1"), lab.capture("c", "eth1")
+    ping(lab, "-c1")
+    frame = next(it for it in wire.frames if stack(it))
+    wire.socket.send(frame[:14] + struct.pack("!I", doomed << 12 | 0x100 | 200) + frame[18:])
+    ping(lab, "-c2")
+    assert not any(ttl == 199 for it in beyond.frames for _, ttl in stack(it))

@@ -25,11 +25,23 @@ def format_address(address: Address) -> str:
     return str(netaddr.IPAddress(address))
 
 
+def pack_address(address: Address) -> bytes:
+    return address.to_bytes(4)
+
+
+def unpack_address(octets: bytes) -> Address:
+    return int.from_bytes(octets)
+
+
 class Prefix(Struct, frozen=True, order=True):
     """An address with a prefix length. It keeps its host bits, as an interface's address does."""
 
     address: Address
     length: int = HOST_LENGTH
+
+    @classmethod
+    def host(cls, address: Address) -> "Prefix":
+        return cls(address, HOST_LENGTH)
 
     @classmethod
     def parse(cls, text: str) -> "Prefix":

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from rsvpd.cli.main import rsvpd
-from rsvpd.config import network, router, tunnel
+from rsvpd.config import network, router, servers, tunnel
 from rsvpd.wire.codepoints import CodePoints
 from tests.support.command import ROOT
 
@@ -36,12 +36,17 @@ def test_every_command_and_option_is_described():
         tunnel.HopConfig,
         network.LinkConfig,
         CodePoints,
+        servers.ServerConfig,
+        servers.PcepService,
+        servers.Tls,
     ],
 )
 def test_every_key_is_described(schema):
     manual = "".join(PAGES.values())
     assert not [
-        key for key in schema.__struct_fields__ if f"`{key.replace('_', '-')}`" not in manual
+        key
+        for key in schema.__struct_fields__
+        if f"`{key.rstrip('_').replace('_', '-')}`" not in manual
     ]
 
 

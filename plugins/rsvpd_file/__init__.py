@@ -22,12 +22,14 @@ _POLL_SECONDS = 1.0
 
 class Options(Struct):
     path: str
+    areas: tuple[str, ...] = ()  # to see beside the router's own, or "all"
 
 
 class FileTopology(TopologySource):
     def __init__(self, context: Context, options: Mapping[str, Any]) -> None:
         super().__init__(context, options)
-        self._path = context.folder / read_options(options, Options).path
+        self._options = read_options(options, Options)
+        self._path = context.folder / self._options.path
         self._loaded: object = None
 
     def load(self) -> Topology:
@@ -37,9 +39,11 @@ class FileTopology(TopologySource):
         network = load_network(self._path)
         if self.context.router_id not in network.directory.names:
             router_id = format_address(self.context.router_id)
-            self.context.log.warning("%s has no router with the ID %s", self._path, router_id)
+            self.context.log.info(
+                "%s has no router %s, so all its areas are seen", self._path, router_id
+            )
             return network.topology()
-        return network.topology(seen_by=self.context.router_id)
+        return network.topology(self.context.router_id, self._options.areas)
 
     async def watch(self, publish: Callable[[Topology], None]) -> None:
         while True:

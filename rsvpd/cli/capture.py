@@ -1,4 +1,4 @@
-"""The RSVP messages in a pcap or pcapng file."""
+"""The RSVP and PCEP messages in a pcap or pcapng file."""
 
 import gzip
 import struct
@@ -9,9 +9,13 @@ from typing import IO, Any
 
 import dpkt
 from msgspec import Struct
+from msgspec.structs import replace
 
+from rsvpd.address import unpack_address
 from rsvpd.config.document import ConfigError
 from rsvpd.wire.ip import RSVP_PROTOCOL
+from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.pcep.message import PORT, MessageType, first_length
 
 _LINK_LAYERS = {
     0: dpkt.loopback.Loopback,
@@ -40,9 +44,10 @@ class Captured(Struct):
     vlans: tuple[int, ...] = ()
     data: bytes = b""
     problem: str | None = None  # instead of a message
+    protocol: str = "rsvp"
 
 
-def read_capture(path: Path) -> Iterator[Captured]:
+def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
     """Raises `ConfigError` if the file is no capture. Later damage is reported as a problem."""
     try:
         file: IO[bytes] = path.open("rb")
@@ -58,17 +63,65 @@ def read_capture(path: Path) -> Iterator[Captured]:
         if reader.datalink() not in _LINK_LAYERS:
             raise ConfigError(f"{path}: cannot read link type {reader.datalink()}")
         fragments: dict[object, dict[int, Any]] = {}
+        flows: dict[object, _Flow] = {}
         number = 0
         try:
             for number, (time, frame) in enumerate(reader, 1):
                 packet, vlans = _unwrap(_LINK_LAYERS[reader.datalink()], frame)
-                if packet is not None and (data := _reassemble(fragments, packet)) is not None:
-                    ends = int.from_bytes(packet.src), int.from_bytes(packet.dst)
-                    yield Captured(number, float(time), *ends, vlans, data)
+                if packet is None:
+                    continue
+                ends = unpack_address(packet.src), unpack_address(packet.dst)
+                where = Captured(number, float(time), *ends, vlans)
+                if isinstance(tcp := packet.data, dpkt.tcp.TCP) and port in (tcp.sport, tcp.dport):
+                    key = *ends, tcp.sport, tcp.dport
+                    if key not in flows or tcp.flags & dpkt.tcp.TH_SYN:
+                        flows[key] = _Flow(tcp.seq + bool(tcp.flags & dpkt.tcp.TH_SYN))
+                    yield from flows[key].add(tcp.seq, tcp.data, replace(where, protocol="pcep"))
+                elif (
+                    packet.p == RSVP_PROTOCOL
+                    and (data := _reassemble(fragments, packet)) is not None
+                ):
+                    yield replace(where, data=data)
         except _DAMAGE:
             yield Captured(number + 1, problem="the file is damaged or cut off here")
+        if cut := sum(flow.unfinished for flow in flows.values()):
+            yield Captured(
+                number, problem=f"{cut} TCP streams end in a gap or in mid-message", protocol="pcep"
+            )
         if fragments:
             yield Captured(number, problem=f"{len(fragments)} fragmented messages lack a fragment")
+
+
+class _Flow:
+    """One direction of a TCP stream, whose segments may be repeated or out of order."""
+
+    def __init__(self, sequence: int) -> None:
+        self._next = sequence
+        self._early: dict[int, bytes] = {}
+        self._stream = bytearray()
+        self._opaque = False
+
+    @property
+    def unfinished(self) -> bool:
+        return not self._opaque and bool(self._stream or self._early)
+
+    def add(self, sequence: int, data: bytes, where: Captured) -> Iterator[Captured]:
+        if self._opaque or not data:
+            return
+        start = self._next + (sequence - self._next + 2**31) % 2**32 - 2**31
+        self._early[start] = max(data, self._early.get(start, b""), key=len)
+        while self._early and (start := min(self._early)) <= self._next:
+            new = self._early.pop(start)[self._next - start :]
+            self._stream += new
+            self._next += len(new)
+        try:
+            while not self._opaque and (length := first_length(self._stream)):
+                yield replace(where, data=bytes(self._stream[:length]))
+                self._opaque = self._stream[1] == MessageType.StartTLS
+                del self._stream[:length]
+        except Malformed as problem:
+            self._stream.clear()  # the next segment may start a message
+            yield replace(where, problem=str(problem))
 
 
 def _unwrap(link_layer: Any, frame: bytes) -> tuple[Any, tuple[int, ...]]:
@@ -79,8 +132,7 @@ def _unwrap(link_layer: Any, frame: bytes) -> tuple[Any, tuple[int, ...]]:
     vlans = tuple(tag.id for tag in getattr(layer, "vlan_tags", ()))
     while isinstance(layer, dpkt.Packet) and not isinstance(layer, dpkt.ip.IP):
         layer = layer.data
-    is_rsvp = isinstance(layer, dpkt.ip.IP) and layer.v == 4 and layer.p == RSVP_PROTOCOL
-    return (layer if is_rsvp else None), vlans
+    return (layer if isinstance(layer, dpkt.ip.IP) and layer.v == 4 else None), vlans
 
 
 def _reassemble(fragments: dict[object, dict[int, Any]], packet: Any) -> bytes | None:

@@ -13,6 +13,7 @@ from rsvpd.cli.options import (
     json_option,
     pairs,
     present,
+    server_options,
     socket_option,
     split,
 )
@@ -73,6 +74,9 @@ def _watch(socket: str, name: str, seconds: float, done: Callable[[views.Row], b
     metavar="keep|down",
     help="If no path keeps the bounds any more. [default: keep]",
 )
+@server_options
+@click.option("--fallback", metavar="none|local", help="If no server answers. [default: none]")
+@click.option("--delegate", is_flag=True, help="Let its server move it.")
 @click.option("--wait", is_flag=True, help="Wait for the outcome, and exit with 1 unless it is up.")
 @socket_option
 @json_option
@@ -86,6 +90,7 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
         path=[_hop(text) for text in options.pop("hop")],
         record=split(options.pop("record")),
         require_record=split(options.pop("require_record")),
+        server=split(options.pop("server")),
         prefixes=split(options.pop("prefix")),
     )
     list(ask(socket, "tunnel-add", name=name, tunnel=keys | present(**options)))

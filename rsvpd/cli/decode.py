@@ -1,10 +1,11 @@
-"""`rsvpd decode`: RSVP messages in words."""
+"""`rsvpd decode`: RSVP and PCEP messages in words."""
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import click
 
@@ -12,9 +13,14 @@ from rsvpd.address import format_address
 from rsvpd.cli.options import json_option
 from rsvpd.cli.output import print_json, say, shown
 from rsvpd.metrics import Metric
-from rsvpd.wire.codepoints import PROFILES, CodePoints
+from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.pcep import describe as pcep
+from rsvpd.wire.pcep.dialects import DIALECTS
+from rsvpd.wire.pcep.message import PORT
 from rsvpd.wire.rsvp.describe import Fields, describe
+
+Readers: TypeAlias = dict[str, Callable[[bytes], Fields]]
 
 
 @click.command()
@@ -32,14 +38,30 @@ from rsvpd.wire.rsvp.describe import Fields, describe
     show_default=True,
     help="The numbers that the draft extensions use.",
 )
+@click.option(
+    "--dialect",
+    type=click.Choice(list(DIALECTS)),
+    default="rfc8233",
+    show_default=True,
+    help="PCEP's.",
+)
+@click.option("--port", default=PORT, show_default=True, help="The TCP port of PCEP.")
 @json_option
-def decode(file: str, as_hex: bool, code_points: str, as_json: bool) -> int:
-    """Print the RSVP messages in a pcap or pcapng file. JSON is one message to a line.
+def decode(
+    file: str, as_hex: bool, code_points: str, dialect: str, port: int, as_json: bool
+) -> int:
+    """Print the RSVP and PCEP messages in a pcap or pcapng file. JSON is one message to a line.
 
     The exit status is 1 if a message could not be read.
     """
-    codes = PROFILES[code_points]
-    messages = [_describe(_from_hex(file), codes)] if as_hex else _from_capture(Path(file), codes)
+    readers: Readers = {
+        "rsvp": partial(describe, codes=PROFILES[code_points]),
+        "pcep": partial(pcep.describe, dialect=DIALECTS[dialect], codes=PROFILES[code_points]),
+    }
+    messages: Iterable[Fields] = _from_capture(Path(file), readers, port)
+    if as_hex:
+        data = _from_hex(file)
+        messages = [_describe(data, "pcep" if data[:1] == b"\x20" else "rsvp", readers)]
     status = count = 0
     for message in messages:
         count += 1
@@ -49,7 +71,7 @@ def decode(file: str, as_hex: bool, code_points: str, as_json: bool) -> int:
         else:
             _print(message)
     if not count and not as_json:
-        say(f"{file} holds no RSVP over IPv4.")
+        say(f"{file} holds no RSVP or PCEP.")
     return status
 
 
@@ -61,33 +83,33 @@ def _from_hex(text: str) -> bytes:
         raise click.UsageError("--hex takes pairs of hexadecimal digits") from None
 
 
-def _from_capture(path: Path, codes: CodePoints) -> Iterator[Fields]:
+def _from_capture(path: Path, readers: Readers, port: int) -> Iterator[Fields]:
     from rsvpd.cli.capture import read_capture
 
-    for it in read_capture(path):
+    for it in read_capture(path, port):
         if it.problem:
-            yield _unreadable(it.problem) | {"frame": it.frame}
+            yield _unreadable(it.protocol, it.problem) | {"frame": it.frame}
         else:
             ends = {
                 "source": format_address(it.source),
                 "destination": format_address(it.destination),
             }
             yield (
-                _describe(it.data, codes)
+                _describe(it.data, it.protocol, readers)
                 | {"frame": it.frame, "time_s": it.time, "vlans": it.vlans}
                 | ends
             )
 
 
-def _describe(data: bytes, codes: CodePoints) -> Fields:
+def _describe(data: bytes, protocol: str, readers: Readers) -> Fields:
     try:
-        return describe(data, codes)
+        return readers[protocol](data)
     except Malformed as problem:
-        return _unreadable(str(problem))
+        return _unreadable(protocol, str(problem))
 
 
-def _unreadable(problem: str) -> Fields:
-    return {"protocol": "rsvp", "type": None, "objects": [], "problems": [problem]}
+def _unreadable(protocol: str, problem: str) -> Fields:
+    return {"protocol": protocol, "type": None, "objects": [], "problems": [problem]}
 
 
 def _print(message: Fields) -> None:
@@ -110,7 +132,7 @@ def _print(message: Fields) -> None:
 
 def _words(fields: dict[str, Any], *skipped: str) -> str:
     return ", ".join(
-        f"{re.sub('_(us|bps)$', '', key).replace('_', ' ')} {shown(fields, key)}"
+        f"{re.sub('_(us|bps|percent)$', '', key).replace('_', ' ')} {shown(fields, key)}"
         for key in fields
         if key not in skipped
     )

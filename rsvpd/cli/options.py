@@ -65,6 +65,13 @@ def goal_options(command: F) -> F:
     )(command)
 
 
+def server_options(command: F) -> F:
+    return together(
+        click.option("--server", multiple=True, metavar="NAME", help="Ask these servers, in turn."),
+        click.option("--at-once", is_flag=True, help="Ask them all, and take the best answer."),
+    )(command)
+
+
 def goal_of(options: dict[str, Any]) -> dict[str, Any]:
     """Take the goal's options out of a command's, as the keys of a configuration file."""
     tests = "exclude_any", "include_any", "include_all"

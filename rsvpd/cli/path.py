@@ -12,17 +12,20 @@ from rsvpd.cli.options import (
     goal_options,
     json_option,
     present,
+    server_options,
     socket_option,
     split,
 )
-from rsvpd.cli.output import columns, print_json, say
+from rsvpd.cli.output import columns, print_json, say, shown
 from rsvpd.config.convert import load
 from rsvpd.config.document import under
 from rsvpd.config.network import load_network
 from rsvpd.config.query import PathQuery
 from rsvpd.daemon.client import ask
+from rsvpd.metrics import ADDITIVE
+from rsvpd.paths import questions
+from rsvpd.paths.graph import finish
 from rsvpd.paths.report import answer_row
-from rsvpd.paths.search import find_path
 from rsvpd.text import listing
 
 _COLUMNS = {
@@ -39,7 +42,7 @@ _COLUMNS = {
 
 @click.command()
 @click.argument("source", metavar="FROM")
-@click.argument("to")
+@click.argument("to", metavar="TO[,TO...]")
 @click.option("--topology", type=FILE, metavar="FILE", help="A topology file, or node-link JSON.")
 @goal_options
 @click.option(
@@ -50,38 +53,76 @@ _COLUMNS = {
 @click.option(
     "--exclude-srlg", multiple=True, metavar="NUMBER", help="Use no link in this risk group."
 )
+@click.option("--exclude-as", multiple=True, metavar="NUMBER", help="Do not enter this AS.")
+@click.option("--via", multiple=True, metavar="ROUTER", help="Pass these routers, in order.")
+@click.option("--bidirectional", is_flag=True, help="The way back must serve as well.")
+@click.option("--protected", is_flag=True, help="Use only links that have a way round.")
+@click.option("--count", metavar="N|all", help="This many different paths.")
+@click.option("--diverse", multiple=True, metavar="link|node|srlg", help="What they may not share.")
+@click.option("--split", metavar="N", help="Spread the bandwidth over up to this many paths.")
+@click.option("--split-least", metavar="RATE", help="The least that each of them may carry.")
+@server_options
 @socket_option
 @json_option
 def path(topology: Path | None, socket: str, as_json: bool, **options: Any) -> int:
     """Find the best path, or say which constraint stands in the way.
 
-    With --topology it needs no daemon and no privileges. Without, it asks the daemon.
+    With --topology it needs no daemon and no privileges. Without, it asks the daemon,
+    or through it a server. Several destinations get a tree.
 
     \b
     rsvpd path chi fra --topology network.yaml --objective latency --bound jitter=2ms
     """
     keys = goal_of(options)
-    keys |= present(**options | {key: split(options[key]) for key in ("exclude", "exclude_srlg")})
-    keys |= present(exclude_link=list(keys.pop("exclude_link", ())))
+    listed = "exclude", "exclude_srlg", "exclude_as", "via", "diverse", "server"
+    lists = {key: split(options[key]) for key in listed} | {"to": split([options["to"]])}
+    keys |= present(**options | lists | {"exclude_link": list(options["exclude_link"])})
+    if topology and "server" in keys:
+        raise click.UsageError("a server is asked through the daemon, so leave out --topology")
     if topology:
         query, graph = load(keys, PathQuery), load_network(topology).topology()
         with under():
-            request = query.request(graph)
-        answer = answer_row(request, find_path(graph, request), graph.directory)
+            question = query.question(graph)
+        answer = answer_row(question, finish(questions.answer(graph, question)), graph)
     else:
         (answer,) = ask(socket, "path", **keys)
     if as_json:
         print_json(answer)
     else:
-        for found in answer["paths"]:
+        for index, found in enumerate(answer["paths"]):
+            if index:
+                say()
             _print_path(found)
+        if "tree" in answer:
+            say()
+            say(f"The whole tree, by its worst leaf's delays: {_totals(answer['tree'])}")
         if answer["reason"]:
             say(answer["reason"])
     return 0 if answer["paths"] else 1
 
 
 def _print_path(found: dict[str, Any]) -> None:
-    say(" → ".join(found["routers"]), "bold")
+    share = f", with {shown(found, 'bandwidth_bps')}" if found["bandwidth_bps"] else ""
+    teller = f" (from {found['server']})" if found["server"] else ""
+    say(" → ".join(found["routers"]) + share + teller, "bold")
+    if found["links"]:
+        _print_links(found)
+    elif totals := _totals(found["metrics"]):
+        say(f"  {totals}")
+    if found["unmet"]:
+        say(f"This is the nearest: no path is known to keep {listing(found['unmet'])}.")
+    if not found["exact"]:
+        say("The search was not exhaustive: this keeps the bounds, but may not be the best.")
+
+
+def _totals(metrics: dict[str, Any]) -> str:
+    keys = {metric: metric.name.lower() + metric.unit for metric in ADDITIVE}
+    return ", ".join(
+        f"{m} {shown(metrics, key)}" for m, key in keys.items() if metrics[key] is not None
+    )
+
+
+def _print_links(found: dict[str, Any]) -> None:
     ends = pairwise(found["routers"])
     rows = [link | {"from": a, "to": b} for link, (a, b) in zip(found["links"], ends, strict=True)]
     totals = found["metrics"]
@@ -89,7 +130,3 @@ def _print_path(found: dict[str, Any]) -> None:
     columns(
         [*rows, totals | total | {"bandwidth_bps": totals["residual_bandwidth_bps"]}], _COLUMNS, 2
     )
-    if found["unmet"]:
-        say(f"This is the nearest: no path is known to keep {listing(found['unmet'])}.")
-    if not found["exact"]:
-        say("The search ran out of budget: this keeps the bounds, but may not be the best.")

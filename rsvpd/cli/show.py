@@ -10,6 +10,8 @@ from rsvpd.cli.output import print_json, say
 from rsvpd.daemon.client import ControlError, ask
 from rsvpd.units import SECOND
 
+_NONE = {"topology": "The topology is empty.", "reported": "No client has reported an LSP."}
+
 
 @click.command()
 @click.argument("view", type=click.Choice(list(views.TABLES)))
@@ -20,6 +22,7 @@ def show(view: str, name: str | None, socket: str, as_json: bool) -> None:
     """Print a table of the daemon's state, or with NAME one item in full.
 
     Tunnels are those that start here; sessions are all LSPs that start, pass or end here.
+    Servers are those that this router asks; clients and reported LSPs are those that it serves.
     JSON is always a list.
     """
     rows = list(ask(socket, "show", view=view, name=name))
@@ -28,7 +31,7 @@ def show(view: str, name: str | None, socket: str, as_json: bool) -> None:
     if as_json:
         print_json(rows)
     elif not rows:
-        say("The topology is empty." if view == "topology" else f"There are no {view}.")
+        say(_NONE.get(view, f"There are no {view}."))
     elif name and view in views.DETAILS:
         for index, row in enumerate(rows):
             if index:

@@ -100,6 +100,9 @@ def tunnel(row: Row, *, history: bool = True) -> None:
         f"{name} {row[key]}" for name, key in (("LSP ID", "lsp_id"), ("MTU", "mtu")) if row[key]
     ]
     say(f"  {', '.join(facts)}")
+    if row["server"] or row["delegated_to"]:
+        roles = ("path from", row["server"]), ("delegated to", row["delegated_to"])
+        say(f"  {', '.join(f'{role} {name}' for role, name in roles if name)}")
     if row["prefixes"]:
         say(f"  carries {shown(row, 'prefixes')}")
     if row["hops"]:
@@ -208,11 +211,48 @@ def counters(rows: list[Row]) -> None:
     )
 
 
+def servers(rows: list[Row]) -> None:
+    keys = {"Server": "name", "Protocol": "protocol", "Address": "address", "State": "state"}
+    columns(
+        rows, keys | {"Preference": "preference", "Stateful": "stateful", "Security": "security"}
+    )
+    for row in rows:
+        if row["error"]:
+            say(f"{row['name']}: {row['error']}")
+
+
+def clients(rows: list[Row]) -> None:
+    keys = {"Client": "name", "State": "state", "Dialect": "dialect", "Security": "security"}
+    columns(rows, keys | {"LSPs": "lsps", "Answered": "answered"})
+
+
+def reported(rows: list[Row]) -> None:
+    keys = {"Client": "client", "Name": "name", "State": "state", "Delegated": "delegated"}
+    columns(rows, keys | {"Latency": "latency_us", "Route": "routers"})
+
+
+def _plainly(row: Row) -> None:
+    say(f"{row['name']}: {row['state']}", "bold")
+    _facts(row, "name", "state")
+
+
 TABLES: dict[str, Callable[[list[Row]], None]] = {
-    view.__name__: view for view in (tunnels, sessions, interfaces, neighbors, topology, counters)
+    view.__name__: view
+    for view in (
+        tunnels,
+        sessions,
+        interfaces,
+        neighbors,
+        topology,
+        counters,
+        servers,
+        clients,
+        reported,
+    )
 }
 DETAILS: dict[str, Callable[[Row], None]] = {
     "tunnels": tunnel,
     "sessions": session,
     "interfaces": interface,
+    **dict.fromkeys(("servers", "clients", "reported"), _plainly),
 }

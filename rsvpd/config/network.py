@@ -5,7 +5,7 @@ for test networks (RFC 2544), so everything that reads one file agrees on them.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,8 +16,8 @@ from rsvpd.address import Address, Prefix, format_address, parse_address
 from rsvpd.config.convert import FromData, FromText, convert, keyed, load, mapping_of, text_of
 from rsvpd.config.document import Document, Invalid, read_text, under
 from rsvpd.config.node_link import as_network_data
-from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_places
-from rsvpd.config.values import Bandwidth, HostAddress, Name
+from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_names
+from rsvpd.config.values import HostAddress, Name
 from rsvpd.paths.topology import Directory, Link, Topology
 from rsvpd.text import suggestion
 from rsvpd.units import parse_integer
@@ -42,7 +42,6 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
     ends: tuple[Name, ...]
     addresses: tuple[Annotated[Prefix, FromText(Prefix.parse)], ...] = ()
     area: Annotated[str, FromText(_area)] | None = None
-    reserved: Bandwidth | None = None
     one_way: bool = False
     mtu: Annotated[int, FromText(lambda text: parse_integer(text, 128, 65535))] = 1500
     measure: Measure = {}
@@ -98,12 +97,24 @@ class NetworkFile:
         self.settings = {name: file.defaults | entry for name, entry in file.routers.items()}
         self._complete_settings()
         self.configs = {name: self._config(name) for name in file.routers}
+        self.directory.ases = {it.router_id: it.as_ for it in self.configs.values() if it.as_}
 
-    def topology(self, seen_by: Address | None = None) -> Topology:
-        """Every link, or those in the areas that one router has a link in."""
+    def has_topology(self, name: str) -> bool:
+        return bool(self.settings[name].get("topology") != "none")
+
+    def topology(self, seen_by: Address | None = None, also: Sequence[str] = ()) -> Topology:
+        """Every link, or those in the areas that one router has a link in, and in some more."""
         name = None if seen_by is None else self.directory.names.get(seen_by)
-        areas = {None, *(c.config.area for c in self.cables if name in c.config.ends)}
-        links = (link for c, link in self._links if seen_by is None or c.config.area in areas)
+        areas = {
+            None,
+            *map(_area, also),
+            *(c.config.area for c in self.cables if name in c.config.ends),
+        }
+        links = (
+            link
+            for c, link in self._links
+            if seen_by is None or "all" in also or c.config.area in areas
+        )
         return Topology(links, self.directory)
 
     def _claim(self, address: Address, router: str, what: str) -> None:
@@ -151,8 +162,6 @@ class NetworkFile:
         values = config.stated()
         if config.igp_metric is not None:
             values.setdefault("te_metric", config.igp_metric)
-        if config.reserved and config.bandwidth:
-            values["unreserved"] = (config.bandwidth - config.reserved,) * 8
         for near, far in cable.directions():
             routers = self.router_ids[near.router], self.router_ids[far.router]
             yield Link(*routers, near.address.address, far.address.address, **values)
@@ -173,9 +182,7 @@ class NetworkFile:
     def _config(self, name: str) -> RouterConfig:
         with under("routers", name):
             config = load(self.settings[name], RouterConfig)
-            for tunnel_name, tunnel in config.tunnels.items():
-                with under("tunnels", tunnel_name):
-                    check_places(tunnel, self.directory, config.router_id)
+            check_names(config, self.directory if self.has_topology(name) else Directory())
         return config
 
 

@@ -9,6 +9,7 @@ from msgspec import Struct
 from rsvpd.address import Address, Prefix
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
 from rsvpd.config.document import Invalid, canonical, under
+from rsvpd.config.servers import ServerConfig, Services
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.config.values import (
     Bandwidth,
@@ -24,6 +25,7 @@ from rsvpd.config.values import (
 )
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.topology import Directory
+from rsvpd.text import suggestion
 from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_integer
 from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.rsvp.objects import UNRESERVED_LABELS
@@ -71,6 +73,7 @@ class LinkValues(Struct, frozen=True, kw_only=True):
     """What an interface and a topology's link can both state. The names are those of `Link`."""
 
     bandwidth: Bandwidth | None = None
+    reserved: Bandwidth | None = None
     te_metric: Word | None = None
     igp_metric: Word | None = None
     latency: Duration | None = None
@@ -119,10 +122,18 @@ class PluginChoice(Struct, frozen=True):
     options: dict[str, Any]
 
 
-def _plugin_choice(data: Any) -> PluginChoice:
-    options = keyed(data)
+def _plugin_choice(data: Any) -> PluginChoice | None:
+    if data == "none":
+        return None
+    options = keyed({"source": data} if isinstance(data, str) and data else data)
     with under("source"):
         return PluginChoice(text_of(options.pop("source", "file")), options)
+
+
+def _services(data: Any) -> Any:
+    """Names alone are read too, so that the error is about what they lack."""
+    names = data if isinstance(data, list) else [data] if isinstance(data, str) and data else None
+    return convert(dict.fromkeys(map(text_of, names)) if names else data, Services)
 
 
 def _interfaces(data: Any) -> Any:
@@ -144,6 +155,7 @@ def _label_range(text: str) -> range:
 
 class RouterConfig(Struct, frozen=True, kw_only=True):
     router_id: HostAddress
+    as_: Word | None = None
     interfaces: Annotated[dict[str, InterfaceConfig], FromData(_interfaces)] = {}
     topology: Annotated[PluginChoice, FromData(_plugin_choice)] | None = None
     dataplane: Name = "auto"
@@ -159,9 +171,9 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     damping: dict[Annotated[Metric, FromData(_damped)], Damping] = {}
     reoptimize: Reoptimization = Reoptimization()
     tunnels: dict[Name, TunnelConfig] = {}
-    servers: dict[Name, Any] = {}
-    expansion_server: Name | None = None
-    serve: dict[Literal["pcep", "rsvp"], Any] = {}
+    servers: dict[Name, ServerConfig] = {}
+    expansion_server: tuple[Name, ...] = ()
+    serve: Annotated[Services, FromData(_services)] = Services()
 
     def __post_init__(self) -> None:
         if not 100 * MILLISECOND <= self.refresh_interval <= 24 * 60 * MINUTE:
@@ -170,17 +182,38 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
             raise Invalid("must be at least 1s, or 0 for never", "reoptimize", "interval")
         with under("tunnels"):
             check_prefixes(self.tunnels)
+        for name, tunnel in self.tunnels.items():
+            with under("tunnels", name):
+                self.check_servers_of(tunnel)
+        with under("expansion-server"):
+            self.check_servers(self.expansion_server)
+        with under("serve", "pcep", "peers"):
+            self.check_servers(self.serve.pcep.peers if self.serve.pcep else ())
+
+    @property
+    def speaks_rsvp(self) -> bool:
+        """A router that only serves PCEP needs no privileges, and leaves its host alone."""
+        return bool(self.interfaces or not self.serve.pcep)
+
+    def check_servers(self, names: tuple[str, ...]) -> None:
+        for name in names:
+            if name not in self.servers:
+                raise ValueError(f'"{name}" is not under servers{suggestion(name, self.servers)}')
+
+    def check_servers_of(self, tunnel: TunnelConfig) -> None:
+        with under("server"):
+            self.check_servers(tunnel.server)
+        for name in tunnel.server:
+            for index, hop in enumerate(tunnel.path):
+                if self.servers[name].protocol == "pcep" and (hop.objective or hop.bounds):
+                    raise Invalid(
+                        f"has a goal of its own, which PCEP cannot tell {name}", "path", index
+                    )
 
     @property
     def without_effect(self) -> list[str]:
         """Keys that are set, and that this version accepts but does not act on."""
-        keys = {
-            "http": self.http not in (None, "off", "false"),
-            "servers": self.servers,
-            "expansion-server": self.expansion_server,
-            "serve": self.serve,
-        }
-        return [key for key, is_set in keys.items() if is_set]
+        return ["http"] * (self.http not in (None, "off", "false"))
 
 
 def check_prefixes(tunnels: Mapping[str, TunnelConfig]) -> None:
@@ -189,6 +222,18 @@ def check_prefixes(tunnels: Mapping[str, TunnelConfig]) -> None:
         for prefix in tunnel.prefixes:
             if carriers.setdefault(prefix, name) != name:
                 raise Invalid(f"{prefix} already goes down {carriers[prefix]}", name, "prefixes")
+
+
+def check_names(config: RouterConfig, directory: Directory) -> None:
+    for name, tunnel in config.tunnels.items():
+        with under("tunnels", name):
+            check_places(tunnel, directory, config.router_id)
+    for name, server in config.servers.items():
+        with under("servers", name, "address"):
+            directory.resolve(server.address)
+    for border in config.serve.pcep.borders if config.serve.pcep else ():
+        with under("serve", "pcep", "borders"):
+            directory.resolve(border)
 
 
 def check_places(tunnel: TunnelConfig, directory: Directory, router_id: Address) -> None:

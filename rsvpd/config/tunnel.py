@@ -1,6 +1,6 @@
 """What a user can ask of a tunnel."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -68,7 +68,10 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
     affinities: AffinityMasks = NO_AFFINITIES
     style: Literal["se", "ff"] = "se"
     on_violation: Literal["keep", "down"] = "keep"
-    server: Name | None = None
+    server: tuple[Name, ...] = ()
+    at_once: bool = False  # ask all of them, and take the best answer
+    fallback: Literal["none", "local"] = "none"
+    delegate: bool = False
 
     def __post_init__(self) -> None:
         if self.hold > self.setup_priority:
@@ -76,13 +79,21 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
             raise Invalid(problem, "hold-priority")
         if len(self.path) > MAX_HOPS:
             raise Invalid(f"has more than {MAX_HOPS} hops", "path")
-        for index, hop in list(enumerate(self.hops))[1:]:
+        if self.delegate and not self.server:
+            raise Invalid("needs a server", "delegate")
+        local = not self.server or self.fallback == "local"  # a server finds the whole path
+        for index, hop in list(enumerate(self.hops))[1:] if local else ():
             _check_signalled(hop, hop, "path", index)
             if hop.loose:
                 inherited = Goal(
                     objective=() if hop.objective else self.objective, bounds=self.bounds
                 )
                 _check_signalled(inherited, hop)
+
+    def checked(self) -> Self:
+        """For a copy with changes, which is not checked as it is made."""
+        self.__post_init__()
+        return self
 
     @property
     def hold(self) -> int:

@@ -64,6 +64,23 @@ def _interface_name(text: str) -> str:
     return text
 
 
+class Key:
+    """A secret. It has no text form, so that it cannot reach a log or an error."""
+
+    def __init__(self, text: str) -> None:
+        self.octets = text.encode()
+        if len(self.octets) > 80:
+            raise ValueError("a key is at most 80 octets")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self.octets == other.octets
+
+    def __hash__(self) -> int:
+        return hash(self.octets)
+
+
+Secret = Annotated[Key, FromText(Key)]
+ListenAddress = Annotated[Address, FromText(parse_address)]
 HostAddress = Annotated[Address, FromText(_host_address)]
 Network = Annotated[Prefix, FromText(_network)]
 Place = Annotated[str, FromText(_place)]  # an address, or a router's name in the topology

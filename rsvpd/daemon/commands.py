@@ -17,13 +17,25 @@ from rsvpd.config.router import MEASURED
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.config.values import Duration, Name, read_quantities
 from rsvpd.metrics import Metric
+from rsvpd.paths.questions import answer
 from rsvpd.paths.report import answer_row
-from rsvpd.paths.search import search
+from rsvpd.paths.request import Answer, Reply
+from rsvpd.router import computation_status, status
+from rsvpd.router.router import Router
+from rsvpd.router.status import Row
 from rsvpd.signaling import events
-from rsvpd.signaling.router import Router
-from rsvpd.signaling.status import VIEWS, Row
 
 Rows: TypeAlias = Iterator[Row | None]
+
+WAITING: Row = {}  # no row: the host must let time pass
+VIEWS: dict[str, Callable[[Router, str | None], Iterator[Row]]] = {
+    view.__name__: view
+    for view in (
+        *(status.tunnels, status.sessions, status.interfaces, status.neighbors),
+        *(status.topology, status.counters),
+        *(computation_status.servers, computation_status.clients, computation_status.reported),
+    )
+}
 
 
 class _NewTunnel(Struct):
@@ -57,9 +69,17 @@ def run_command(
         case "path":
             topology = router.node.ted.topology()
             with under():
-                asked = load(arguments, PathQuery).request(topology)
-            answer = yield from search(topology, asked)
-            yield answer_row(asked, answer, topology.directory)
+                query = load(arguments, PathQuery)
+                question = query.question(topology)
+                router.node.config.check_servers(query.server)
+            replies: list[Answer | Reply] = []
+            if query.server:
+                handle(events.ServersAsked(query.server, query.at_once, question, replies.append))
+            else:
+                replies.append((yield from answer(topology, question)))
+            while not replies:
+                yield WAITING
+            yield answer_row(question, replies[0], topology)
         case "tunnel-add":
             new = load(arguments, _NewTunnel)
             handle(events.TunnelAdded(new.name, load(new.tunnel, TunnelConfig)))

@@ -10,8 +10,10 @@ from msgspec.structs import replace
 
 from rsvpd.config.convert import keyed, load
 from rsvpd.config.document import ConfigError, Document, Invalid, under
-from rsvpd.config.router import RouterConfig, check_places
+from rsvpd.config.router import RouterConfig, check_names
+from rsvpd.config.servers import Services
 from rsvpd.daemon import plugins
+from rsvpd.daemon.streams import Contexts, load_certificates
 from rsvpd.daemon.sysctl import ProcSysctls
 from rsvpd.paths.topology import Directory, Topology
 from rsvpd.plugin import Context, TopologySource
@@ -25,6 +27,7 @@ class Configuration(Struct, frozen=True):
     context: Context
     source: TopologySource | None
     topology: Topology | None
+    certificates: Contexts
 
     @property
     def warnings(self) -> list[str]:
@@ -58,7 +61,7 @@ def load_configuration(path: Path, sysctls: ProcSysctls) -> Configuration:
     document = Document(path)
     with document.located():
         config = load(document.data, RouterConfig)
-        if "interfaces" not in keyed(document.data) and not config.serve:
+        if "interfaces" not in keyed(document.data) and config.serve == Services():
             raise Invalid("is required", "interfaces")
         context = context_of(config, path, sysctls)
         check_plugins(config, context)
@@ -66,11 +69,9 @@ def load_configuration(path: Path, sysctls: ProcSysctls) -> Configuration:
         with under("topology"):
             source, topology = _open_source(config, context)
         if topology or not source:  # otherwise names can be known only at run time
-            for name, tunnel in config.tunnels.items():
-                with under("tunnels", name):
-                    directory = topology.directory if topology else Directory()
-                    check_places(tunnel, directory, config.router_id)
-    return Configuration(document, config, context, source, topology)
+            check_names(config, topology.directory if topology else Directory())
+        certificates = load_certificates(config, context.folder)
+    return Configuration(document, config, context, source, topology, certificates)
 
 
 def _open_source(

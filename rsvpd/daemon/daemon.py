@@ -9,15 +9,15 @@ from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from random import Random
-from typing import Any
+from typing import Any, TypeAlias
 
 from pyroute2 import AsyncIPRoute
 
 from rsvpd import __version__
 from rsvpd.address import format_address
-from rsvpd.config.document import ConfigError
+from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.daemon import netlink, plugins
-from rsvpd.daemon.commands import run_command
+from rsvpd.daemon.commands import WAITING, run_command
 from rsvpd.daemon.configuration import Configuration, load_configuration
 from rsvpd.daemon.control import ControlServer
 from rsvpd.daemon.forwarding import Forwarding
@@ -25,19 +25,23 @@ from rsvpd.daemon.intercept import Interception
 from rsvpd.daemon.journal import Journal
 from rsvpd.daemon.pacer import Pacer
 from rsvpd.daemon.rsvp_socket import RsvpSocket
+from rsvpd.daemon.streams import Streams
 from rsvpd.daemon.sysctl import ProcSysctls
 from rsvpd.daemon.telemetry import Telemetry
-from rsvpd.paths.search import search
 from rsvpd.paths.topology import Topology
+from rsvpd.plugin import Unavailable
+from rsvpd.router.router import Router
+from rsvpd.router.status import Row
 from rsvpd.signaling import actions, events
-from rsvpd.signaling.router import Router
-from rsvpd.signaling.status import Row
 from rsvpd.units import SECOND
 from rsvpd.wire.ip import Datagram
 
 log = logging.getLogger("rsvpd")
 
+Questions: TypeAlias = asyncio.Queue[actions.Compute | actions.FindRoute]
+
 _FAREWELL_SECONDS = 5
+_POLL_SECONDS = 0.002
 
 
 class Daemon:
@@ -48,10 +52,14 @@ class Daemon:
         self._loaded = load_configuration(path, self._sysctls)
         self._epoch = time.time() - time.monotonic()  # so that times read as dates, yet never jump
         self.router = Router(self._loaded.config, self._now(), Random())
+        self._speaks_rsvp = self._loaded.config.speaks_rsvp
+        self._socket: RsvpSocket | None = None
         self._journal = Journal()
         self._forwarding = Forwarding(self.handle)
         self._telemetry = Telemetry(self._loaded.context, self._forwarding.lsp_octets, self.handle)
-        self._questions: asyncio.Queue[actions.ComputePath | actions.FindRoute] = asyncio.Queue()
+        self._streams = Streams(self.handle)
+        self._questions: Questions = asyncio.Queue()
+        self._background: Questions = asyncio.Queue()
         self._hosts: dict[int, events.HostInterface] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at: int | None = None
@@ -66,26 +74,33 @@ class Daemon:
             loop.add_signal_handler(number, stop.set)
         loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
         async with AsyncExitStack() as undo:
-            self._socket = RsvpSocket(self._received, self._dropped)
+            if self._speaks_rsvp:
+                self._socket = RsvpSocket(self._received, self._dropped)
             control = ControlServer(Path(config.control_socket), self._answer)
             undo.callback(control.close)
             undo.callback(self._sysctls.restore)
             self._netlink = await undo.enter_async_context(AsyncIPRoute())
             changes = netlink.Changes()
             undo.callback(changes.close)
-            await self._forwarding.start(config.dataplane, self._loaded.context)
+            dataplane = config.dataplane if self._speaks_rsvp else "none"
+            await self._forwarding.start(dataplane, self._loaded.context)
             undo.push_async_callback(self._forwarding.stop)
             self._interception = Interception(self._netlink, self._sysctls)
-            await self._interception.start()
-            undo.push_async_callback(self._interception.stop)
+            if self._speaks_rsvp:
+                await self._interception.start()
+                undo.push_async_callback(self._interception.stop)
             undo.push_async_callback(self._wind_down)
 
             self._use_topology_of(self._loaded)
             await self._read_host()
+            await self._streams.configure(config, self._loaded.certificates)
             self.handle(events.Started())
-            self._socket.start()
+            if self._socket:
+                self._socket.start()
             self._spawn(self._forwarding.run())
-            self._spawn(plugins.keep_running("path computation", self._answer_questions))
+            for queue in self._questions, self._background:
+                work = partial(self._answer_questions, queue)
+                self._spawn(plugins.keep_running("path computation", work))
             self._spawn(plugins.keep_running("netlink", partial(self._follow_host, changes)))
             await control.start()
             log.info("rsvpd %s is running as %s", __version__, format_address(config.router_id))
@@ -97,12 +112,16 @@ class Daemon:
             match action:
                 case actions.Send():
                     self._send(action)
-                case actions.ComputePath() | actions.FindRoute():
+                case actions.Compute(background=True):
+                    self._background.put_nowait(action)
+                case actions.Compute() | actions.FindRoute():
                     self._questions.put_nowait(action)
                 case actions.Install() | actions.Uninstall():
                     self._forwarding.submit(action)
                 case actions.Report():
                     self._journal.add(action)
+                case _:
+                    self._streams.perform(action)
         wake = self.router.next_wake
         if wake is not None and (self._timer_at is None or wake < self._timer_at):
             if self._timer:
@@ -132,7 +151,9 @@ class Daemon:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self.handle(events.Stopping())
-        await self._socket.close(_FAREWELL_SECONDS)
+        await self._streams.close()
+        if self._socket:
+            await self._socket.close(_FAREWELL_SECONDS)
         if self._timer:
             self._timer.cancel()
 
@@ -144,7 +165,7 @@ class Daemon:
 
     def _send(self, send: actions.Send) -> None:
         for host in self._hosts.values():
-            if host.name == send.interface:
+            if self._socket and host.name == send.interface:
                 self._socket.send(host, send.next_hop, send.datagram)
 
     def _dropped(self, reason: str) -> None:
@@ -187,6 +208,14 @@ class Daemon:
         loaded = await asyncio.to_thread(load_configuration, self._path, self._sysctls)
         with loaded.document.located():
             self.router.check(loaded.config)
+            if loaded.config.speaks_rsvp and not self._speaks_rsvp:
+                raise Invalid(
+                    "it began as a PCEP server only, so this needs a restart", "interfaces"
+                )
+        try:
+            await self._streams.configure(loaded.config, loaded.certificates)
+        except Unavailable as error:
+            raise ConfigError(loaded.document.place(Invalid(str(error), "serve", "pcep"))) from None
         self._loaded = loaded
         self._use_topology_of(loaded)
         self.handle(events.Reconfigured(loaded.config))
@@ -203,20 +232,16 @@ class Daemon:
 
     # Questions, from the router and from operators
 
-    async def _answer_questions(self) -> None:
+    async def _answer_questions(self, queue: Questions) -> None:
         pacer = Pacer()
         while True:
-            question = await self._questions.get()
-            if isinstance(question, actions.ComputePath):
-                answer = await pacer.finish(
-                    search(self.router.node.ted.topology(), question.request)
-                )
-                self.handle(events.PathComputed(question.ticket, answer))
+            question = await queue.get()
+            if isinstance(question, actions.Compute):
+                result = await pacer.finish(question.search(self.router.node.ted.topology()))
+                self.handle(events.Computed(question.ticket, result))
             else:
-                index, gateway = await netlink.find_route(self._netlink, question.address) or (
-                    0,
-                    None,
-                )
+                route = await netlink.find_route(self._netlink, question.address)
+                index, gateway = route or (0, None)
                 name = self._hosts[index].name if index in self._hosts else None
                 self.handle(events.RouteFound(question.ticket, name, gateway))
 
@@ -229,6 +254,9 @@ class Daemon:
         else:
             pacer = Pacer()
             for row in run_command(self.router, self.handle, request):
+                if row is WAITING:
+                    await asyncio.sleep(_POLL_SECONDS)
+                    continue
                 if row and request.get("view") == "interfaces":
                     row["obstacles"] = self._interception.obstacles.get(row["name"], [])
                     row["dataplane"] = self._forwarding.name

@@ -14,6 +14,7 @@ import yaml
 
 from rsvpd.config.convert import keyed
 from rsvpd.config.network import NetworkFile
+from rsvpd.config.router import PluginChoice
 from rsvpd.plugin import Unavailable
 
 
@@ -87,13 +88,32 @@ class LabFolder:
             stem += f"-{len(files)}" if stem in stems else ""
             stems.add(stem)
             config, socket, log = (self.path / f"{stem}.{end}" for end in ("yaml", "sock", "log"))
-            own = keyed(settings.get("topology", {"source": "file", "path": str(self.topology)}))
-            own |= {"path": str(origin / own["path"])} if isinstance(own.get("path"), str) else {}
+            chosen = network.configs[name].topology or PluginChoice("file", {})
+            own = {"source": chosen.source} | chosen.options
+            if chosen.source == "file":
+                own["path"] = str(origin / str(own.get("path", self.topology)))
             if "control-socket" in settings:
                 socket = origin / network.configs[name].control_socket
-            _write(config, settings | {"topology": own, "control-socket": str(socket)})
+            _write(
+                config,
+                _anchored(settings, origin)
+                | {
+                    "topology": own if network.has_topology(name) else "none",
+                    "control-socket": str(socket),
+                },
+            )
             files[name] = {"config": str(config), "socket": str(socket), "log": str(log)}
         return files
+
+
+def _anchored(settings: Any, origin: Path) -> Any:
+    """With the paths of certificates made absolute."""
+    if not isinstance(settings, dict):
+        return settings
+    anchored = {key: _anchored(value, origin) for key, value in settings.items()}
+    if {"certificate", "key", "ca"} <= keyed(settings).keys():
+        return {k: v if k == "name" else str(origin / v) for k, v in keyed(settings).items()}
+    return anchored
 
 
 def _write(path: Path, data: Any) -> None:

@@ -11,16 +11,17 @@ from msgspec import Struct
 from msgspec.structs import asdict
 
 from rsvpd.address import Address, Prefix
-from rsvpd.config.convert import keyed, load
+from rsvpd.config.convert import convert, keyed, load
 from rsvpd.config.network import End, NetworkFile
 from rsvpd.config.router import RouterConfig
-from rsvpd.daemon.commands import run_command
+from rsvpd.daemon.commands import WAITING, run_command
 from rsvpd.lab.plan import Impairment, find_cable, ip_routes, is_measured, with_link_values
+from rsvpd.lab.streams import SimulatedStreams
 from rsvpd.metrics import Metric
-from rsvpd.paths.search import find_path
+from rsvpd.paths.graph import finish
+from rsvpd.router.router import Router
+from rsvpd.router.status import Row
 from rsvpd.signaling import actions, events
-from rsvpd.signaling.router import Router
-from rsvpd.signaling.status import Row
 from rsvpd.units import SECOND
 from rsvpd.wire.ip import Datagram
 
@@ -46,6 +47,7 @@ class Simulation:
         self.tap: Callable[[Packet], bool] = lambda packet: True
         self._queue: list[tuple[int, int, Callable[[], None]]] = []
         self._serial = count()
+        self.streams = SimulatedStreams(self)
         self.routers = {name: SimulatedRouter(self, name) for name in network.configs}
         for index, cable in enumerate(network.cables):
             for near, far in cable.ends, cable.ends[::-1]:
@@ -119,6 +121,10 @@ class SimulatedRouter:
         self._router: Router | None = None
         self._wake: int | None = None
 
+    @property
+    def running(self) -> bool:
+        return self._router is not None
+
     def start(self) -> None:
         simulation = self.simulation
         self._router = Router(self.config, simulation.now, Random(simulation.random.random()))
@@ -132,6 +138,7 @@ class SimulatedRouter:
             self.handle(events.Stopping())
         self._router = None
         self.forwarding.clear()
+        self.simulation.streams.reset(self)
 
     def reload(self, **keys: Any) -> None:
         """Replace keys of the configuration, as an edit and `rsvpd reload` would."""
@@ -146,9 +153,13 @@ class SimulatedRouter:
             return [asdict(report) for report in self.reports]
         if self._router is None:
             raise ValueError(f"{self.name} is not running")
-        return list(
-            filter(None, run_command(self._router, self.handle, {"command": command, **arguments}))
-        )
+        rows = []
+        for row in run_command(self._router, self.handle, {"command": command, **arguments}):
+            if row is WAITING:
+                self.simulation.run(0.01)
+            elif row:
+                rows.append(row)
+        return rows
 
     def add_tunnel(self, name: str, **keys: Any) -> None:
         self.ask("tunnel-add", name=name, tunnel=keys)
@@ -160,7 +171,10 @@ class SimulatedRouter:
         return self.ask("show", view=view, name=name)
 
     def read_topology(self) -> None:
-        self.handle(events.TopologyChanged(self.simulation.network.topology(self.config.router_id)))
+        network, choice = self.simulation.network, self.config.topology
+        areas = convert(choice.options.get("areas") if choice else None, tuple[str, ...])
+        if network.has_topology(self.name):
+            self.handle(events.TopologyChanged(network.topology(self.config.router_id, areas)))
 
     def read_host(self) -> None:
         simulation = self.simulation
@@ -198,9 +212,9 @@ class SimulatedRouter:
         match action:
             case actions.Send():
                 self._transmit(self.ports[action.interface], action)
-            case actions.ComputePath():
-                answer = find_path(router.node.ted.topology(), action.request)
-                return events.PathComputed(action.ticket, answer)
+            case actions.Compute():
+                result = finish(action.search(router.node.ted.topology()))
+                return events.Computed(action.ticket, result)
             case actions.FindRoute():
                 return self._find_route(action.ticket, action.address)
             case actions.Install():
@@ -214,6 +228,8 @@ class SimulatedRouter:
                     self.forwarding.pop(entry.match, None)
             case actions.Report():
                 self.reports.append(action)
+            case _:
+                self.simulation.streams.perform(self, action)
         return None
 
     def _find_route(self, ticket: int, address: Address) -> events.RouteFound:

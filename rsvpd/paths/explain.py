@@ -4,19 +4,24 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
-from rsvpd.metrics import NO_AFFINITIES, Bound, Metric
+from rsvpd.metrics import NO_AFFINITIES, Affinities, Bound, Metric
 from rsvpd.paths.graph import Budget, Work
+from rsvpd.paths.prune import needed_metrics
 from rsvpd.paths.request import Cause, Fault, NoPath, PathRequest
-from rsvpd.paths.solve import needed_metrics, solve
+from rsvpd.paths.solve import solve
 from rsvpd.paths.topology import Link, Topology
 from rsvpd.text import listing
 from rsvpd.units import format_bandwidth
 
-_LIFTED: dict[str, dict[str, Any]] = {
+LIFTED: dict[str, dict[str, Any]] = {
     "affinities": {"affinities": NO_AFFINITIES},
-    "exclusions": dict.fromkeys(("avoid_routers", "avoid_links", "avoid_srlgs"), frozenset()),
+    "exclusions": {"exclude": (), "avoid_routers": frozenset(), "avoid_links": frozenset()},
+    "hops to pass": {"via": ()},
+    "protection": {"protected": False},
+    "way back": {"bidirectional": False},
+    "lower layer's bounds": {"layer_bounds": ()},
 }
 _BEST = {
     Metric.LATENCY: "the fastest is",
@@ -117,10 +122,40 @@ class Inquest:
             self.faults += [Fault("bandwidth"), *map(Fault, self.request.objectives)]
             self.findings.append("no path has both the bandwidth and known metrics")
             return
-        for lifted in (("affinities",), ("exclusions",), ("affinities", "exclusions")):
-            changes = {key: value for name in lifted for key, value in _LIFTED[name].items()}
-            if links := (yield from self._ask(**bare, **changes)):
-                self.faults += map(Fault, lifted)
-                ruling = f"the {listing(lifted)} rule out every path"
-                self.findings.append(f"{ruling}; without them it would go {self._by(links)}")
-                return
+        asked = [
+            name
+            for name, lifted in LIFTED.items()
+            if any(getattr(self.request, key) != value for key, value in lifted.items())
+        ]
+        del bare["bandwidth"]
+        for name in asked:
+            if links := (yield from self._ask(**bare, **LIFTED[name])):
+                nearest = (yield from self._nearest_mask()) if name == "affinities" else None
+                self.faults.append(Fault(name, nearest))
+                rule = "rule" if name.endswith(("s", "pass")) else "rules"
+                without = f"otherwise it would go {self._by(links)}"
+                self.findings.append(f"the {name} {rule} out every path; {without}")
+        everything = {key: value for name in asked for key, value in LIFTED[name].items()}
+        if not self.faults and (links := (yield from self._ask(**bare, **everything, bandwidth=0))):
+            names = listing(asked + ["bandwidth"] * bool(self.request.bandwidth))
+            self.faults.append(Fault("together"))
+            without = f"with no constraint it would go {self._by(links)}"
+            self.findings.append(f"the {names} together rule out every path; {without}")
+
+    def _nearest_mask(self) -> Work[int | None]:
+        """If only one mask is set: one that works, and from which no bit can be put back."""
+        masks = {name: mask for name, mask in asdict(self.request.affinities).items() if mask}
+        if len(masks) != 1:
+            return None
+        ((name, wanted),) = masks.items()
+
+        def works(mask: int) -> Work[tuple[Link, ...] | None]:
+            return self._ask(affinities=Affinities(**{name: mask}))
+
+        mask = 2**32 - 1 if name == "include_any" else 0
+        if not (yield from works(mask)):
+            return 0 if (yield from works(0)) else None
+        for bit in (1 << shift for shift in range(32)):
+            if (mask ^ wanted) & bit and (yield from works(mask ^ bit)):
+                mask ^= bit
+        return mask

@@ -1,12 +1,15 @@
 """Links and answers as plain data: what `rsvpd path --json` prints."""
 
 import math
+from collections.abc import Mapping
+from itertools import groupby
 from typing import Any
 
 from rsvpd.address import format_address
 from rsvpd.metrics import Metric
-from rsvpd.paths.request import FoundPath, NoPath, PathAnswer, PathRequest
-from rsvpd.paths.topology import Directory, Link
+from rsvpd.paths.questions import tree_totals
+from rsvpd.paths.request import Answer, FoundPath, Itinerary, NoPath, PathRequest, Question, Reply
+from rsvpd.paths.topology import Link, Topology
 
 
 def link_row(link: Link) -> dict[str, Any]:
@@ -24,14 +27,25 @@ def link_row(link: Link) -> dict[str, Any]:
     }
 
 
-def answer_row(request: PathRequest, answer: PathAnswer, directory: Directory) -> dict[str, Any]:
+def answer_row(question: Question, answer: Answer | Reply, topology: Topology) -> dict[str, Any]:
     if isinstance(answer, NoPath):
         faults = [
             {"constraint": fault.constraint, f"nearest{_unit(fault.constraint)}": fault.nearest}
             for fault in answer.faults
         ]
         return {"paths": [], "reason": answer.reason, "faults": faults, "exact": answer.exact}
-    return {"paths": [_path_row(request, answer, directory)], "reason": None}
+    requests = question.requests if len(question.requests) > 1 else question.requests * len(answer)
+    rows = []
+    for request, path in zip(requests, answer, strict=True):
+        if isinstance(path, FoundPath):
+            rows.append(_path_row(request, path, topology))
+        elif isinstance(path, Itinerary):
+            rows.append(_told_row(request, path, topology, tree=question.tree))
+    row: dict[str, Any] = {"paths": rows, "reason": None}
+    if question.tree:
+        found = [path for path in answer if isinstance(path, FoundPath)]
+        row["tree"] = _metrics(tree_totals(question, found) if found else answer[0].totals)
+    return row
 
 
 def _unit(constraint: str) -> str:
@@ -40,19 +54,45 @@ def _unit(constraint: str) -> str:
     return Metric(constraint).unit if constraint in list(Metric) else ""
 
 
-def _path_row(request: PathRequest, path: FoundPath, directory: Directory) -> dict[str, Any]:
-    totals = {metric: request.total(path.links, metric) for metric in Metric}
+def _metrics(totals: Mapping[Metric, float | None]) -> dict[str, float | None]:
+    finite = {metric: total for metric, total in totals.items() if total != math.inf}
+    return {metric.name.lower() + metric.unit: finite.get(metric) for metric in Metric}
+
+
+def _path_row(request: PathRequest, path: FoundPath, topology: Topology) -> dict[str, Any]:
+    routers = request.source, *(link.target for link in path.links)
     return {
-        "routers": [directory.name(a) for a in (request.source, *(k.target for k in path.links))],
+        "routers": list(map(topology.directory.name, routers)),
         "exact": path.exact,
-        "metrics": {
-            metric.name.lower() + metric.unit: None if total == math.inf else total
-            for metric, total in totals.items()
-        },
+        "metrics": _metrics({metric: request.total(path.links, metric) for metric in Metric}),
         "links": [
             {"local": format_address(link.local), "remote": format_address(link.remote)}
             | link_row(link)
             for link in path.links
         ],
         "unmet": list(map(str, path.unmet)),
+        "bandwidth_bps": path.bandwidth,
+        "server": None,
+    }
+
+
+def _told_row(
+    request: PathRequest, path: Itinerary, topology: Topology, *, tree: bool
+) -> dict[str, Any]:
+    """What the server said. The local topology fills in the rest, if it knows every link."""
+    addresses = request.source, *(hop.address for hop in path.hops)
+    links = topology.links_along(addresses)
+    known = FoundPath(() if None in links else tuple(filter(None, links)))
+    totals = {metric: request.total(known.links, metric) for metric in Metric if known.links}
+    totals |= {} if tree else path.totals
+    return _path_row(request, known, topology) | {
+        "routers": [name for name, _ in groupby(map(topology.directory.name, addresses))],
+        "metrics": _metrics(totals),
+        "unmet": [
+            str(it)
+            for it in request.bounds
+            if it.best_effort and (totals.get(it.metric) or 0) > it.limit
+        ],
+        "bandwidth_bps": path.bandwidth,
+        "server": path.server,
     }

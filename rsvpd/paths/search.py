@@ -10,6 +10,7 @@ from rsvpd.paths.solve import solve
 from rsvpd.paths.topology import Topology
 
 DEFAULT_BUDGET = 1_000_000
+OUT_OF_BUDGET = "the search ran out of its work budget, so there may be an answer"
 
 
 def find_path(topology: Topology, request: PathRequest, budget: int = DEFAULT_BUDGET) -> PathAnswer:
@@ -22,18 +23,19 @@ def search(
 ) -> Work[PathAnswer]:
     """`find_path` in slices of a few milliseconds."""
     directory = topology.directory
-    for end in Prefix(request.source), Prefix(request.to, request.prefix_length):
+    for end in Prefix(request.source), *(hop.prefix for hop in request.stops):
         if not topology.routers_at(end):
             reason = f"{directory.introduce(end.address)} is outside the topology"
             return NoPath(Cause.UNKNOWN_ROUTER, reason)
     spent = Budget(budget)
     links = yield from solve(topology, request, spent)
+    if links is None and any(exclusion.desired for exclusion in request.exclude):
+        return (yield from search(topology, request.unfussy, budget))
     if links is not None:
         return FoundPath(links, not spent.exhausted, request.unmet(links))
     verdict = yield from Inquest(topology, request, Budget(budget)).verdict()
     if spent.exhausted:
-        caveat = "the search ran out of its work budget, so a path may exist"
-        return replace(verdict, reason=f"{verdict.reason}; {caveat}", exact=False)
+        return replace(verdict, reason=f"{verdict.reason}; {OUT_OF_BUDGET}", exact=False)
     return verdict
 
 

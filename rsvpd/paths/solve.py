@@ -1,12 +1,15 @@
-"""From a request to numbers and back: which links may serve, what each costs, what limits hold."""
+"""From a request to numbers and back: what each link costs, and what limits hold."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
-from rsvpd.address import Prefix
+from rsvpd.address import Address, Prefix
 from rsvpd.metrics import ADDITIVE, Bound, Metric
 from rsvpd.paths.graph import Budget, Found, Graph, Limit, Work, cheapest
+from rsvpd.paths.prune import breaks, usable_links
 from rsvpd.paths.request import PathRequest
+from rsvpd.paths.stages import through_stages
 from rsvpd.paths.topology import Link, Topology
 
 _LOSS_SCALE = 10**14  # loss adds as -ln(1 - loss), kept in integers
@@ -15,47 +18,46 @@ _UNKNOWN = 2**62  # under a best-effort bound, a link of unknown value is the la
 _DIGIT = 2**64  # costs are numbers in this base: objective, then each tie-breaker
 
 
-def needed_metrics(request: PathRequest) -> list[Metric]:
-    """The metrics that a link must have a value for, to serve at all."""
-    hard = [bound.metric for bound in request.bounds if not bound.best_effort]
-    return list(dict.fromkeys((*request.objectives, *hard)))
-
-
-def usable_links(topology: Topology, request: PathRequest) -> list[Link]:
-    links = list(topology.links.values())
-    if request.avoid_routers:
-        avoided = set(map(topology.directory.router, request.avoid_routers))
-        links = [link for link in links if link.target not in avoided]
-    if request.avoid_links:
-        links = [link for link in links if link.id not in request.avoid_links]
-    if request.avoid_srlgs:
-        links = [link for link in links if request.avoid_srlgs.isdisjoint(link.srlgs)]
-    if request.bandwidth:
-        links = [link for link in links if request.available(link) >= request.bandwidth]
-    links = [link for link in links if request.affinities.admit(link.groups)]
-    for metric in needed_metrics(request):
-        links = [link for link in links if request.value(link, metric) is not None]
-    for bound in request.bounds:
-        if bound.metric not in ADDITIVE and not bound.best_effort:
-            links = [link for link in links if not _over(request, link, bound)]
-    return links
-
-
 def solve(
     topology: Topology, request: PathRequest, budget: Budget
 ) -> Work[tuple[Link, ...] | None]:
     """The best path for a request, or None."""
     links = usable_links(topology, request)
-    source = topology.directory.router(request.source)
+    best = partial(_best, topology, request, budget)
+    if request.via:
+        return through_stages(topology, request, links, best, budget)
     targets = topology.routers_at(Prefix(request.to, request.prefix_length))
+    return best(links, topology.directory.router(request.source), targets)
 
+
+def link_costs(request: PathRequest, links: Sequence[Link]) -> list[int]:
+    """By the first objective if it is additive, and then the tie-breakers."""
+    objective = request.objectives[0]
+    weights = _weights(request, links, objective) if objective in ADDITIVE else [0] * len(links)
+    return _with_ties(links, weights)
+
+
+def _with_ties(links: Sequence[Link], weights: Sequence[int]) -> list[int]:
+    return [
+        (weight * _DIGIT + link.te_metric) * _DIGIT + 1
+        for weight, link in zip(weights, links, strict=True)
+    ]
+
+
+def _best(
+    topology: Topology,
+    request: PathRequest,
+    budget: Budget,
+    links: Sequence[Link],
+    source: Address,
+    targets: set[Address],
+) -> Work[tuple[Link, ...] | None]:
     def among(links: Sequence[Link], weights: Sequence[int]) -> Work[Found | None]:
         graph = Graph([(link.source, link.target) for link in links], source, targets)
-        costs = [
-            (weight * _DIGIT + link.te_metric) * _DIGIT + 1
-            for weight, link in zip(weights, links, strict=True)
-        ]
-        return cheapest(graph, costs, _limits(request, links), budget)
+        limits = _limits(request, links)
+        if request.bidirectional:
+            limits += _limits(request, [topology.links.get(k.id[::-1], k) for k in links])
+        return cheapest(graph, _with_ties(links, weights), limits, budget)
 
     objective = request.objectives[0]
     if objective not in ADDITIVE:
@@ -103,11 +105,6 @@ def _blend(request: PathRequest, columns: list[list[int]], bests: list[Found]) -
     ]
 
 
-def _over(request: PathRequest, link: Link, bound: Bound) -> bool:
-    value = request.value(link, bound.metric)
-    return value is None or value > bound.limit
-
-
 def _weight(metric: Metric, value: float | None) -> int:
     if value is None:
         return _UNKNOWN
@@ -131,5 +128,5 @@ def _limits(request: PathRequest, links: Sequence[Link]) -> list[Limit]:
             most = _weight(metric, bound.limit) + slack
             limits.append(Limit(_weights(request, links, metric), most, soft))
         elif soft:  # a bound on each link: the excess is the number of links that break it
-            limits.append(Limit([_over(request, link, bound) for link in links], 0, soft))
+            limits.append(Limit([breaks(request, link, bound) for link in links], 0, soft))
     return limits

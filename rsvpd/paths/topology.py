@@ -1,12 +1,15 @@
 """A traffic-engineering topology: directed links, any number of them between two routers."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from copy import copy
+from itertools import groupby, pairwise
 from typing import TypeAlias
 
 from msgspec import Struct
 
 from rsvpd.address import HOST_LENGTH, Address, Prefix, format_address, parse_address
+from rsvpd.metrics import Metric
 from rsvpd.text import suggestion
 
 LinkId: TypeAlias = tuple[Address, Address]
@@ -29,20 +32,37 @@ class Link(Struct, frozen=True, gc=False):
     utilization: float | None = None
     reserved_utilization: float | None = None
     bandwidth: int | None = None
-    unreserved: tuple[int, ...] | None = None  # by priority; None if nothing is reserved
+    reserved: int = 0  # by something other than the LSPs that we know of
+    unreserved: tuple[int, ...] | None = None  # by priority; None if no LSP is known to hold any
     groups: int = 0  # administrative groups, as a mask
     srlgs: tuple[int, ...] = ()
+    adjacency: bool = False  # it is an LSP of a lower layer
+    summary: tuple[tuple[Metric, float], ...] = ()  # it stands for a path through other domains
 
     @property
     def id(self) -> LinkId:
         return self.local, self.remote
 
+    @property
+    def capacity(self) -> int | None:
+        return None if self.bandwidth is None else max(self.bandwidth - self.reserved, 0)
+
+    @property
+    def cable(self) -> LinkId:
+        """The same for both directions."""
+        return min(self.local, self.remote), max(self.local, self.remote)
+
 
 class Directory:
     """Who is who. Like a hosts file, it may name routers that the topology has no link to."""
 
-    def __init__(self, names: Mapping[Address, str] = {}, links: Iterable[Link] = ()) -> None:
-        self.names = dict(names)
+    def __init__(
+        self,
+        names: Mapping[Address, str] = {},
+        links: Iterable[Link] = (),
+        ases: Mapping[Address, int] = {},
+    ) -> None:
+        self.names, self.ases = dict(names), dict(ases)
         self._by_name = {name: router for router, name in names.items()}
         self.owners = {router: router for router in names}
         for link in links:
@@ -62,6 +82,11 @@ class Directory:
 
     def link_name(self, link: Link) -> str:
         return f"{self.name(link.source)} → {self.name(link.target)}"
+
+    def find(self, place: str) -> Address | None:
+        with suppress(ValueError):
+            return self.resolve(place)
+        return None
 
     def resolve(self, place: str) -> Address:
         """Read a router's name or an address."""
@@ -87,6 +112,23 @@ class Topology:
             return {self.directory.router(node.address)} & self.routers
         owners = {router for address, router in self.directory.owners.items() if address in node}
         return {router for router in self.routers if router in owners or router in node}
+
+    def links_along(self, addresses: Iterable[Address]) -> list[Link | None]:
+        """The links that a route's addresses stand for, with None for each that is not known."""
+        named = list(addresses)
+        routers = [router for router, _ in groupby(map(self.directory.router, named))]
+        steps = dict.fromkeys(pairwise(routers))
+        between: dict[tuple[Address, Address], list[Link]] = {step: [] for step in steps}
+        for link in self.links.values():
+            if (link.source, link.target) in between:
+                between[link.source, link.target].append(link)
+        # Where an interface is named, a parallel link will not do.
+        exact = {self.directory.router(a) for a in named if self.directory.router(a) != a}
+        return [
+            next((link for link in links if link.remote in named or link.local in named), None)
+            or (links[0] if links and far not in exact else None)
+            for (_, far), links in between.items()
+        ]
 
     def revised(self, changed: Iterable[Link], down: Iterable[LinkId] = ()) -> "Topology":
         """A copy with new values for some of its links, and without some others."""

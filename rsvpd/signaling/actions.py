@@ -1,11 +1,13 @@
 """Everything that a router can ask of its host. An action with a ticket is answered by an event."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from msgspec import Struct
 
 from rsvpd.address import Address, Prefix
-from rsvpd.paths.request import PathRequest
+from rsvpd.paths.graph import Work
+from rsvpd.paths.topology import Topology
 from rsvpd.wire.ip import Datagram
 
 
@@ -15,11 +17,12 @@ class Send(Struct, frozen=True, gc=False):
     datagram: Datagram
 
 
-class ComputePath(Struct, frozen=True):
-    """Answered by `PathComputed`."""
+class Compute(Struct, frozen=True):
+    """Run a search on the topology as it is then. Answered by `Computed`."""
 
     ticket: int
-    request: PathRequest
+    search: Callable[[Topology], Work[Any]]
+    background: bool = False  # it is another router's, and must not hold up our own
 
 
 class FindRoute(Struct, frozen=True):
@@ -82,4 +85,30 @@ class Report(Struct, frozen=True):
     warning: bool = False
 
 
-Action: TypeAlias = Send | ComputePath | FindRoute | Install | Uninstall | Report
+class Connect(Struct, frozen=True):
+    """Open a TCP stream to a configured server. Answered by `Connected` or `Disconnected`."""
+
+    stream: int
+    server: str
+    address: Address
+    source: Address | None
+
+
+class Write(Struct, frozen=True):
+    stream: int
+    data: bytes
+
+
+class StartTls(Struct, frozen=True):
+    """Answered by `Secured` or `Disconnected`."""
+
+    stream: int
+    received: bytes  # of the handshake, already
+
+
+class HangUp(Struct, frozen=True):
+    stream: int
+
+
+StreamAction: TypeAlias = Connect | Write | StartTls | HangUp
+Action: TypeAlias = Send | Compute | FindRoute | Install | Uninstall | Report | StreamAction

@@ -1,7 +1,7 @@
 """Everything that can happen to a router."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 from msgspec import Struct
 
@@ -9,7 +9,7 @@ from rsvpd.address import Address, Prefix
 from rsvpd.config.router import RouterConfig
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import Metric
-from rsvpd.paths.request import PathAnswer
+from rsvpd.paths.request import Question, Reply
 from rsvpd.paths.topology import Topology
 from rsvpd.wire.ip import Datagram
 
@@ -69,9 +69,41 @@ class ReoptimizeRequested(Struct, frozen=True):
     name: str
 
 
-class PathComputed(Struct, frozen=True):
+class ServersAsked(Struct, frozen=True):
+    """An operator's question."""
+
+    servers: tuple[str, ...]
+    at_once: bool
+    question: Question
+    done: Callable[[Reply], None]
+
+
+class Accepted(Struct, frozen=True):
+    stream: int  # negative, so that it is none of the router's own numbers
+    peer: Address
+
+
+class Connected(Struct, frozen=True):
+    stream: int
+
+
+class Secured(Connected, frozen=True):
+    pass
+
+
+class Received(Struct, frozen=True):
+    stream: int
+    data: bytes
+
+
+class Disconnected(Struct, frozen=True):
+    stream: int
+    reason: str
+
+
+class Computed(Struct, frozen=True):
     ticket: int
-    answer: PathAnswer
+    result: Any
 
 
 class RouteFound(Struct, frozen=True):
@@ -98,7 +130,8 @@ class Stopping(Struct, frozen=True):
     pass
 
 
-Answer: TypeAlias = PathComputed | RouteFound | Installed
+StreamEvent: TypeAlias = Connected | Received | Disconnected
+Answer: TypeAlias = Computed | RouteFound | Installed
 Event: TypeAlias = (
     PacketReceived
     | InterfacesChanged
@@ -109,6 +142,9 @@ Event: TypeAlias = (
     | TunnelAdded
     | TunnelDeleted
     | ReoptimizeRequested
+    | ServersAsked
+    | Accepted
+    | StreamEvent
     | Answer
     | TimePassed
     | Started

@@ -14,12 +14,12 @@ from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.paths.request import FoundPath
 from rsvpd.signaling.actions import Install, PrefixRoute, Uninstall
 from rsvpd.signaling.events import Installed
-from rsvpd.signaling.lessons import is_better, learn
+from rsvpd.signaling.lessons import is_better, learn, suspect
 from rsvpd.signaling.lsp import Fault, Lsp, Owner
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.routing import Routing, avoided, held_by
-from rsvpd.signaling.setup import Setup
+from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
 from rsvpd.signaling.wording import describe_route, describe_violations, tell
@@ -48,16 +48,22 @@ class HeadEnd:
         # It starts anywhere, so that after a restart a Path is not taken for a refresh.
         self._last_lsp_id = node.random.randrange(_IDS)
 
-    def add(self, name: str, config: TunnelConfig, origin: str) -> None:
+    def add(self, name: str, config: TunnelConfig, origin: str, *, written: bool = True) -> Tunnel:
         tunnel = self.tunnels[name] = Tunnel(name, config, self._new_tunnel_id(), origin)
+        tunnel.written = config if written else None
         self.node.defer(partial(self._start, tunnel))
+        return tunnel
 
     def change(self, tunnel: Tunnel, config: TunnelConfig) -> None:
+        tunnel.written = config
+        self.steer(tunnel, config, "has a new configuration")
+
+    def steer(self, tunnel: Tunnel, config: TunnelConfig, why: str) -> None:
         old, tunnel.config = tunnel.config, config
         if config.style != old.style:  # one session cannot have two styles
             retired, tunnel.tunnel_id = tunnel.tunnel_id, self._new_tunnel_id()
             self._tunnel_ids.remove(retired)
-        tunnel.note(self.node, "change", "has a new configuration")
+        tunnel.note(self.node, "change", why)
         tunnel.failures = 0
         self._abandon(tunnel)
         if tunnel.active:
@@ -75,10 +81,13 @@ class HeadEnd:
         self._tunnel_ids.remove(tunnel.tunnel_id)
         del self.tunnels[tunnel.name]
         self.node.report("delete", tunnel.name, f"{tunnel.name} is deleted")
+        self.node.tunnel_changed(tunnel)
 
     def reoptimize(self, tunnel: Tunnel) -> None:
         """Try now for any better path, however slight the gain."""
         tunnel.avoid.clear()
+        if tunnel.steered and tunnel.written:
+            self.steer(tunnel, tunnel.written, "takes its delegation back")
         self._abandon(tunnel)
         self._start(tunnel)
 
@@ -93,6 +102,13 @@ class HeadEnd:
             self._review(tunnel)
             if tunnel.active:
                 self._judge(tunnel.active)
+
+    def retry_stranded(self) -> None:
+        """A server is back, so those that lacked one need not wait for their timers."""
+        for tunnel in self.tunnels.values():
+            served = tunnel.config.server or self.node.config.expansion_server
+            if served and (tunnel.must_move or (tunnel.active and tunnel.active.fell_back)):
+                self._start(tunnel)
 
     # Starting and retrying
 
@@ -115,7 +131,8 @@ class HeadEnd:
             warned=partial(self._warned, attempt),
             failed=partial(self._failed, attempt),
         )
-        self._setup.begin(attempt, owner)
+        self.node.tunnel_changed(tunnel)  # a delegation must be taken back before we ask
+        self.node.defer(partial(self._setup.begin, attempt, owner))
 
     def _timed_out(self, tunnel: Tunnel) -> None:
         assert tunnel.pending
@@ -189,7 +206,10 @@ class HeadEnd:
         node, tunnel = self.node, attempt.tunnel
         if not (attempt.lsp and attempt.lsp.reservation):
             return
-        routers = [hop.address for hop in attempt.audit(node).trace.hops]
+        node.tunnel_changed(tunnel)
+        trace = attempt.audit(node).trace
+        attempt.first_trace = attempt.first_trace or trace
+        routers = [hop.address for hop in trace.hops]
         rerouted, attempt.routers = len(routers) > 1 and routers != attempt.routers, routers
         if attempt is tunnel.active:
             if rerouted:
@@ -208,7 +228,7 @@ class HeadEnd:
                 self._forward(attempt)
             else:
                 self._abandon(tunnel)
-                self._give_up(tunnel, Trouble(Fault(None, node.router_id), "there is none better"))
+                self._give_up(tunnel, Trouble(Fault(None, node.router_id), NONE_BETTER))
 
     def _warned(self, attempt: Attempt, fault: Fault) -> None:
         node, tunnel, error = self.node, attempt.tunnel, fault.error
@@ -249,6 +269,7 @@ class HeadEnd:
         if active.violations and not was_violating:
             text = f"breaks its promise: {describe_violations(node, active.violations)}"
             tunnel.note(self.node, "violation", text, warning=True)
+            suspect(node, active)
             self._start(tunnel)
         elif was_violating and not active.violations:
             tunnel.note(self.node, "recovery", "is within its bounds again")
@@ -326,6 +347,9 @@ class HeadEnd:
     def _review_on_time(self, tunnel: Tunnel) -> None:
         self._rest(tunnel)
         self._review(tunnel)
+        route = tunnel.active and tunnel.active.route
+        if route and route.segment.server and not tunnel.delegated_to:
+            self._start(tunnel)
         if tunnel.active and any(hop.loose for hop in tunnel.active.hops):
             self._resignal(tunnel.active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1
             self._resignal(tunnel.active)
@@ -336,7 +360,12 @@ class HeadEnd:
             tunnel.review_again = True
         elif tunnel.must_move:
             self._start(tunnel)
-        elif lsp and lsp.route and lsp.route.expanded:
+        elif (
+            lsp
+            and lsp.route
+            and lsp.route.expanded
+            and not (lsp.route.segment.server or tunnel.delegated_to)
+        ):
             request = replace(
                 lsp.route.request,
                 avoid_links=avoided(node, tunnel.avoid.items()),

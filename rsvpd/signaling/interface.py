@@ -81,7 +81,7 @@ class Interface:
             if gauge.reading:
                 values[metric.name.lower()] = gauge.reading.value
         self.link = replace(self.advertised or _UNDESCRIBED, **values)
-        self.pool.capacity = self.link.bandwidth
+        self.pool.capacity = self.link.capacity
         for metric, gauge in self.gauges.items():
             gauge.threshold = self.config.anomaly.get(metric)
             gauge.reuse = self.config.anomaly_reuse.get(metric)

@@ -3,6 +3,7 @@
 from rsvpd.metrics import Metric
 from rsvpd.signaling.lsp import Fault
 from rsvpd.signaling.node import Node
+from rsvpd.signaling.recording import recorded_as
 from rsvpd.signaling.routing import avoid_until, blamed_link
 from rsvpd.signaling.tunnel import Attempt
 
@@ -12,7 +13,12 @@ _MOST_LESSONS = 8  # in one round
 def learn(node: Node, attempt: Attempt, fault: Fault) -> bool:
     """Take what a fault teaches, and say whether another attempt would now differ."""
     lessons = attempt.tunnel.round.lessons
-    lesson = _avoid(node, attempt, fault) or _tighten(node, attempt) or _save(node, attempt, fault)
+    lesson = (
+        _avoid(node, attempt, fault)
+        or suspect(node, attempt)
+        or _tighten(node, attempt)
+        or _save(node, attempt, fault)
+    )
     if lesson is None or lesson in lessons or len(lessons) >= _MOST_LESSONS:
         return False
     lessons.add(lesson)
@@ -27,6 +33,34 @@ def _avoid(node: Node, attempt: Attempt, fault: Fault) -> object:
     news = attempt.tunnel.avoid.get(link.id, 0) <= node.now
     attempt.tunnel.avoid[link.id] = avoid_until(node, link)
     return link.id if news else None
+
+
+def suspect(node: Node, attempt: Attempt) -> object:
+    """A server's path is over a bound, and the server may not know why: keep off the likely link.
+
+    That is the one that has grown most since the LSP came up, or else the one that takes most.
+    """
+    route, tunnel = attempt.route, attempt.tunnel
+    if not (route and route.segment.server and attempt.violations):
+        return None
+    metric = recorded_as(attempt.violations[0].bound.metric, node.config.policy)
+    now, first, links = attempt.audit(node).trace, attempt.first_trace, route.segment.links
+    if not (metric and first and len(now.hops) == len(first.hops) == len(links) + 1):
+        return None
+
+    def guilt(index: int) -> tuple[float, float]:
+        value, was = (it.total(metric, index, index + 1).value or 0 for it in (now, first))
+        return value - was, value
+
+    link = links[max(range(len(links)), key=guilt)]
+    if any(
+        until > node.now
+        for link_id, until in tunnel.avoid.items()
+        if link_id in route.segment.link_ids
+    ):
+        return None
+    tunnel.avoid[link.id] = avoid_until(node, link)
+    return link.id
 
 
 def _tighten(node: Node, attempt: Attempt) -> object:

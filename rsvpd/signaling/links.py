@@ -26,7 +26,8 @@ class Links:
     def host_changed(self, hosts: Iterable[HostInterface]) -> None:
         node = self.node
         self._hosts = {host.name: host for host in hosts}
-        held = (own.address for host in self._hosts.values() for own in host.addresses)
+        held = {own.address for host in self._hosts.values() for own in host.addresses}
+        node.has_router_id = node.router_id in held
         node.addresses = {node.router_id, *(a for a in held if a >> 24 != _LOOPBACK_NETWORK)}
         self.update()
 
@@ -119,7 +120,7 @@ class Links:
         if interface.link == old and not changed:
             return
         self._watch.topology_changed()
-        if interface.link.bandwidth != old.bandwidth:
+        if interface.link.capacity != old.capacity:
             self._paths.preempt(interface)
         for lsp in list(interface.leaving):
             if not changed.isdisjoint(lsp.offer.recording):

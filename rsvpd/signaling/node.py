@@ -2,14 +2,16 @@
 
 from collections import Counter, deque
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from random import Random
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.router import RouterConfig
-from rsvpd.paths.topology import LinkId
-from rsvpd.signaling.actions import Action, Report, Send
+from rsvpd.paths.graph import Work
+from rsvpd.paths.topology import LinkId, Topology
+from rsvpd.signaling.actions import Action, Compute, Report, Send
 from rsvpd.signaling.events import Answer
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.labels import LabelSpace
@@ -22,6 +24,11 @@ from rsvpd.wire.ip import Datagram
 from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.grammar import LspKey
 
+if TYPE_CHECKING:
+    from rsvpd.signaling.tunnel import Tunnel
+
+T = TypeVar("T")
+
 _REPORTS_PER_WINDOW = 20
 _WINDOW = 10 * SECOND
 _MOST_ERROR_COUNTERS = 200
@@ -31,6 +38,7 @@ class Counters:
     def __init__(self) -> None:
         self.messages: Counter[tuple[str, int]] = Counter()
         self.errors: Counter[tuple[str, Error]] = Counter()
+        self.pcep: Counter[tuple[str, str]] = Counter()
         self.drops: Counter[str] = Counter()
         self.computations: Counter[str] = Counter()
 
@@ -40,6 +48,16 @@ class Counters:
         self.errors[direction, error if known else Error(0)] += 1
 
 
+class Stream(Protocol):
+    def connected(self) -> None: ...
+
+    def secured(self) -> None: ...
+
+    def received(self, data: bytes) -> None: ...
+
+    def disconnected(self, reason: str) -> None: ...
+
+
 class Node:
     def __init__(self, config: RouterConfig, now: int, random: Random) -> None:
         self.config = config
@@ -47,6 +65,7 @@ class Node:
         self.random = random
         self.router_id = config.router_id
         self.addresses = {config.router_id}
+        self.has_router_id = False  # on one of the host's interfaces
         self.interfaces: dict[str, Interface] = {}
         self.ted = TeDatabase(config.router_id, self.interfaces)
         self.shunned: dict[LinkId, int] = {}  # links that are to be worked on, and until when
@@ -56,6 +75,8 @@ class Node:
         self.timers = Timers()
         self.counters = Counters()
         self.actions: list[Action] = []
+        self.streams: dict[int, Stream] = {}
+        self.tunnel_watchers: list[Callable[[Tunnel], None]] = []
         self._deferred: deque[Callable[[], None]] = deque()
         self._tickets = count(1)
         self._waiting: dict[int, Callable[[Any], None]] = {}
@@ -78,6 +99,29 @@ class Node:
         ticket = next(self._tickets)
         self._waiting[ticket] = then
         return ticket
+
+    def new_number(self) -> int:
+        return next(self._tickets)
+
+    def compute(
+        self,
+        search: Callable[[Topology], Work[T]],
+        done: Callable[[T], None],
+        *,
+        background: bool = False,
+    ) -> None:
+        self.actions.append(
+            Compute(self.ticket(lambda event: done(event.result)), search, background)
+        )
+
+    def source_toward(self, server: Address) -> Address | None:
+        """Our ID, which is what servers allow, unless the host lacks it or the server is near."""
+        near = server >> 24 == 127 or any(it.subnet_of(server) for it in self.interfaces.values())
+        return self.router_id if self.has_router_id and not near else None
+
+    def tunnel_changed(self, tunnel: "Tunnel") -> None:
+        for watcher in self.tunnel_watchers:
+            self.defer(partial(watcher, tunnel))
 
     def answered(self, answer: Answer) -> None:
         self._waiting.pop(answer.ticket)(answer)

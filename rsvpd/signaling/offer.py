@@ -1,13 +1,14 @@
 """The checks on a Path that need no route, and the reading of its ERO up to the next hop."""
 
 from rsvpd.address import Address
+from rsvpd.route import Hop
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.lsp import Offer
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.recording import agree_to_record
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.explicit_route import Hop, node_of, take_hop
+from rsvpd.wire.rsvp.explicit_route import encode_hops, node_of, take_hop
 from rsvpd.wire.rsvp.grammar import Path
 from rsvpd.wire.rsvp.record_route import recorded_addresses
 
@@ -28,7 +29,7 @@ def examine(node: Node, path: Path, interface: Interface, data: bytes) -> Offer:
         if path.l3pid not in _L3PIDS:
             raise Refusal(errors.UNSUPPORTED_L3PID, f"cannot take L3PID {path.l3pid:#06x}")
         return Offer(path, interface, data, policy, recording)
-    ahead = ahead or Hop(destination, loose=True).encode(node.codes)
+    ahead = ahead or encode_hops([Hop(destination, loose=True)], node.codes)
     _, beyond = take_hop(ahead, node.codes)
     return Offer(path, interface, data, policy, recording, ahead, beyond, called)
 

@@ -25,6 +25,7 @@ from rsvpd.signaling.routing import (
     avoided,
     blamed_link,
     check_objectives,
+    naming,
     request_for,
     shun,
 )
@@ -150,6 +151,7 @@ class Paths:
         if lsp.owner:
             self.node.defer(partial(lsp.owner.failed if flags else lsp.owner.warned, fault))
         elif lsp.offer.interface and fault.error:
+            fault = naming(fault, lsp.route.hops) if lsp.route else fault
             to, message = lsp.path.previous_hop.address, lsp.path.message
             self._send_refusal(
                 lsp.offer.interface, to, message, self.node.lsp_name(lsp.key), fault, flags
@@ -225,7 +227,8 @@ class Paths:
         except Refusal as refusal:
             # If a repair finds no way at all, what broke the segment is the better news.
             telling = cause is None or refusal.error == self.node.codes.out_of_bounds
-            self._refuse(offer.interface, offer.path, self._fault(refusal) if telling else cause)
+            fault = naming(self._fault(refusal), offer.ahead)
+            self._refuse(offer.interface, offer.path, fault if telling else cause)
 
     def _admit(self, offer: Offer, route: Route | None, owner: Owner | None = None) -> Lsp:
         node, path = self.node, offer.path

@@ -16,9 +16,9 @@ from rsvpd.config.router import Policy
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import Bound, Metric
 from rsvpd.paths.topology import Directory
+from rsvpd.route import Hop
 from rsvpd.signaling.lsp import Route
 from rsvpd.signaling.recording import Total, Trace, recorded_as
-from rsvpd.wire.rsvp.explicit_route import Hop
 
 Spent: TypeAlias = Mapping[tuple[int, Metric], int]  # by hop and metric, the first segment aside
 
@@ -74,7 +74,7 @@ def remote_hops(config: TunnelConfig, legs: Sequence[Leg], first: Route, spent: 
     for index, leg in list(enumerate(legs))[1:]:
         bounds = list(leg.bounds)
         for bound in config.limits if leg.loose else ():
-            used = first.request.total(first.segment.links, bound.metric) or 0
+            used = first.segment.total(first.request, bound.metric) or 0
             left = bound.limit - used - spent.get((index, bound.metric), 0)
             bounds.append(replace(bound, limit=max(left, 0) if bound.best_effort else left))
         objective = leg.objectives[0] if leg.objectives else None

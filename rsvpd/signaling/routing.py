@@ -4,28 +4,40 @@ A strict hop chooses among our own links. A loose hop asks for a path by an acti
 back by an event. If it is outside the topology and asks for nothing, it follows IP routing.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import TypeAlias
+from itertools import dropwhile
+from typing import Protocol, TypeAlias
 
 from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.router import Policy
 from rsvpd.metrics import Metric
-from rsvpd.paths.request import Cause, FoundPath, NoPath, PathRequest
-from rsvpd.paths.search import find_path, improves
+from rsvpd.paths.request import (
+    Cause,
+    FoundPath,
+    InPlace,
+    Itinerary,
+    NoPath,
+    PathAnswer,
+    PathRequest,
+    Question,
+    Reply,
+)
+from rsvpd.paths.search import find_path, improves, search
 from rsvpd.paths.topology import Link, LinkId, Topology
-from rsvpd.signaling.actions import ComputePath, FindRoute
-from rsvpd.signaling.events import PathComputed, RouteFound
-from rsvpd.signaling.interface import Interface
+from rsvpd.route import Hop
+from rsvpd.signaling.actions import FindRoute
+from rsvpd.signaling.events import RouteFound
 from rsvpd.signaling.lsp import Fault, Route
 from rsvpd.signaling.node import Node
 from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code, Refusal
-from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, Hop
+from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, LOOSE, encode_hops, node_of
 from rsvpd.wire.rsvp.grammar import Path
+from rsvpd.wire.rsvp.objects import Class, ExplicitRoute
 
 Routed: TypeAlias = Callable[[Route | Refusal], None]
 
@@ -75,17 +87,34 @@ def held_by(node: Node, path: Path) -> dict[LinkId, int]:
     return held
 
 
+def about_link(fault: Fault) -> bool:
+    return bool(fault.error and (fault.error.code == Code.ADMISSION or fault.error in _LINK_ERRORS))
+
+
+def naming(fault: Fault, hops: tuple[bytes, ...]) -> Fault:
+    """With the strict hop that failed, for a router that has a server's path and no topology."""
+    strict = hops and not hops[0][0] & LOOSE
+    if strict and fault.reason and about_link(fault) and not fault.objects:
+        return replace(fault, objects=(ExplicitRoute(hops[:1]).encode(),))
+    return fault
+
+
 def blamed_link(node: Node, route: Route, fault: Fault) -> Link | None:
     """The link of our segment that a fault is about, if another link might do better."""
-    if fault.error and (fault.error.code == Code.ADMISSION or fault.error in _LINK_ERRORS):
-        router = node.ted.directory.router(fault.node)
-        return next((link for link in route.segment.links if link.source == router), None)
+    router = node.ted.directory.router(fault.node)
+    named = [
+        node_of(raw[4:]) for raw in fault.objects if raw[2] == Class.EXPLICIT_ROUTE and raw[4:]
+    ]
+    for link in route.segment.links if about_link(fault) else ():
+        if link.source == router or Prefix.host(link.remote) in named:
+            return link
     return None
 
 
 def avoid_until(node: Node, link: Link) -> int:
     """A link of our own that is down needs no memory: we will see it come back."""
-    return node.now + AVOID_FOR if link.id in node.ted.topology().links else node.now
+    down = link.id in node.ted.source.links and link.id not in node.ted.topology().links
+    return node.now if down and not node.config.servers else node.now + AVOID_FOR
 
 
 def avoided(node: Node, own: Iterable[tuple[LinkId, int]]) -> frozenset[LinkId]:
@@ -114,17 +143,53 @@ def present_state(node: Node, route: Route) -> FoundPath | None:
     return FoundPath(links, route.segment.exact, route.request.unmet(links))
 
 
+class PathServers(Protocol):
+    def ask(
+        self,
+        names: Sequence[str],
+        question: Question,
+        done: Callable[[Reply], None],
+        *,
+        at_once: bool = False,
+    ) -> None: ...
+
+
+class NotFound(Refusal):
+    """No path, with the search's own account of why."""
+
+    def __init__(self, node: Node, verdict: NoPath) -> None:
+        by_cause = {Cause.BOUNDS: node.codes.out_of_bounds, Cause.BANDWIDTH: errors.NO_BANDWIDTH}
+        super().__init__(by_cause.get(verdict.cause, errors.NO_ROUTE), verdict.reason)
+        self.verdict = verdict
+
+
 class Routing:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, servers: PathServers) -> None:
         self.node = node
+        self._servers = servers
 
     def find(self, request: PathRequest, done: Routed, *, loose: bool, insist: bool) -> None:
         """Call `done`, now or later. With `insist`, IP routing is not good enough."""
         if loose:
-            ticket = self.node.ticket(partial(self._computed, request, insist, done))
-            self.node.actions.append(ComputePath(ticket, request))
+            computed = partial(self._computed, request, insist, done)
+            self.node.compute(partial(search, request=request), computed)
         else:
             done(self._to_neighbor(request))
+
+    def ask(
+        self, servers: Sequence[str], request: PathRequest, done: Routed, *, at_once: bool = False
+    ) -> None:
+        def hear(reply: Reply) -> None:
+            done(
+                NotFound(self.node, reply)
+                if isinstance(reply, NoPath)
+                else self._follow(request, reply[0])
+            )
+
+        if request.held:
+            addresses = tuple(remote for _, remote in request.held)
+            request = replace(request, in_place=InPlace(addresses, max(request.held.values())))
+        self._servers.ask(servers, Question((request,)), hear, at_once=at_once)
 
     def look_for_better(
         self,
@@ -135,36 +200,98 @@ class Routing:
     ) -> None:
         """Ask again for a segment that we expanded. `done` gets it if it is worth moving to."""
 
-        def compare(computed: PathComputed) -> None:
-            found, current = computed.answer, present_state(self.node, route)
-            if isinstance(found, NoPath):
-                done(None)
-            else:
-                done(
-                    found if current is None or improves(found, current, request, margin) else None
-                )
+        def compare(found: PathAnswer) -> None:
+            current = present_state(self.node, route)
+            better = isinstance(found, FoundPath) and (
+                not current or improves(found, current, request, margin)
+            )
+            done(found if better and isinstance(found, FoundPath) else None)
 
-        self.node.actions.append(ComputePath(self.node.ticket(compare), request))
+        def compare_totals(found: Route | Refusal) -> None:
+            aim, segment = (
+                request.objectives[0],
+                found.segment if isinstance(found, Route) else route.segment,
+            )
+            old, new = route.segment.totals.get(aim), segment.totals.get(aim)
+            done(
+                segment
+                if old is not None and new is not None and aim.gain(old, new) > margin
+                else None
+            )
+
+        if route.segment.server:
+            self.ask(self.node.config.expansion_server, request, compare_totals)
+        else:
+            self.node.compute(partial(search, request=request), compare)
 
     def _computed(
-        self, request: PathRequest, insist: bool, done: Routed, event: PathComputed
+        self, request: PathRequest, insist: bool, done: Routed, answer: PathAnswer
     ) -> None:
-        node, answer = self.node, event.answer
+        node = self.node
         node.counters.computations[answer.cause if isinstance(answer, NoPath) else "found"] += 1
+        insist = insist or any(bound.metric not in BOUND_TYPES for bound in request.bounds)
+
+        def heard(route: Route | Refusal) -> None:
+            unhelpful = Cause.UNANSWERED, Cause.UNKNOWN_ROUTER
+            if isinstance(route, NotFound) and route.verdict.cause in unhelpful and not insist:
+                self._ask_ip_routing(request, done)
+            else:
+                done(route)
+
         if isinstance(answer, FoundPath):
             done(self._route(request, answer, expanded=True))
         elif answer.cause is not Cause.UNKNOWN_ROUTER:
             # A value that no LSP repeats must not keep out the LSP that would correct it.
             node.ted.doubt(node.now - 3 * node.refresh_interval // 2)
-            done(self._refusal(answer))
+            done(NotFound(node, answer))
         elif any(interface.subnet_of(request.to) for interface in node.interfaces.values()):
             done(self._to_neighbor(request))
-        elif insist or any(bound.metric not in BOUND_TYPES for bound in request.bounds):
+        elif node.config.expansion_server:
+            self.ask(node.config.expansion_server, request, heard)
+        elif insist:
             reason = f"{answer.reason}, and IP routing honours no objective or bound"
             done(Refusal(errors.NO_ROUTE, reason))
         else:
-            ticket = node.ticket(partial(self._follow_ip_routing, request, done))
-            node.actions.append(FindRoute(ticket, request.to))
+            self._ask_ip_routing(request, done)
+
+    def _follow(self, request: PathRequest, path: Itinerary) -> Route | Refusal:
+        """Take a server's path. Of its links we need know only the first."""
+        node = self.node
+        first, *rest = dropwhile(lambda hop: node.is_in(hop.prefix), path.hops)
+        step = PathRequest(
+            *(node.router_id, first.address),
+            **{
+                key: getattr(request, key)
+                for key in ("bandwidth", "priority", "affinities", "held")
+            },
+        )
+        route = self._to_neighbor(step)
+        if isinstance(route, Refusal):
+            return route
+        links, router = list(route.segment.links), node.ted.directory.router
+        for hop in rest:
+            here = links[-1].target
+            renamed = (
+                hop is rest[-1]
+                and hop.address == request.to
+                and here not in node.ted.source.routers
+            )
+            if router(hop.address) != here and not renamed:
+                known = node.ted.link_between(here, hop.address)
+                links.append(known or Link(here, router(hop.address), 0, hop.address))
+        unmet = tuple(
+            it
+            for it in request.bounds
+            if it.best_effort and path.totals.get(it.metric, 0) > it.limit
+        )
+        segment = FoundPath(tuple(links), unmet=unmet, server=path.server, totals=path.totals)
+        return Route(
+            route.interface, request, segment, True, route.hops + encode_hops(rest, node.codes)
+        )
+
+    def _ask_ip_routing(self, request: PathRequest, done: Routed) -> None:
+        ticket = self.node.ticket(partial(self._follow_ip_routing, request, done))
+        self.node.actions.append(FindRoute(ticket, request.to))
 
     def _follow_ip_routing(self, request: PathRequest, done: Routed, found: RouteFound) -> None:
         node = self.node
@@ -178,39 +305,27 @@ class Routing:
             )
             done(Refusal(errors.NO_ROUTE, f"{target} is outside the topology and {lack}"))
             return
-        link = self._link_to(interface, found.gateway or request.to)
+        link = node.ted.link_to(interface, found.gateway or request.to)
         route = self._choose(replace(request, to=link.remote, prefix_length=32, bounds=()), [link])
         if isinstance(route, Route):  # the loose hop stays, for a router that can see it
             hop = Hop(request.to, True, None, request.bounds, request.prefix_length)
-            route = replace(route, hops=route.hops + hop.encode(node.codes))
+            route = replace(route, hops=route.hops + encode_hops([hop], node.codes))
         done(route)
 
     def _to_neighbor(self, request: PathRequest) -> Route | Refusal:
         node = self.node
-        interfaces = [interface for interface in node.interfaces.values() if interface.up]
-        links = [self._link_to(i, request.to) for i in interfaces if i.subnet_of(request.to)]
-        if not links:  # named by its router ID, or by another of its addresses
-            routers = node.ted.source.routers_at(Prefix(request.to, request.prefix_length))
-            links = [
-                interface.toward(link.source, link.target, link.local, link.remote)
-                for link, interface in node.ted.own_links()
-                if interface and interface.up and link.target in routers
-            ]
+        links = node.ted.links_to(Prefix(request.to, request.prefix_length))
         if not links:
             neighbor = node.ted.directory.introduce(request.to)
             return Refusal(errors.BAD_STRICT_NODE, f"{neighbor} is not on any link that is up")
         return self._choose(request, links)
-
-    def _link_to(self, interface: Interface, neighbor: Address) -> Link:
-        router, local = self.node.ted.directory.router(neighbor), interface.address_toward(neighbor)
-        return interface.toward(self.node.router_id, router, local, neighbor)
 
     def _choose(self, request: PathRequest, links: list[Link]) -> Route | Refusal:
         """The same search, on so few links that it need not leave the router."""
         topology = Topology(links, self.node.ted.directory)
         answer = find_path(topology, replace(request, avoid_routers=frozenset()))
         if isinstance(answer, NoPath):
-            return self._refusal(answer)
+            return NotFound(self.node, answer)
         return self._route(request, answer, expanded=False)
 
     def _route(
@@ -226,12 +341,5 @@ class Routing:
         hops = [Hop(link.remote) for link in segment.links]
         if hops[-1].address != request.to:
             hops.append(Hop(request.to, prefix_length=request.prefix_length))
-        subobjects = tuple(subobject for hop in hops for subobject in hop.encode(node.codes))
+        subobjects = encode_hops(hops, node.codes)
         return Route(interface, request, segment, expanded, subobjects)
-
-    def _refusal(self, answer: NoPath) -> Refusal:
-        by_cause = {
-            Cause.BOUNDS: self.node.codes.out_of_bounds,
-            Cause.BANDWIDTH: errors.NO_BANDWIDTH,
-        }
-        return Refusal(by_cause.get(answer.cause, errors.NO_ROUTE), answer.reason)

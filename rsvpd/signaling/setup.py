@@ -1,22 +1,36 @@
 """One attempt at an LSP for a tunnel: its first segment, then its Path."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 from msgspec.structs import replace
 
 from rsvpd.metrics import Metric
-from rsvpd.paths.request import PathRequest
+from rsvpd.paths.request import Cause, PathRequest
+from rsvpd.route import Hop
 from rsvpd.signaling.lsp import Fault, Offer, Owner, Route
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
-from rsvpd.signaling.promise import legs_of, remote_hops
+from rsvpd.signaling.promise import Leg, legs_of, remote_hops
 from rsvpd.signaling.recording import agree_to_record
-from rsvpd.signaling.routing import Routing, avoided, check_objectives, request_for
+from rsvpd.signaling.routing import (
+    NotFound,
+    Routed,
+    Routing,
+    avoided,
+    check_objectives,
+    request_for,
+)
 from rsvpd.signaling.tunnel import Attempt
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.explicit_route import Hop
+from rsvpd.wire.rsvp.explicit_route import encode_hops
 from rsvpd.wire.rsvp.grammar import Path
+
+Find: TypeAlias = Callable[[PathRequest, Routed], None]
+
+NONE_BETTER = "there is none better"
 
 
 class Setup:
@@ -27,27 +41,26 @@ class Setup:
     def begin(self, attempt: Attempt, owner: Owner) -> None:
         """It ends in `attempt.lsp`, or in a call to `owner.failed`."""
         node, tunnel, config = self.node, attempt.tunnel, attempt.config
+        if tunnel.pending is not attempt:
+            return
         try:
-            if config.server:
-                raise Refusal(errors.NO_ROUTE, "this version cannot ask a path server")
             try:
-                attempt.legs = legs_of(
-                    config, node.ted.directory, node.addresses, tunnel.round.thrift
-                )
+                directory = node.ted.directory
+                attempt.legs = legs_of(config, directory, node.addresses, tunnel.round.thrift)
             except ValueError as error:
                 raise Refusal(errors.NO_ROUTE, str(error)) from None
-            first = attempt.legs[0]
-            path = tunnel.path(node, attempt, node.ted.directory.resolve(config.to))
-            later = [leg.address for leg in attempt.legs[1:]]
-            hop = Hop(first.address, bounds=first.bounds + config.limits)
-            request = replace(
-                request_for(node, path, hop, later),
-                objectives=first.objectives or (Metric.TE,),
-                avoid_links=avoided(node, tunnel.avoid.items()),
-            )
-            if first.loose:
+            path = tunnel.path(node, attempt, directory.resolve(config.to))
+            if config.server and not attempt.fell_back:
+                request = self._whole(attempt, path)
+                find: Find = partial(self._routing.ask, config.server, at_once=config.at_once)
+            else:
+                request, first = self._first_leg(attempt, path), attempt.legs[0]
+                insist = bool(first.objectives) or any(not it.best_effort for it in request.bounds)
+                find = partial(self._routing.find, loose=first.loose, insist=insist)
+            if attempt.legs[0].loose or config.server:
                 check_objectives(request.objectives, node.config.policy, node)
-            self._route(attempt, owner, path, request)
+            request = replace(request, avoid_links=avoided(node, tunnel.avoid.items()))
+            find(request, partial(self._routed, attempt, owner, path, request, find))
         except Refusal as refusal:
             self._refuse(owner, refusal)
 
@@ -58,11 +71,35 @@ class Setup:
             path = attempt.tunnel.path(self.node, attempt, lsp.key.session.destination, flags)
             self._paths.originate(self._offer(attempt, path), lsp.route, lsp.owner)
 
-    def _route(self, attempt: Attempt, owner: Owner, path: Path, request: PathRequest) -> None:
-        first = attempt.legs[0]
-        insist = bool(first.objectives) or any(not bound.best_effort for bound in request.bounds)
-        routed = partial(self._routed, attempt, owner, path, request)
-        self._routing.find(request, routed, loose=first.loose, insist=insist)
+    def _first_leg(self, attempt: Attempt, path: Path) -> PathRequest:
+        first, *later = attempt.legs
+        # A server that gave the path has judged it, by values that we may lack.
+        given = attempt.tunnel.steered and not first.loose
+        hop = Hop(first.address, bounds=() if given else first.bounds + attempt.config.limits)
+        request = request_for(self.node, path, hop, [leg.address for leg in later])
+        return replace(request, objectives=first.objectives or (Metric.TE,))
+
+    def _whole(self, attempt: Attempt, path: Path) -> PathRequest:
+        """A server finds all of the path, so no other router is asked anything."""
+        config, legs = attempt.config, attempt.legs
+        via = [
+            Hop(
+                leg.address,
+                leg.loose,
+                own[0] if (own := leg.objectives) != config.objective and own else None,
+                leg.bounds,
+            )
+            for leg in legs
+        ]
+        if not any(hop.objective or hop.bounds for hop in via):
+            attempt.legs = [Leg(legs[-1].address, True, config.objective, ())]
+        request = request_for(self.node, path, Hop(legs[-1].address, bounds=config.limits), ())
+        plain = via[-1] == Hop(request.to, loose=True)
+        return replace(
+            request,
+            objectives=config.objective or (Metric.TE,),
+            via=tuple(via[: -1 if plain else None]),
+        )
 
     def _routed(
         self,
@@ -70,19 +107,31 @@ class Setup:
         owner: Owner,
         path: Path,
         request: PathRequest,
+        find: Find,
         route: Route | Refusal,
     ) -> None:
-        tunnel = attempt.tunnel
+        tunnel, config = attempt.tunnel, attempt.config
         if tunnel.pending is not attempt:
             return
-        if isinstance(route, Refusal) and request.avoid_links:  # a link that refused beats none
-            self._route(attempt, owner, path, replace(request, avoid_links=frozenset()))
+        unanswered = isinstance(route, NotFound) and route.verdict.cause is Cause.UNANSWERED
+        if unanswered and config.fallback == "local" and not attempt.fell_back:
+            attempt.fell_back = True
+            tunnel.note(self.node, "retry", f"looks for a path by itself: {route}")
+            self.begin(attempt, owner)
+            return
+        if isinstance(route, Refusal) and request.avoid_links and not unanswered:
+            request = replace(request, avoid_links=frozenset())  # a link that refused beats none
+            find(request, partial(self._routed, attempt, owner, path, request, find))
             return
         try:
             if isinstance(route, Refusal):
                 raise route
-            attempt.route = route
-            attempt.hops = remote_hops(attempt.config, attempt.legs, route, tunnel.round.spent)
+            attempt.route, current = route, tunnel.active and tunnel.active.route
+            if config.server and route.segment.server:
+                if current and current.hops == route.hops and not tunnel.must_move:
+                    raise Refusal(errors.NO_ROUTE, NONE_BETTER)
+            else:
+                attempt.hops = remote_hops(config, attempt.legs, route, tunnel.round.spent)
             for hop in attempt.hops:
                 for bound in (bound for bound in hop.bounds if bound.limit < 0):
                     target = self.node.ted.directory.name(hop.address)
@@ -96,9 +145,10 @@ class Setup:
 
     def _offer(self, attempt: Attempt, path: Path) -> Offer:
         policy, codes = self.node.config.policy, self.node.codes
-        beyond = tuple(subobject for hop in attempt.hops for subobject in hop.encode(codes))
+        beyond = encode_hops(attempt.hops, codes)
         return Offer(path, None, b"", policy, agree_to_record(path, policy, codes), beyond=beyond)
 
     def _refuse(self, owner: Owner, refusal: Refusal) -> None:
-        fault = Fault(refusal.error, self.node.router_id, str(refusal))
+        error = None if str(refusal) == NONE_BETTER else refusal.error
+        fault = Fault(error, self.node.router_id, str(refusal))
         self.node.defer(partial(owner.failed, fault))

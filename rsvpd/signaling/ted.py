@@ -10,7 +10,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import Address
+from rsvpd.address import Address, Prefix
 from rsvpd.paths.topology import Directory, Link, LinkId, Topology
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.timers import NEVER
@@ -51,6 +51,23 @@ class TeDatabase:
         holders = {own.address: i for i in self._interfaces.values() for own in i.addresses}
         for link in self._leaving.get(self._router_id, ()):
             yield link, holders.get(link.local)
+
+    def links_to(self, neighbor: Prefix) -> list[Link]:
+        """Our links that are up to a neighbour: by its address on one, or by another of its own."""
+        interfaces = [interface for interface in self._interfaces.values() if interface.up]
+        links = [
+            self.link_to(i, neighbor.address) for i in interfaces if i.subnet_of(neighbor.address)
+        ]
+        routers = () if links else self.source.routers_at(neighbor)
+        return links or [
+            interface.toward(link.source, link.target, link.local, link.remote)
+            for link, interface in self.own_links()
+            if interface and interface.up and link.target in routers
+        ]
+
+    def link_to(self, interface: Interface, neighbor: Address) -> Link:
+        router, local = self.directory.router(neighbor), interface.address_toward(neighbor)
+        return interface.toward(self._router_id, router, local, neighbor)
 
     def topology(self) -> Topology:
         links = self.source.links

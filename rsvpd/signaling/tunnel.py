@@ -9,16 +9,16 @@ from rsvpd.address import Address
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import NO_AFFINITIES, Metric
 from rsvpd.paths.topology import LinkId
+from rsvpd.route import Hop
 from rsvpd.signaling.actions import PrefixRoute
 from rsvpd.signaling.history import History
 from rsvpd.signaling.lsp import Fault, Lsp, Route
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.promise import Audit, Leg, Verdict
-from rsvpd.signaling.recording import downstream_trace
+from rsvpd.signaling.recording import Trace, downstream_trace
 from rsvpd.signaling.routing import present_state
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MILLISECOND
-from rsvpd.wire.rsvp.explicit_route import Hop
 from rsvpd.wire.rsvp.grammar import Path
 from rsvpd.wire.rsvp.intserv import Adspec, SenderTspec
 from rsvpd.wire.rsvp.message import Message, MessageType
@@ -59,7 +59,9 @@ class Attempt(Struct, eq=False):
     lsp: Lsp | None = None
     routers: list[Address | None] = []  # as last recorded
     verdicts: list[Verdict] = []
+    first_trace: Trace | None = None
     doomed: bool = False  # a router has said that it will not last
+    fell_back: bool = False  # no server answered, so the search is our own
     bettered: bool = False  # a router has said that it knows a better segment
     record_route: bool = True  # until the RRO outgrows the MTU
     notice: Trouble | None = None
@@ -76,7 +78,9 @@ class Attempt(Struct, eq=False):
         return Audit(self.legs, trace, node.ted.directory, node.config.policy, estimate)
 
     def _estimate(self, node: Node, metric: Metric) -> float | None:
-        """What the topology says of the first segment."""
+        """What the topology, or a server, says of the first segment."""
+        if self.route and self.route.segment.server:
+            return self.route.segment.totals.get(metric)
         segment = self.route and present_state(node, self.route)
         return self.route.request.total(segment.links, metric) if self.route and segment else None
 
@@ -92,9 +96,11 @@ class Round(Struct):
 class Tunnel:
     def __init__(self, name: str, config: TunnelConfig, tunnel_id: int, origin: str) -> None:
         self.name = name
-        self.config = config
+        self.config = config  # in force; a stateful server may have changed it
+        self.written: TunnelConfig | None = config  # by the operator; None if a server made it
+        self.delegated_to: str | None = None
         self.tunnel_id = tunnel_id
-        self.origin = origin  # "config" or "command"
+        self.origin = origin  # "config", "command", or the name of a server
         self.active: Attempt | None = None
         self.pending: Attempt | None = None
         self.routes: tuple[PrefixRoute, ...] = ()  # as last given to the data plane
@@ -117,12 +123,17 @@ class Tunnel:
         return not active or active.doomed or bool(active.violations) or self.outgrew(active)
 
     @property
+    def steered(self) -> bool:
+        return self.config != self.written
+
+    @property
     def switching(self) -> bool:
         """Whether its routes have been pointed at the LSP that is on its way."""
         return bool(self.pending and self.pending.lsp and self.pending.lsp.reservation)
 
     def note(self, node: Node, kind: str, text: str, *, warning: bool = False) -> None:
         """Add to the history, and report what is not a repeat."""
+        node.tunnel_changed(self)
         if self.history.add(node.now, kind, text, among=_SETBACKS if kind in _SETBACKS else ()):
             node.report(kind, self.name, f"{self.name} {text}", warning=warning)
 

@@ -27,11 +27,11 @@ _BATCH = 50
 
 
 class Watch:
-    def __init__(self, node: Node, routing: Routing, review_tunnels: Callable[[], None]) -> None:
+    def __init__(self, node: Node, routing: Routing, review_others: Callable[[], None]) -> None:
         self.node = node
         self.paths = Paths(node, routing, self._heard_from)
         self._routing = routing
-        self._review_tunnels = review_tunnels
+        self._review_others = review_others
         self._unreviewed: list[Lsp] = []
 
     def topology_changed(self) -> None:
@@ -72,7 +72,7 @@ class Watch:
         node.timers.set(node.ted, node.ted.deadline, self._forget)
 
     def _review(self) -> None:
-        self._review_tunnels()
+        self._review_others()
         self._unreviewed = list(self.node.lsps.expanded)
         self._review_some(self)
 
@@ -85,7 +85,8 @@ class Watch:
 
     def _review_segment(self, lsp: Lsp) -> None:
         node, route = self.node, lsp.route
-        if route and route.expanded:
+        asked = lsp.path.attribute.flags & SessionAttribute.REEVALUATE
+        if route and route.expanded and (asked or not route.segment.server):
             avoid = avoided(node, lsp.avoid)
             request = replace(route.request, avoid_links=avoid, held=held_by(node, lsp.path))
             margin = node.config.reoptimize.threshold
@@ -99,7 +100,7 @@ class Watch:
         if better and better.link_ids != lsp.suggested:
             self.paths.notify(lsp, Fault(errors.PREFERABLE_PATH, self.node.router_id))
         lsp.suggested = better.link_ids if better else ()
-        present = present_state(self.node, route)
+        present = None if route.segment.server else present_state(self.node, route)
         if present and present.unmet != lsp.unmet:
             lsp.unmet = present.unmet
             if lsp.unmet and not (better and not better.unmet):

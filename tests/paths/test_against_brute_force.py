@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from rsvpd.metrics import Affinities, Bound, Metric
 from rsvpd.paths.request import Cause, FoundPath, NoPath, PathRequest
 from rsvpd.paths.search import find_path
+from rsvpd.route import Exclusion
 from tests.support.graphs import feasible_paths, random_topology, worth
 
 LIMITS = {
@@ -40,7 +41,9 @@ def cases(name, objectives, count=150, **more):
                 affinities=Affinities(*(random.choice((0, 0, 0, 0, 0, 0, 1, 6)) for _ in range(3))),
                 avoid_routers=frozenset(random.sample(range(3, 8), random.randint(0, 1))),
                 avoid_links=frozenset(random.sample(list(topology.links), 1)),
-                avoid_srlgs=frozenset(random.sample(range(12), random.randint(0, 1))),
+                exclude=tuple(
+                    Exclusion("srlg", it) for it in random.sample(range(12), random.randint(0, 1))
+                ),
             ),
         )
 
@@ -120,7 +123,7 @@ def test_the_nearest_value_works_and_none_nearer_does():
                 if "nearest" not in answer.reason and "breaks" not in answer.reason
                 else ()
             ):
-                if fault.nearest is not None:
+                if fault.nearest is not None and fault.constraint != "affinities":
                     suggestions += 1
                     assert feasible_paths(topology, relaxed(request, fault, 0))
                     assert not feasible_paths(topology, relaxed(request, fault, 0.001))

@@ -83,7 +83,7 @@ def feasible_paths(topology, request):
         and link.groups & masks.include_all == masks.include_all
         and link.target not in request.avoid_routers
         and link.id not in request.avoid_links
-        and not request.avoid_srlgs & set(link.srlgs)
+        and not any(it.what in link.srlgs for it in request.exclude)
     ]
     return [
         path

@@ -6,12 +6,13 @@ from hypothesis import strategies as st
 
 from rsvpd.address import parse_address as ip
 from rsvpd.metrics import Affinities, Bound, Metric, Recorded
+from rsvpd.route import Hop
 from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.ip import Datagram, checksum
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp import objects
 from rsvpd.wire.rsvp.describe import describe
-from rsvpd.wire.rsvp.explicit_route import Hop, take_hop
+from rsvpd.wire.rsvp.explicit_route import encode_hops, take_hop
 from rsvpd.wire.rsvp.intserv import Flowspec, SenderTspec
 from rsvpd.wire.rsvp.message import Message, verify_checksum
 from rsvpd.wire.rsvp.record_route import RecordedHop, Sample, read_hops
@@ -74,14 +75,14 @@ def test_objects_of_the_rfcs(value, written):
 )
 def test_objective_and_bound_subobjects(hop, written):
     subobjects = tuple(map(bytes.fromhex, written.split("|")))
-    assert hop.encode(CODES) == subobjects
+    assert encode_hops([hop], CODES) == subobjects
     assert take_hop(subobjects, CODES) == (hop, ())
 
 
 @given(st.integers(0, 8_000_000))
 def test_a_latency_bound_survives_its_float_of_milliseconds(microseconds):
     hop = Hop(B, True, bounds=(Bound(Metric.LATENCY, microseconds),))
-    assert take_hop(hop.encode(CODES), CODES)[0] == hop
+    assert take_hop(encode_hops([hop], CODES), CODES)[0] == hop
 
 
 @pytest.mark.parametrize(

@@ -76,9 +76,9 @@ def _fields(value: Object, codes: CodePoints) -> Fields:
     fields = asdict(value)
     match value:
         case RecordRoute():
-            return {"subobjects": [_recorded(sub, codes) for sub in value.subobjects]}
+            return {"subobjects": [recorded(sub, codes) for sub in value.subobjects]}
         case ExplicitRoute():
-            return {"subobjects": [_explicit(sub, codes) for sub in value.subobjects]}
+            return {"subobjects": [explicit(sub, codes) for sub in value.subobjects]}
         case LspAttributes():
             asked = [str(metric) for metric in Recorded if codes.flag(metric) in value.flags]
             others = [kind for kind, _ in value.tlvs if kind != value.FLAGS_TLV]
@@ -97,17 +97,17 @@ def _fields(value: Object, codes: CodePoints) -> Fields:
             masks = fields.pop("masks")
             fields |= asdict(masks) if masks else {}
     return {
-        key: format_address(field) if key in _ADDRESS_FIELDS else _finite(field)
+        key: format_address(field) if key in _ADDRESS_FIELDS else finite(field)
         for key, field in fields.items()
     }
 
 
-def _finite(value: object) -> object:
+def finite(value: object) -> object:
     """JSON has no infinity."""
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _explicit(subobject: bytes, codes: CodePoints) -> Fields:
+def explicit(subobject: bytes, codes: CodePoints) -> Fields:
     kind = subobject[0] & ~ero.LOOSE
     fields: Fields = {"type": kind, "loose": bool(subobject[0] & ero.LOOSE)}
     if node := ero.node_of(subobject):
@@ -118,13 +118,13 @@ def _explicit(subobject: bytes, codes: CodePoints) -> Fields:
         _, _, metric_type, flags, limit = ero.BOUND_LAYOUT.unpack(subobject)
         return fields | {
             "metric": ero.BOUNDED.get(metric_type, metric_type),
-            "bound": _finite(float(f"{limit:.7g}")),
+            "bound": finite(float(f"{limit:.7g}")),
             "best_effort": bool(flags & ero.BEST_EFFORT),
         }
     return fields | {"data": subobject[2:].hex()}
 
 
-def _recorded(subobject: bytes, codes: CodePoints) -> Fields:
+def recorded(subobject: bytes, codes: CodePoints) -> Fields:
     fields: Fields = {"type": subobject[0]}
     for address in rro.recorded_addresses((subobject,)):
         return fields | {"address": format_address(address), "flags": subobject[7]}

@@ -9,11 +9,11 @@ An OF or MB follows a hop and governs the route to that hop.
 
 import math
 import struct
+from collections.abc import Iterable
 
-from msgspec import Struct
-
-from rsvpd.address import HOST_LENGTH, Address, Prefix
+from rsvpd.address import HOST_LENGTH, Prefix
 from rsvpd.metrics import Bound, Metric
+from rsvpd.route import Hop
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.rsvp.errors import BAD_ERO, Refusal
@@ -33,7 +33,7 @@ BOUND_TYPES = {Metric.IGP: 1, Metric.TE: 2, Metric.HOPS: 3, Metric.LATENCY: 4, M
 OBJECTIVES = {code: metric for metric, code in OBJECTIVE_CODES.items()}
 BOUNDED = {number: metric for metric, number in BOUND_TYPES.items()}
 
-IPV4 = 1
+IPV4, AS_NUMBER = 1, 32
 LOOSE = 0x80
 BEST_EFFORT = 0x80
 HOP_LAYOUT = struct.Struct("!BBIBx")
@@ -42,30 +42,32 @@ BOUND_LAYOUT = struct.Struct("!BBBBf")
 _IN_MILLISECONDS = (Metric.LATENCY, Metric.JITTER)
 
 
-class Hop(Struct, frozen=True, gc=False):
-    """An abstract node, and what is asked of the route to it."""
+def encode_node(hop: Hop) -> bytes:
+    return HOP_LAYOUT.pack(LOOSE * hop.loose | IPV4, 8, hop.address, hop.prefix_length)
 
-    address: Address
-    loose: bool = False
-    objective: Metric | None = None
-    bounds: tuple[Bound, ...] = ()
-    prefix_length: int = HOST_LENGTH
 
-    @property
-    def prefix(self) -> Prefix:
-        return Prefix(self.address, self.prefix_length)
-
-    def encode(self, codes: CodePoints) -> tuple[bytes, ...]:
-        loose = LOOSE if self.loose else 0
-        subobjects = [HOP_LAYOUT.pack(loose | IPV4, 8, self.address, self.prefix_length)]
-        if self.objective:
-            code = OBJECTIVE_CODES[self.objective]
+def encode_hops(hops: Iterable[Hop], codes: CodePoints) -> tuple[bytes, ...]:
+    subobjects = []
+    for hop in hops:
+        loose = LOOSE if hop.loose else 0
+        subobjects.append(encode_node(hop))
+        if hop.objective:
+            code = OBJECTIVE_CODES[hop.objective]
             subobjects.append(bytes((LOOSE | codes.objective_function, 4, code, 0)))
-        for bound in self.bounds:
+        for bound in hop.bounds:
             limit = bound.limit / MILLISECOND if bound.metric in _IN_MILLISECONDS else bound.limit
             fields = BOUND_TYPES[bound.metric], BEST_EFFORT if bound.best_effort else 0, limit
             subobjects.append(BOUND_LAYOUT.pack(loose | codes.metric_bound, 8, *fields))
-        return tuple(subobjects)
+    return tuple(subobjects)
+
+
+def read_route(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, ...]:
+    """Every hop. Raises `Refusal`."""
+    hops = []
+    while route:
+        hop, route = take_hop(route, codes)
+        hops.append(hop)
+    return tuple(hops)
 
 
 def node_of(subobject: bytes) -> Prefix | None:

@@ -19,7 +19,7 @@ _BUCKET = struct.Struct("!fffII")
 
 
 @lru_cache(maxsize=1024)
-def _bits_per_second(rate: float) -> int:
+def bits_per_second(rate: float) -> int:
     """Undo the rounding to a float32, so that 1.1 Gbps still fits a link of 1.1 Gbps."""
     for digits in (6, 7, 8):
         bits = float(f"{rate * 8:.{digits}g}")
@@ -68,7 +68,7 @@ class SenderTspec(Object, frozen=True):
 
     @property
     def bandwidth(self) -> int:
-        return _bits_per_second(self.rate)
+        return bits_per_second(self.rate)
 
     @classmethod
     def decode(cls, raw: bytes) -> Self:

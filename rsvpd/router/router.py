@@ -2,6 +2,8 @@
 
 from random import Random
 
+from rsvpd.computation.servers import Servers
+from rsvpd.computation.services import Services
 from rsvpd.config.document import under
 from rsvpd.config.router import RouterConfig, check_places, check_prefixes
 from rsvpd.signaling import events
@@ -27,11 +29,13 @@ _FIXED_KEYS = ("router_id", "code_points", "labels", "dataplane", "control_socke
 class Router:
     def __init__(self, config: RouterConfig, now: int, random: Random) -> None:
         self.node = node = Node(config, now, random)
-        routing = Routing(node)
-        self._watch = Watch(node, routing, lambda: self.head_end.review_all())
+        servers = Servers(node)
+        routing = Routing(node, servers)
+        self._watch = Watch(node, routing, self._review)
         self._paths = self._watch.paths
         self._links = Links(node, self._watch)
         self.head_end: HeadEnd = HeadEnd(node, routing, self._paths)
+        self.services = Services(node, servers, self.head_end)
         self._links.update()
 
     @property
@@ -47,8 +51,17 @@ class Router:
         match event:
             case events.PacketReceived():
                 self._receive(event.interface, event.datagram)
-            case events.PathComputed() | events.RouteFound() | events.Installed():
+            case events.Computed() | events.RouteFound() | events.Installed():
                 node.answered(event)
+            case events.Connected() | events.Received() | events.Disconnected():
+                self._stream(event)
+            case events.Accepted():
+                self.services.accept(event.stream, event.peer)
+            case events.ServersAsked():
+                node.config.check_servers(event.servers)
+                self.services.servers.ask(
+                    event.servers, event.question, event.done, at_once=event.at_once
+                )
             case events.TimePassed():
                 node.timers.fire(now, _TIMERS_AT_ONCE)
             case events.InterfacesChanged():
@@ -114,6 +127,24 @@ class Router:
         except Refusal as refusal:  # of a message that no error can answer
             node.drop(name, "unknown-object", str(refusal))
 
+    def _stream(self, event: events.StreamEvent) -> None:
+        stream = self.node.streams.get(event.stream)
+        if stream is None:  # we have hung up
+            return
+        match event:
+            case events.Received():
+                stream.received(event.data)
+            case events.Disconnected():
+                stream.disconnected(event.reason)
+            case events.Secured():
+                stream.secured()
+            case events.Connected():
+                stream.connected()
+
+    def _review(self) -> None:
+        self.head_end.review_all()
+        self.services.topology_changed()
+
     def _load_topology(self, event: events.TopologyChanged) -> None:
         ted, topology = self.node.ted, event.topology
         if topology.links != ted.source.links or topology.directory.names != ted.directory.names:
@@ -126,6 +157,7 @@ class Router:
         if event.name in tunnels:
             raise ValueError(f'there is already a tunnel "{event.name}"')
         check_places(event.config, self.node.ted.directory, self.node.router_id)
+        self.node.config.check_servers_of(event.config)
         if event.config.prefixes:
             check_prefixes(
                 {name: it.config for name, it in tunnels.items()} | {event.name: event.config}
@@ -149,6 +181,7 @@ class Router:
         node, head_end = self.node, self.head_end
         old, node.config = node.config, config
         self._links.update()
+        self.services.configure(config)
         if _signalled(old) != _signalled(config):
             self._reexamine()
         if old.refresh_interval != config.refresh_interval:
@@ -156,7 +189,7 @@ class Router:
         for tunnel in list(head_end.tunnels.values()):
             if tunnel.name in config.tunnels:
                 tunnel.origin = "config"
-                if tunnel.config != config.tunnels[tunnel.name]:
+                if tunnel.written != config.tunnels[tunnel.name]:
                     head_end.change(tunnel, config.tunnels[tunnel.name])
             elif tunnel.origin == "config":
                 head_end.delete(tunnel)
@@ -171,6 +204,7 @@ class Router:
             self.head_end.delete(tunnel)
         for lsp in node.lsps:
             self._paths.disown(lsp)
+        node.defer(self.services.stop)  # once the servers have heard of it
 
     def _follow_refresh_interval(self, _: object = None) -> None:
         """A shorter period holds at once; a longer one comes in steps (RFC 2205 3.7, rule 5)."""

@@ -1,7 +1,7 @@
 """A router's state as plain data: what `rsvpd show --json` prints."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from msgspec.structs import asdict
@@ -10,12 +10,12 @@ from rsvpd.address import format_address
 from rsvpd.config.router import MEASURED
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.report import link_row
+from rsvpd.router.router import Router
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.lsp import Fault, Lsp
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.promise import Verdict
 from rsvpd.signaling.recording import Trace, asked_of, downstream_trace, upstream_trace
-from rsvpd.signaling.router import Router
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import Trouble, Tunnel, payload_mtu
 from rsvpd.signaling.wording import describe_violations
@@ -50,6 +50,8 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
         "state": tunnel.state,
         "to": (active.config if active else config).to,
         "origin": tunnel.origin,
+        "server": active and active.route and active.route.segment.server,
+        "delegated_to": tunnel.delegated_to,
         "tunnel_id": tunnel.tunnel_id,
         "lsp_id": attempt.lsp_id if attempt and attempt.lsp else None,
         "bandwidth_bps": (active.config if active else config).bandwidth,
@@ -63,16 +65,16 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
         "bounds": [_verdict(node, verdict) for verdict in verdicts],
         "violating": bool(active and active.violations),
         "error": trouble and _error(trouble),
-        "up_for_s": _seconds(node.now - active.up_since)
+        "up_for_s": seconds(node.now - active.up_since)
         if active and active.up_since is not None
         else None,
         "retry_in_s": None
         if tunnel.retry_at == NEVER
-        else _seconds(max(tunnel.retry_at - node.now, 0)),
+        else seconds(max(tunnel.retry_at - node.now, 0)),
         "trying": tunnel.pending is not None,
         "moves": tunnel.moves,
         "history": [
-            asdict(entry) | {"age_s": _seconds(node.now - entry.time_us)}
+            asdict(entry) | {"age_s": seconds(node.now - entry.time_us)}
             for entry in tunnel.history.entries
         ],
     }
@@ -191,7 +193,7 @@ def _interface(node: Node, interface: Interface) -> Row:
         reading = gauge.reading
         sources[field] = {"source": reading.source if reading else interface.source_of(field)}
         sources[field] |= {
-            "age_s": reading and _seconds(node.now - reading.sampled),
+            "age_s": reading and seconds(node.now - reading.sampled),
             "stale": bool(reading and reading.stale),
             "anomalous": gauge.anomalous,
         }
@@ -269,6 +271,10 @@ def counters(router: Router, name: str | None = None) -> Iterator[Row]:
             for (way, kind), n in sorted(count.messages.items())
         ),
         *(
+            {"counter": "pcep", "direction": way, "type": kind, "count": n}
+            for (way, kind), n in sorted(count.pcep.items())
+        ),
+        *(
             {"counter": "errors", "direction": way, "code": int(error.code), "value": error.value}
             | {"meaning": node.codes.meaning(error), "count": n}
             for (way, error), n in sorted(count.errors.items())
@@ -285,10 +291,5 @@ def counters(router: Router, name: str | None = None) -> Iterator[Row]:
     return (row for row in rows if name in (None, row["counter"]))
 
 
-def _seconds(microseconds: int) -> float:
+def seconds(microseconds: int) -> float:
     return round(microseconds / SECOND, 3)
-
-
-VIEWS: dict[str, Callable[[Router, str | None], Iterator[Row]]] = {
-    view.__name__: view for view in (tunnels, sessions, interfaces, neighbors, topology, counters)
-}

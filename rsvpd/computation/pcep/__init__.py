@@ -1,0 +1,1 @@
+"""PCEP: sessions, the client (PCC) and the server (PCE)."""

@@ -1,0 +1,112 @@
+"""The path servers that a router asks, and the ones that it runs."""
+
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from msgspec import Struct
+
+from rsvpd.address import Address, Prefix
+from rsvpd.config.convert import FromData, FromText, choice, convert
+from rsvpd.config.document import Invalid
+from rsvpd.config.values import (
+    Duration,
+    HostAddress,
+    ListenAddress,
+    Name,
+    Network,
+    Place,
+    PortNumber,
+    Secret,
+    Word,
+)
+from rsvpd.metrics import Metric
+from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_duration
+from rsvpd.wire.pcep.dialects import DIALECTS, Dialect
+from rsvpd.wire.pcep.message import PORT
+
+
+def _seconds(text: str) -> int:
+    seconds, rest = divmod(parse_duration(text), SECOND)
+    if rest or seconds > 255:
+        raise ValueError(f'"{text}" is not whole seconds from 0 to 255')
+    return seconds
+
+
+def _listed(item: Any, data: Any) -> Any:
+    return convert(data if isinstance(data, dict) else {"address": data}, item)
+
+
+Seconds = Annotated[int, FromText(_seconds)]
+DialectName = Annotated[Dialect, FromData(lambda data: DIALECTS[choice(data, DIALECTS)])]
+
+
+class Tls(Struct, frozen=True):
+    certificate: str
+    key: str
+    ca: str
+    name: Name | None = None  # what a server's certificate must name; by default, its address
+
+
+class SessionConfig(Struct, frozen=True, kw_only=True):
+    """What both ends of a PCEP session set."""
+
+    port: PortNumber = PORT
+    dialect: DialectName = DIALECTS["rfc8233"]
+    keepalive: Seconds = 30
+    dead_timer: Seconds | None = None
+    min_keepalive: Seconds = 1  # a peer that would send them more often is asked not to
+    stateful: bool = True
+    tls: Tls | None = None
+    md5: Secret | None = None
+
+    def __post_init__(self) -> None:
+        if self.dead_timer and self.dead_timer <= self.keepalive:
+            raise Invalid("must be longer than keepalive", "dead-timer")
+
+
+class ServerConfig(SessionConfig, frozen=True, kw_only=True):
+    address: Place
+    protocol: Literal["pcep"] = "pcep"
+    source: HostAddress | None = None
+    preference: Word = 100  # the lowest is asked first
+    timeout: Duration = 5 * SECOND
+    initiate: bool = False
+    redelegation_timeout: Duration = 30 * SECOND
+    state_timeout: Duration = 2 * MINUTE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 100 * MILLISECOND <= self.timeout <= 20 * SECOND:
+            raise Invalid("must be from 100ms to 20s", "timeout")
+        if self.state_timeout < self.redelegation_timeout:
+            raise Invalid("must be no shorter than redelegation-timeout", "state-timeout")
+
+
+class PcepClients(Struct, frozen=True):
+    """Some addresses that may ask, and how they differ from the rest."""
+
+    address: Network
+    dialect: DialectName | None = None
+    md5: Secret | None = None
+
+
+class PcepService(SessionConfig, frozen=True, kw_only=True):
+    allow: tuple[Annotated[PcepClients, FromData(partial(_listed, PcepClients))], ...]
+    listen: ListenAddress = 0
+    deny_objectives: tuple[Metric, ...] = ()
+    deny_bounds: tuple[Metric, ...] = ()
+    p2mp: bool = True
+    peers: tuple[Name, ...] = ()  # the servers of neighbouring domains
+    borders: tuple[Place, ...] = ()  # where paths enter this domain; by default, anywhere
+
+    def admits(self, address: Address) -> PcepClients | None:
+        matches = (entry for entry in self.allow if address in entry.address)
+        return max(matches, key=lambda entry: entry.address.length, default=None)
+
+    @property
+    def md5_keys(self) -> dict[Prefix, bytes]:
+        return {it.address: key.octets for it in self.allow if (key := it.md5 or self.md5)}
+
+
+class Services(Struct, frozen=True):
+    pcep: PcepService | None = None

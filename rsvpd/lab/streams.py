@@ -1,0 +1,77 @@
+"""TCP for the simulator: streams that are reliable, and cut their bytes up anywhere."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from typing import TYPE_CHECKING, Protocol
+
+from rsvpd.address import Address
+from rsvpd.signaling import actions, events
+from rsvpd.units import MILLISECOND
+
+if TYPE_CHECKING:
+    from rsvpd.lab.simulator import SimulatedRouter, Simulation
+
+_DELAY = MILLISECOND
+
+
+class Party(Protocol):
+    def handle(self, event: events.Event) -> None: ...
+
+
+End = tuple[Party, int]
+
+
+class SimulatedStreams:
+    def __init__(self, simulation: "Simulation") -> None:
+        self._simulation = simulation
+        self._far: dict[End, End] = {}
+        self._accepted = count(-1, -1)
+        self.listeners: dict[Address, Party] = {}  # beside the routers that serve
+        # Sees what is written, with its sender and receiver, and says whether it arrives.
+        self.tap: Callable[[Party, Party, bytes], bool] = lambda sender, receiver, data: True
+
+    def perform(self, router: "SimulatedRouter", action: actions.StreamAction) -> None:
+        end = router, action.stream
+        match action:
+            case actions.Connect():
+                self._later(partial(self.connect, end, router.config.router_id, action.address))
+            case actions.Write():
+                self.write(end, action.data)
+            case actions.StartTls():
+                self._tell(end, events.Secured(action.stream))
+            case actions.HangUp():
+                self.hang_up(end)
+
+    def connect(self, end: End, source: Address, address: Address) -> None:
+        network = self._simulation.network
+        router = self._simulation.routers.get(network.directory.name(address))
+        serving = router if router and router.running and router.config.serve.pcep else None
+        if server := self.listeners.get(address) or serving:
+            far = server, next(self._accepted)
+            self._far |= {end: far, far: end}
+            self._tell(end, events.Connected(end[1]))
+            self._tell(far, events.Accepted(far[1], source))
+        else:
+            self._tell(end, events.Disconnected(end[1], "connection refused"))
+
+    def write(self, end: End, data: bytes) -> None:
+        if (far := self._far.get(end)) and self.tap(end[0], far[0], data):
+            cut = self._simulation.random.randrange(len(data))
+            for piece in filter(None, (data[:cut], data[cut:])):
+                self._tell(far, events.Received(far[1], piece))
+
+    def hang_up(self, end: End) -> None:
+        if far := self._far.pop(end, None):
+            del self._far[far]
+            self._tell(far, events.Disconnected(far[1], "the peer closed the connection"))
+
+    def reset(self, party: Party) -> None:
+        for end in [end for end in self._far if end[0] is party]:
+            self.hang_up(end)
+
+    def _tell(self, end: End, event: events.Event) -> None:
+        self._later(partial(end[0].handle, event))
+
+    def _later(self, work: Callable[[], None]) -> None:
+        self._simulation.at(self._simulation.now + _DELAY, work)

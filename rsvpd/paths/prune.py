@@ -1,0 +1,100 @@
+"""Which links may serve a request at all."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from rsvpd.address import Address, Prefix
+from rsvpd.metrics import ADDITIVE, NO_AFFINITIES, Bound, Metric
+from rsvpd.paths.request import PathRequest
+from rsvpd.paths.topology import Link, LinkId, Topology
+from rsvpd.route import Exclusion
+
+
+def needed_metrics(request: PathRequest) -> list[Metric]:
+    """The metrics that a link must have a value for."""
+    hard = [bound.metric for bound in request.bounds if not bound.best_effort]
+    return list(dict.fromkeys((*request.objectives, *hard)))
+
+
+def breaks(request: PathRequest, link: Link, bound: Bound) -> bool:
+    value = request.value(link, bound.metric)
+    return value is None or value > bound.limit
+
+
+def usable_links(topology: Topology, request: PathRequest) -> list[Link]:
+    if request.bidirectional:
+        one_way = replace(request, bidirectional=False, avoid_routers=frozenset())
+        back = {link.id[::-1] for link in usable_links(topology, one_way)}
+        links = usable_links(topology, replace(request, bidirectional=False))
+        return [link for link in links if link.id in back or link.summary]
+    links = list(topology.links.values())
+    if request.avoid_routers:
+        avoided = set(map(topology.directory.router, request.avoid_routers))
+        links = [link for link in links if link.target not in avoided]
+    if request.avoid_links:
+        links = [link for link in links if link.id not in request.avoid_links]
+    for exclusion in request.exclude:
+        excluded = excluded_links(topology, exclusion)
+        links = [link for link in links if link.id not in excluded or link.summary]
+    if request.bandwidth:
+        links = [link for link in links if request.available(link) >= request.bandwidth]
+    if request.affinities != NO_AFFINITIES:
+        links = [link for link in links if request.affinities.admit(link.groups) or link.summary]
+    if request.protected:
+        lone = _bridges(list(topology.links.values()))
+        links = [link for link in links if link.cable not in lone or link.summary]
+    for metric in needed_metrics(request):
+        links = [link for link in links if request.value(link, metric) is not None]
+    for bound in request.bounds:
+        if bound.metric not in ADDITIVE and not bound.best_effort:
+            links = [link for link in links if not breaks(request, link, bound)]
+    for bound in request.layer_bounds:
+        links = [link for link in links if not (link.adjacency and breaks(request, link, bound))]
+    return links
+
+
+def excluded_links(topology: Topology, exclusion: Exclusion) -> set[LinkId]:
+    what, links = exclusion.what, topology.links.values()
+    if isinstance(what, Prefix):
+        if exclusion.kind == "node":
+            routers = topology.routers_at(what)
+            return {link.id for link in links if link.target in routers}
+        named = [link for link in links if link.local in what or link.remote in what]
+        if exclusion.kind == "link":
+            return {link.id for link in named}
+        groups = {group for link in named for group in link.srlgs}
+    elif exclusion.kind == "as":
+        return {link.id for link in links if topology.directory.ases.get(link.target) == what}
+    else:
+        groups = {what}
+    return {link.id for link in links if not groups.isdisjoint(link.srlgs)}
+
+
+def _bridges(links: Sequence[Link]) -> set[LinkId]:
+    """The cables that no bypass can protect, since they lie on no cycle (Tarjan, 1974)."""
+    around: dict[Address, dict[LinkId, Address]] = defaultdict(dict)
+    for link in links:
+        around[link.source][link.cable], around[link.target][link.cable] = link.target, link.source
+    depth: dict[Address, int] = {}
+    reach: dict[Address, int] = {}  # the least depth that a router's subtree has a cable to
+    bridges = set()
+    for root in around:
+        stack = [] if root in depth else [(root, (0, 0), iter(around[root].items()))]
+        while stack:
+            router, came_by, onward = stack[-1]
+            reach.setdefault(router, depth.setdefault(router, len(stack)))
+            for cable, neighbor in onward:
+                if neighbor not in depth:
+                    stack.append((neighbor, cable, iter(around[neighbor].items())))
+                    break
+                if cable != came_by:
+                    reach[router] = min(reach[router], depth[neighbor])
+            else:
+                stack.pop()
+                if stack:
+                    reach[stack[-1][0]] = min(reach[stack[-1][0]], reach[router])
+                    if reach[router] == depth[router]:
+                        bridges.add(came_by)
+    return bridges

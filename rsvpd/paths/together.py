@@ -1,0 +1,192 @@
+"""Paths that are found together: diverse sets, sets that share bandwidth, and trees.
+
+Each request is solved alone. Where two paths clash, the search branches on who gives way, and
+always goes on from the cheapest branch, so the first set with no clash is the best. When the
+budget runs out it follows one branch to its end.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from heapq import heappop, heappush
+from itertools import combinations, count
+from typing import TypeAlias
+
+from msgspec.structs import replace
+
+from rsvpd.address import Address
+from rsvpd.metrics import ADDITIVE
+from rsvpd.paths.flow import disjoint_paths
+from rsvpd.paths.graph import Budget, Work
+from rsvpd.paths.prune import usable_links
+from rsvpd.paths.request import Diversity, PathRequest
+from rsvpd.paths.solve import link_costs, solve
+from rsvpd.paths.topology import Link, LinkId, Topology
+
+Path: TypeAlias = tuple[Link, ...]
+Branch: TypeAlias = dict[int, Iterable[LinkId]]  # the links that each request is to keep off
+Clash: TypeAlias = Callable[[Sequence[Path]], list[Branch] | None]
+
+
+def diverse(
+    topology: Topology, requests: Sequence[PathRequest], diversity: Diversity, budget: Budget
+) -> Work[list[Path] | None]:
+    def clash(paths: Sequence[Path]) -> list[Branch] | None:
+        for i, j in combinations(range(len(paths)), 2):
+            if shared := _shared(topology, paths[i], paths[j], diversity):
+                return [{index: links} for links in shared for index in (i, j)]
+        return _overbooked(requests, paths)
+
+    first = requests[0]
+    alike = all(request == first for request in requests)
+    if alike and diversity == Diversity.DISTINCT:
+        best = yield from best_few(topology, first, len(requests), budget)
+        return best if len(best) == len(requests) else None
+    if alike and diversity & (Diversity.LINK | Diversity.NODE) and not first.via:
+        relaxed = yield from _by_flow(topology, first, len(requests), Diversity.NODE in diversity)
+        if len(relaxed) < len(requests):
+            return None
+        plain = len(first.objectives) == 1 and first.objectives[0] in ADDITIVE
+        if plain and not (first.bidirectional or clash(relaxed) or any(map(first.unmet, relaxed))):
+            return sorted(relaxed, key=first.rank)
+    found = yield from _reconcile(topology, requests, clash, math.fsum, budget)
+    return sorted(found, key=first.rank) if found and alike else found
+
+
+def tree(
+    topology: Topology, requests: Sequence[PathRequest], budget: Budget
+) -> Work[list[Path] | None]:
+    """A path to each leaf, with one way into each router. The worst leaf is as good as can be."""
+
+    def clash(paths: Sequence[Path]) -> list[Branch] | None:
+        ways: dict[Address, LinkId] = {}
+        for link in (link for path in paths for link in path):
+            if ways.setdefault(link.target, link.id) != link.id:
+                others = _entering(topology, link.target) - {link.id}
+                return [dict.fromkeys(range(len(paths)), links) for links in (others, [link.id])]
+        return None
+
+    return _reconcile(topology, requests, clash, max, budget)
+
+
+def best_few(
+    topology: Topology, request: PathRequest, most: int, budget: Budget
+) -> Work[list[Path]]:
+    """The best different paths, in order. Each one found splits what is left (Lawler, 1972)."""
+    queue: list[tuple[object, int, Path, frozenset[LinkId], int]] = []
+    serial = count()
+
+    def consider(avoid: frozenset[LinkId], fixed: int) -> Work[None]:
+        path = yield from _charged(topology, replace(request, avoid_links=avoid), budget)
+        if path is not None:
+            heappush(queue, (request.rank(path), next(serial), path, avoid, fixed))
+
+    yield from consider(request.avoid_links, 0)
+    paths: list[Path] = []
+    while queue and len(paths) < most:
+        _, _, path, avoid, fixed = heappop(queue)
+        paths.append(path)
+        budget.exhausted |= budget.steps < 0
+        for index in range(fixed, len(path)) if len(paths) < most and budget.steps >= 0 else ():
+            link = path[index]
+            yield from consider(avoid | {link.id}, index)
+            avoid |= {k.id for k in topology.links.values() if k.source == link.source} - {link.id}
+    return paths
+
+
+def _charged(topology: Topology, request: PathRequest, budget: Budget) -> Work[Path | None]:
+    budget.steps -= 2 * len(topology.links) + 50
+    yield
+    return (yield from solve(topology, request, budget))
+
+
+def _reconcile(
+    topology: Topology,
+    requests: Sequence[PathRequest],
+    clash: Clash,
+    gather: Callable[[Iterable[float]], float],
+    budget: Budget,
+) -> Work[list[Path] | None]:
+    queue: list[tuple[object, int, list[PathRequest], list[Path]]] = []
+    serial, seen = count(), set()
+
+    def consider(asked: list[PathRequest], paths: list[Path], branch: Branch) -> Work[None]:
+        asked, paths = list(asked), list(paths)
+        for index, links in branch.items():
+            asked[index] = replace(asked[index], avoid_links=asked[index].avoid_links.union(links))
+        if (key := tuple(request.avoid_links for request in asked)) in seen:
+            return
+        seen.add(key)
+        for index in branch:
+            if not paths[index] or any(k.id in asked[index].avoid_links for k in paths[index]):
+                path = yield from _charged(topology, asked[index], budget)
+                if path is None:
+                    return
+                paths[index] = path
+        excess, cost, *rest = zip(*map(PathRequest.rank, asked, paths), strict=True)
+        rank = sum(excess), gather(cost), sum(cost), *map(sum, rest)
+        heappush(queue, (rank, next(serial), asked, paths))
+
+    everyone: Branch = dict.fromkeys(range(len(requests)), ())
+    yield from consider(list(requests), [()] * len(requests), everyone)
+    while queue:
+        _, _, asked, paths = heappop(queue)
+        branches = clash(paths)
+        if branches is None:
+            return paths
+        if budget.steps < 0:
+            budget.exhausted = True
+            queue.clear()
+        for branch in branches:
+            yield from consider(asked, paths, branch)
+    return None
+
+
+def _entering(topology: Topology, router: Address) -> set[LinkId]:
+    return {link.id for link in topology.links.values() if link.target == router}
+
+
+def _shared(topology: Topology, one: Path, other: Path, diversity: Diversity) -> list[set[LinkId]]:
+    """Sets of links. To end one clash, one of the paths must keep off one of the sets."""
+    if Diversity.NODE in diversity:
+        ends = [{path[0].source, path[-1].target} for path in (one, other) if path]
+        passed = [{end for k in path for end in (k.source, k.target)} for path in (one, other)]
+        for router in sorted(passed[0] & passed[1]):
+            if not all(router in pair for pair in ends):
+                links = topology.links.values()
+                return [{link.id for link in links if router in (link.source, link.target)}]
+    if Diversity.SRLG in diversity:
+        groups = [{group for link in path for group in link.srlgs} for path in (one, other)]
+        for group in sorted(groups[0] & groups[1]):
+            return [{link.id for link in topology.links.values() if group in link.srlgs}]
+    if diversity & (Diversity.LINK | Diversity.NODE):
+        for cable in sorted({link.cable for link in one} & {link.cable for link in other}):
+            return [{cable, cable[::-1]}]
+    if Diversity.DISTINCT in diversity and one == other:
+        return [{link.id} for link in one]
+    return []
+
+
+def _overbooked(requests: Sequence[PathRequest], paths: Sequence[Path]) -> list[Branch] | None:
+    users: dict[Link, list[int]] = {}
+    for index, path in enumerate(paths):
+        for link in path if requests[index].bandwidth else ():
+            users.setdefault(link, []).append(index)
+    for link, indexes in users.items():
+        room = max(requests[index].available(link) for index in indexes)
+        if sum(requests[index].bandwidth for index in indexes) > room:
+            return [{index: [link.id]} for index in indexes]
+    return None
+
+
+def _by_flow(
+    topology: Topology, request: PathRequest, most: int, by_node: bool
+) -> Work[list[Path]]:
+    """The best set if nothing but the first objective and disjointness mattered."""
+    links = usable_links(topology, request)
+    ends = [(link.source, link.target) for link in links]
+    source, target = map(topology.directory.router, (request.source, request.to))
+    if source == target:
+        return []
+    costs = link_costs(request, links)
+    found = yield from disjoint_paths(ends, costs, source, target, most, by_node=by_node)
+    return [tuple(links[edge] for edge in edges) for edges in found]

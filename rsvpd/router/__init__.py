@@ -1,0 +1,1 @@
+"""A whole router: signalling and computation behind one `handle`, and its state as data."""

@@ -38,6 +38,7 @@ def test_every_command_and_option_is_described():
         CodePoints,
         servers.ServerConfig,
         servers.PcepService,
+        servers.RsvpService,
         servers.Tls,
     ],
 )

@@ -77,6 +77,10 @@ def _watch(socket: str, name: str, seconds: float, done: Callable[[views.Row], b
 @server_options
 @click.option("--fallback", metavar="none|local", help="If no server answers. [default: none]")
 @click.option("--delegate", is_flag=True, help="Let its server move it.")
+@click.option("--min-bandwidth", metavar="RATE", help="If it lacks, take less, down to this.")
+@click.option(
+    "--standby", multiple=True, metavar="link|node|srlg", help="Keep a diverse LSP ready."
+)
 @click.option("--wait", is_flag=True, help="Wait for the outcome, and exit with 1 unless it is up.")
 @socket_option
 @json_option
@@ -91,6 +95,7 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
         record=split(options.pop("record")),
         require_record=split(options.pop("require_record")),
         server=split(options.pop("server")),
+        standby=split(options.pop("standby")),
         prefixes=split(options.pop("prefix")),
     )
     list(ask(socket, "tunnel-add", name=name, tunnel=keys | present(**options)))

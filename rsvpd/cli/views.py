@@ -31,6 +31,11 @@ def _total(recorded: Row, metric: str) -> str:
     return f"≥ {text}" if metric in recorded["at_least"] else text
 
 
+def _bandwidth(tunnel: Row) -> str:
+    less = " (less)" * (tunnel["bandwidth_bps"] < tunnel["asked_bandwidth_bps"])
+    return shown(tunnel, "bandwidth_bps") + less if tunnel["bandwidth_bps"] else "-"
+
+
 def _route(row: Row) -> str:
     return " ".join(hop["router"] or "?" for hop in row["hops"][1:]) or "-"
 
@@ -49,7 +54,7 @@ def tunnels(rows: list[Row]) -> None:
         (
             (
                 *(row["name"], _state(row), row["to"]),
-                shown(row, "bandwidth_bps") if row["bandwidth_bps"] else "-",
+                _bandwidth(row),
                 *(_total(row["recorded"], "latency"), _route(row)),
             )
             for row in rows
@@ -95,6 +100,8 @@ def tunnel(row: Row, *, history: bool = True) -> None:
     )
     facts = [f"objective {' + '.join(row['objective'])}"]
     facts += [f"bandwidth {shown(row, 'bandwidth_bps')}"] if row["bandwidth_bps"] else []
+    if row["bandwidth_bps"] < row["asked_bandwidth_bps"]:
+        facts[-1] += f" of the {shown(row, 'asked_bandwidth_bps')} asked"
     facts += [f"tunnel ID {row['tunnel_id']}"]
     facts += [
         f"{name} {row[key]}" for name, key in (("LSP ID", "lsp_id"), ("MTU", "mtu")) if row[key]
@@ -103,6 +110,8 @@ def tunnel(row: Row, *, history: bool = True) -> None:
     if row["server"] or row["delegated_to"]:
         roles = ("path from", row["server"]), ("delegated to", row["delegated_to"])
         say(f"  {', '.join(f'{role} {name}' for role, name in roles if name)}")
+    if standby := row["standby"]:
+        say(f"  standby by {_route(standby)}" if standby["hops"] else "  no standby")
     if row["prefixes"]:
         say(f"  carries {shown(row, 'prefixes')}")
     if row["hops"]:
@@ -222,7 +231,13 @@ def servers(rows: list[Row]) -> None:
 
 
 def clients(rows: list[Row]) -> None:
-    keys = {"Client": "name", "State": "state", "Dialect": "dialect", "Security": "security"}
+    keys = {
+        "Client": "name",
+        "Protocol": "protocol",
+        "State": "state",
+        "Dialect": "dialect",
+        "Security": "security",
+    }
     columns(rows, keys | {"LSPs": "lsps", "Answered": "answered"})
 
 

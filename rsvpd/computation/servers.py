@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import cycle, groupby
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -72,14 +72,17 @@ class Servers:
         self.node.counters.computations[f"server-{outcome}"] += 1
         if isinstance(reply, NoPath):
             return replace(reply, reason=f"{client.name} {reply.reason}")
-        return tuple(replace(path, server=client.name) for path in reply)
+        return tuple(
+            replace(path, server=client.name, totals=_unrounded(request, path))
+            for request, path in zip(cycle(question.requests), reply)
+        )
 
     def _flaw(self, request: PathRequest, path: Itinerary) -> str | None:
         node, directory = self.node, self.node.ted.directory
         ours = request.source in node.addresses
         source = directory.router(request.source)
         routers = [
-            source if ours and hop.address in node.addresses else directory.router(hop.address)
+            source if ours and node.is_in(hop.prefix) else directory.router(hop.address)
             for hop in path.hops
         ]
         ahead = [hop for hop, router in zip(path.hops, routers, strict=True) if router != source]
@@ -95,10 +98,19 @@ class Servers:
         if len(set(visits)) < len(visits):
             return "loops"
         for bound in request.bounds:
-            total = path.totals.get(bound.metric, 0)
-            if total > bound.limit * (1 + 1e-7) + _ROUNDING and not bound.best_effort:
+            total = _unrounded(request, path).get(bound.metric, 0)
+            if total > bound.limit and not bound.best_effort:
                 return f"has {bound.metric} {bound.metric.show(total)}, against {bound}"
         return None
+
+
+def _unrounded(request: PathRequest, path: Itinerary) -> dict[Metric, float]:
+    """A path equal to its bound passes, whatever the wire made of the number."""
+    return {**path.totals} | {
+        it.metric: it.limit
+        for it in request.bounds
+        if it.limit < path.totals.get(it.metric, 0) <= it.limit * (1 + 1e-7) + _ROUNDING
+    }
 
 
 def _best(question: Question, replies: Sequence[Reply]) -> Reply:

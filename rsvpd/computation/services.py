@@ -2,6 +2,9 @@
 
 from rsvpd.address import Address
 from rsvpd.computation.desk import Desk
+from rsvpd.computation.legacy.client import LegacyClient
+from rsvpd.computation.legacy.post import acknowledge
+from rsvpd.computation.legacy.server import LegacyServer
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.delegation import Delegation
 from rsvpd.computation.pcep.server import PcepServer
@@ -10,12 +13,16 @@ from rsvpd.config.router import RouterConfig
 from rsvpd.signaling.actions import HangUp
 from rsvpd.signaling.headend import HeadEnd
 from rsvpd.signaling.node import Node
+from rsvpd.wire.ip import Datagram
+from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp.message import Message, MessageType
 
 
 class Services:
     def __init__(self, node: Node, servers: Servers, head_end: HeadEnd) -> None:
         self.node, self.servers = node, servers
         self.pce: PcepServer | None = None
+        self.pcs: LegacyServer | None = None
         self._desk = Desk(node)
         self._delegation = Delegation(node, head_end, servers)
 
@@ -25,7 +32,9 @@ class Services:
             if config.servers.get(name) != client.config:
                 clients.pop(name).close()
         for name, wanted in config.servers.items():
-            if name not in clients:
+            if name not in clients and wanted.protocol == "rsvp":
+                clients[name] = LegacyClient(self.node, name, wanted)
+            elif name not in clients:
                 clients[name] = PcepClient(self.node, name, wanted, self._delegation)
         if self.pce:
             self.pce.reconfigure(config.serve.pcep)
@@ -33,6 +42,39 @@ class Services:
             self.pce = None
         elif not self.pce:
             self.pce = PcepServer(self.node, config.serve.pcep, self._desk, self.servers)
+
+        if not config.serve.rsvp:
+            self.pcs = None
+        elif self.pcs:
+            self.pcs.config = config.serve.rsvp
+        else:
+            self.pcs = LegacyServer(self.node, config.serve.rsvp, self._desk)
+
+    def knows(self, address: Address) -> bool:
+        """Whether computation messages, and their acknowledgements, may come from there."""
+        return bool(self._legacy_clients(address) or (self.pcs and self.pcs.admits(address)))
+
+    def receive(self, datagram: Datagram, message: Message) -> None:
+        """Raises `Malformed`."""
+        node, source = self.node, datagram.source
+        node.reliable.hear(source, message.objects)
+        flag = message.flags & (node.codes.request_flag | node.codes.reply_flag)
+        if message.type == MessageType.Ack:
+            return
+        if flag == node.codes.request_flag and self.pcs and self.pcs.admits(source):
+            self.pcs.hear(datagram, message)
+        elif flag == node.codes.reply_flag and (clients := self._legacy_clients(source)):
+            for client in clients:
+                client.hear(message)
+            acknowledge(node, datagram, message)
+        else:
+            raise Malformed(
+                "not-allowed", "a computation message is from no client or server of ours"
+            )
+
+    def _legacy_clients(self, address: Address) -> list[LegacyClient]:
+        clients = self.servers.clients.values()
+        return [it for it in clients if isinstance(it, LegacyClient) and it.address == address]
 
     def stop(self) -> None:
         self.configure(RouterConfig(router_id=self.node.router_id))

@@ -1,7 +1,7 @@
 """A question as a user writes it, for `rsvpd path`."""
 
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated
 
 from msgspec.structs import replace
 
@@ -9,7 +9,16 @@ from rsvpd.address import Prefix
 from rsvpd.config.convert import FromText
 from rsvpd.config.document import Invalid, under
 from rsvpd.config.tunnel import Goal
-from rsvpd.config.values import AffinityMasks, Bandwidth, Name, Place, Priority, Word
+from rsvpd.config.values import (
+    AffinityMasks,
+    Bandwidth,
+    DiversityKinds,
+    Name,
+    Place,
+    Priority,
+    Word,
+    diversity_of,
+)
 from rsvpd.metrics import NO_AFFINITIES, Metric
 from rsvpd.paths.request import Diversity, PathRequest, Question
 from rsvpd.paths.topology import Topology
@@ -22,12 +31,6 @@ MOST_PATHS = 32
 
 def _count(text: str) -> int:
     return 0 if text == "all" else parse_integer(text, 1, MOST_PATHS)
-
-
-def diversity_of(kinds: tuple[str, ...]) -> Diversity:
-    """A link is a risk of its own, whatever groups it is in."""
-    diversity = Diversity.NODE if "node" in kinds else Diversity.LINK
-    return diversity | Diversity.SRLG if "srlg" in kinds else diversity
 
 
 class PathQuery(Goal, frozen=True, kw_only=True):
@@ -44,7 +47,7 @@ class PathQuery(Goal, frozen=True, kw_only=True):
     bidirectional: bool = False
     protected: bool = False
     count: Annotated[int, FromText(_count)] | None = None  # 0: all
-    diverse: tuple[Literal["link", "node", "srlg"], ...] = ()
+    diverse: DiversityKinds = ()
     split: Annotated[int, FromText(partial(parse_integer, low=2, high=255))] | None = None
     split_least: Bandwidth = 0
     server: tuple[Name, ...] = ()

@@ -10,7 +10,7 @@ from rsvpd.address import Address, Prefix
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
 from rsvpd.config.document import Invalid, canonical, under
 from rsvpd.config.servers import ServerConfig, Services
-from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.config.tunnel import TunnelConfig, check_signalled
 from rsvpd.config.values import (
     Bandwidth,
     CodePointTable,
@@ -193,7 +193,7 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     @property
     def speaks_rsvp(self) -> bool:
         """A router that only serves PCEP needs no privileges, and leaves its host alone."""
-        return bool(self.interfaces or not self.serve.pcep)
+        return bool(self.interfaces or self.serve.rsvp or not self.serve.pcep)
 
     def check_servers(self, names: tuple[str, ...]) -> None:
         for name in names:
@@ -204,6 +204,10 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
         with under("server"):
             self.check_servers(tunnel.server)
         for name in tunnel.server:
+            if self.servers[name].protocol == "rsvp":
+                check_signalled(tunnel, tunnel.hops[-1])
+                for index, hop in enumerate(tunnel.path):
+                    check_signalled(hop, hop, "path", index)
             for index, hop in enumerate(tunnel.path):
                 if self.servers[name].protocol == "pcep" and (hop.objective or hop.bounds):
                     raise Invalid(

@@ -1,5 +1,6 @@
 """The path servers that a router asks, and the ones that it runs."""
 
+import re
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -20,7 +21,7 @@ from rsvpd.config.values import (
     Word,
 )
 from rsvpd.metrics import Metric
-from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_duration
+from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_duration, parse_integer
 from rsvpd.wire.pcep.dialects import DIALECTS, Dialect
 from rsvpd.wire.pcep.message import PORT
 
@@ -36,6 +37,15 @@ def _listed(item: Any, data: Any) -> Any:
     return convert(data if isinstance(data, dict) else {"address": data}, item)
 
 
+def _octets(text: str) -> bytes:
+    if not re.fullmatch(r"([0-9a-fA-F]{2}){1,256}", text):
+        raise ValueError(f'"{text}" is not 1 to 256 octets in hexadecimal')
+    return bytes.fromhex(text)
+
+
+TlvType = Annotated[int, FromText(partial(parse_integer, high=0xFEFF))]
+OpaqueTlvs = dict[TlvType, Annotated[bytes, FromText(_octets)]]
+Count = Annotated[int, FromText(partial(parse_integer, low=1, high=100_000))]
 Seconds = Annotated[int, FromText(_seconds)]
 DialectName = Annotated[Dialect, FromData(lambda data: DIALECTS[choice(data, DIALECTS)])]
 
@@ -66,18 +76,22 @@ class SessionConfig(Struct, frozen=True, kw_only=True):
 
 class ServerConfig(SessionConfig, frozen=True, kw_only=True):
     address: Place
-    protocol: Literal["pcep"] = "pcep"
+    protocol: Literal["pcep", "rsvp"] = "pcep"
     source: HostAddress | None = None
     preference: Word = 100  # the lowest is asked first
     timeout: Duration = 5 * SECOND
     initiate: bool = False
     redelegation_timeout: Duration = 30 * SECOND
     state_timeout: Duration = 2 * MINUTE
+    opaque: OpaqueTlvs = {}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not 100 * MILLISECOND <= self.timeout <= 20 * SECOND:
             raise Invalid("must be from 100ms to 20s", "timeout")
+        for key in ("tls", "md5", "initiate") if self.protocol == "rsvp" else ("opaque",):
+            if getattr(self, key):
+                raise Invalid(f"is not for protocol {self.protocol}", key)
         if self.state_timeout < self.redelegation_timeout:
             raise Invalid("must be no shorter than redelegation-timeout", "state-timeout")
 
@@ -108,5 +122,14 @@ class PcepService(SessionConfig, frozen=True, kw_only=True):
         return {it.address: key.octets for it in self.allow if (key := it.md5 or self.md5)}
 
 
+class RsvpService(Struct, frozen=True):
+    allow: tuple[Network, ...]
+    deny_objectives: tuple[Metric, ...] = ()
+    rate: Count = 200  # requests a second, from each client
+    queue: Count = 1000
+    opaque: OpaqueTlvs = {}
+
+
 class Services(Struct, frozen=True):
     pcep: PcepService | None = None
+    rsvp: RsvpService | None = None

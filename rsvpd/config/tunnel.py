@@ -11,6 +11,7 @@ from rsvpd.config.values import (
     AffinityMasks,
     Bandwidth,
     Bounds,
+    DiversityKinds,
     Name,
     Network,
     Objectives,
@@ -72,6 +73,8 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
     at_once: bool = False  # ask all of them, and take the best answer
     fallback: Literal["none", "local"] = "none"
     delegate: bool = False
+    min_bandwidth: Bandwidth | None = None  # it takes what is suggested, down to this
+    standby: DiversityKinds = ()
 
     def __post_init__(self) -> None:
         if self.hold > self.setup_priority:
@@ -81,14 +84,20 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
             raise Invalid(f"has more than {MAX_HOPS} hops", "path")
         if self.delegate and not self.server:
             raise Invalid("needs a server", "delegate")
+        if self.standby and (self.path or self.delegate):
+            raise Invalid(
+                "goes with neither path nor delegate, which would fix the path", "standby"
+            )
+        if self.min_bandwidth is not None and not 0 < self.min_bandwidth <= self.bandwidth:
+            raise Invalid("must be above 0 and at most the bandwidth", "min-bandwidth")
         local = not self.server or self.fallback == "local"  # a server finds the whole path
         for index, hop in list(enumerate(self.hops))[1:] if local else ():
-            _check_signalled(hop, hop, "path", index)
+            check_signalled(hop, hop, "path", index)
             if hop.loose:
                 inherited = Goal(
                     objective=() if hop.objective else self.objective, bounds=self.bounds
                 )
-                _check_signalled(inherited, hop)
+                check_signalled(inherited, hop)
 
     def checked(self) -> Self:
         """For a copy with changes, which is not checked as it is made."""
@@ -118,7 +127,7 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
         return tuple(metric for metric in Recorded if metric in asked + self.require_record)
 
 
-def _check_signalled(goal: Goal, hop: HopConfig, *keys: str | int) -> None:
+def check_signalled(goal: Goal, hop: HopConfig, *keys: str | int) -> None:
     """What another router is to compute must have an ERO encoding."""
     problem = f"cannot be signalled in an ERO, and another router finds the route to {hop.hop}"
     if len(goal.objective) > 1 or not set(goal.objective) <= OBJECTIVE_CODES.keys():

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec.structs import replace
 
@@ -11,7 +11,7 @@ from rsvpd.address import Address, Prefix, parse_address
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
 from rsvpd.config.document import canonical, under
 from rsvpd.metrics import Affinities, Bound, Metric
-from rsvpd.paths.request import check_objectives
+from rsvpd.paths.request import Diversity, check_objectives
 from rsvpd.units import MINUTE, parse_bandwidth, parse_duration, parse_integer, parse_percent
 from rsvpd.wire.codepoints import PROFILES, CodePoints
 
@@ -79,6 +79,13 @@ class Key:
         return hash(self.octets)
 
 
+def diversity_of(kinds: tuple[str, ...]) -> Diversity:
+    """A link is a risk of its own, whatever groups it is in."""
+    diversity = Diversity.NODE if "node" in kinds else Diversity.LINK
+    return diversity | Diversity.SRLG if "srlg" in kinds else diversity
+
+
+DiversityKinds = tuple[Literal["link", "node", "srlg"], ...]
 Secret = Annotated[Key, FromText(Key)]
 ListenAddress = Annotated[Address, FromText(parse_address)]
 HostAddress = Annotated[Address, FromText(_host_address)]

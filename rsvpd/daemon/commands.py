@@ -72,6 +72,13 @@ def run_command(
                 query = load(arguments, PathQuery)
                 question = query.question(topology)
                 router.node.config.check_servers(query.server)
+                legacy = [
+                    it for it in query.server if router.node.config.servers[it].protocol == "rsvp"
+                ]
+                if legacy and query.via and query.bounds:
+                    raise ValueError(
+                        f"{legacy[0]} can keep a bound to each hop, but not over them all"
+                    )
             replies: list[Answer | Reply] = []
             if query.server:
                 handle(events.ServersAsked(query.server, query.at_once, question, replies.append))

@@ -24,7 +24,7 @@ from rsvpd.daemon.forwarding import Forwarding
 from rsvpd.daemon.intercept import Interception
 from rsvpd.daemon.journal import Journal
 from rsvpd.daemon.pacer import Pacer
-from rsvpd.daemon.rsvp_socket import RsvpSocket
+from rsvpd.daemon.rsvp_socket import ROUTED, RsvpSocket
 from rsvpd.daemon.streams import Streams
 from rsvpd.daemon.sysctl import ProcSysctls
 from rsvpd.daemon.telemetry import Telemetry
@@ -164,8 +164,8 @@ class Daemon:
         self.handle(events.PacketReceived(name, datagram))
 
     def _send(self, send: actions.Send) -> None:
-        for host in self._hosts.values():
-            if self._socket and host.name == send.interface:
+        for host in self._hosts.values() if send.interface else [ROUTED]:
+            if self._socket and host.name == (send.interface or ""):
                 self._socket.send(host, send.next_hop, send.datagram)
 
     def _dropped(self, reason: str) -> None:

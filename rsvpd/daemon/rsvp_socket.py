@@ -23,6 +23,9 @@ _BATCH = 64
 _PAUSE_SECONDS = 0.001  # after each full batch sent
 _MOST_QUEUED = 500_000
 
+# Stands for whichever interface IP routing picks. Its MTU is one that any path has.
+ROUTED = HostInterface("", 0, True, 1280, ())
+
 
 class RsvpSocket:
     def __init__(

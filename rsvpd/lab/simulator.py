@@ -8,7 +8,7 @@ from random import Random
 from typing import Any
 
 from msgspec import Struct
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.convert import convert, keyed, load
@@ -211,7 +211,11 @@ class SimulatedRouter:
     def _perform(self, router: Router, action: actions.Action) -> events.Answer | None:
         match action:
             case actions.Send():
-                self._transmit(self.ports[action.interface], action)
+                if action.interface is None:
+                    source = action.datagram.source or self.config.router_id
+                    self._route(replace(action.datagram, source=source))
+                elif action.next_hop == self.ports[action.interface].far.address.address:
+                    self._transmit(self.ports[action.interface], action.datagram, routed=False)
             case actions.Compute():
                 result = finish(action.search(router.node.ted.topology()))
                 return events.Computed(action.ticket, result)
@@ -240,19 +244,32 @@ class SimulatedRouter:
         near, far = routes[max(matches, key=lambda prefix: prefix.length)]
         return events.RouteFound(ticket, near.interface, far.address.address)
 
-    def _transmit(self, port: Port, send: actions.Send) -> None:
+    def _route(self, datagram: Datagram) -> None:
+        """As the kernel would, whether or not the daemon runs."""
+        ports = self.ports.values()
+        name = next(
+            (it.near.interface for it in ports if datagram.destination in it.near.address), None
+        )
+        if (name := name or self._find_route(0, datagram.destination).interface) and datagram.ttl:
+            self._transmit(self.ports[name], datagram, routed=True)
+
+    def _transmit(self, port: Port, datagram: Datagram, *, routed: bool) -> None:
         simulation = self.simulation
         link, random = simulation.impairments[port.cable], simulation.random
-        if send.next_hop != port.far.address.address:
-            return
-        arrives = simulation.tap(Packet(simulation.now, self.name, port.far.router, send.datagram))
+        arrives = simulation.tap(Packet(simulation.now, self.name, port.far.router, datagram))
         if arrives and random.random() * 100 >= link.loss:
             delay = max(link.latency + random.randint(-link.spread, link.spread), _LEAST_DELAY)
             port.busy_until = max(port.busy_until, simulation.now + delay)
-            simulation.at(port.busy_until, partial(self._deliver, port, send.datagram))
+            simulation.at(port.busy_until, partial(self._deliver, port, datagram, routed))
 
-    def _deliver(self, port: Port, datagram: Datagram) -> None:
-        if port.cable not in self.simulation.down:
-            self.simulation[port.far.router].handle(
-                events.PacketReceived(port.far.interface, datagram)
-            )
+    def _deliver(self, port: Port, datagram: Datagram, routed: bool) -> None:
+        simulation, far = self.simulation, self.simulation[port.far.router]
+        if port.cable in simulation.down:
+            return
+        if (
+            routed
+            and simulation.network.directory.router(datagram.destination) != far.config.router_id
+        ):
+            far._route(replace(datagram, ttl=datagram.ttl - 1))
+        else:
+            far.handle(events.PacketReceived(port.far.interface, datagram))

@@ -6,7 +6,8 @@ budget runs out it follows one branch to its end.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 from heapq import heappop, heappush
 from itertools import combinations, count
 from typing import TypeAlias
@@ -14,7 +15,7 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from rsvpd.address import Address
-from rsvpd.metrics import ADDITIVE
+from rsvpd.metrics import ADDITIVE, Metric
 from rsvpd.paths.flow import disjoint_paths
 from rsvpd.paths.graph import Budget, Work
 from rsvpd.paths.prune import usable_links
@@ -49,6 +50,14 @@ def diverse(
         if plain and not (first.bidirectional or clash(relaxed) or any(map(first.unmet, relaxed))):
             return sorted(relaxed, key=first.rank)
     found = yield from _reconcile(topology, requests, clash, math.fsum, budget)
+    # The peak load of a set is that of all its paths together (RFC 5541 4).
+    while (
+        found and first.bandwidth and all(it.objectives == (Metric.PEAK_LOAD,) for it in requests)
+    ):
+        cooler = partial(_as_loaded, requests, max(peak_loads(requests, found)), clash)
+        if not (better := (yield from _reconcile(topology, requests, cooler, max, budget))):
+            break
+        found = better
     return sorted(found, key=first.rank) if found and alike else found
 
 
@@ -166,16 +175,51 @@ def _shared(topology: Topology, one: Path, other: Path, diversity: Diversity) ->
     return []
 
 
-def _overbooked(requests: Sequence[PathRequest], paths: Sequence[Path]) -> list[Branch] | None:
-    users: dict[Link, list[int]] = {}
+def _users(
+    requests: Sequence[PathRequest], paths: Sequence[Path]
+) -> dict[Link, dict[int, PathRequest]]:
+    users: dict[Link, dict[int, PathRequest]] = {}
     for index, path in enumerate(paths):
-        for link in path if requests[index].bandwidth else ():
-            users.setdefault(link, []).append(index)
-    for link, indexes in users.items():
-        room = max(requests[index].available(link) for index in indexes)
-        if sum(requests[index].bandwidth for index in indexes) > room:
-            return [{index: [link.id]} for index in indexes]
+        for link in path:
+            users.setdefault(link, {})[index] = requests[index]
+    return users
+
+
+def _as_one(link: Link, requests: Collection[PathRequest]) -> PathRequest:
+    """Requests that share a link, with all that they ask and hold."""
+    return replace(
+        min(requests, key=lambda it: it.priority),
+        bandwidth=sum(it.bandwidth for it in requests),
+        held={link.id: sum(it.held.get(link.id, 0) for it in requests)},
+    )
+
+
+def _overbooked(requests: Sequence[PathRequest], paths: Sequence[Path]) -> list[Branch] | None:
+    for link, users in _users(requests, paths).items():
+        if len(users) > 1 and (joint := _as_one(link, users.values())).bandwidth > joint.available(
+            link
+        ):
+            return [{index: [link.id]} for index in users if users[index].bandwidth]
     return None
+
+
+def _load(link: Link, users: dict[int, PathRequest]) -> float:
+    return _as_one(link, users.values()).value(link, Metric.PEAK_LOAD) or 0
+
+
+def peak_loads(requests: Sequence[PathRequest], paths: Sequence[Path]) -> list[float]:
+    """Of each path, with the others in place."""
+    users = _users(requests, paths)
+    return [max((_load(link, users[link]) for link in path), default=0) for path in paths]
+
+
+def _as_loaded(
+    requests: Sequence[PathRequest], peak: float, clash: Clash, paths: Sequence[Path]
+) -> list[Branch] | None:
+    for link, users in _users(requests, paths).items():
+        if _load(link, users) >= peak:
+            return [{index: [link.id]} for index in users]
+    return clash(paths) if any(paths) else []
 
 
 def _by_flow(

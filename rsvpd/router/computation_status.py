@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from rsvpd.address import format_address
+from rsvpd.computation.legacy.client import LegacyClient
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.session import Session
 from rsvpd.metrics import Metric
@@ -21,16 +22,27 @@ def servers(router: Router, name: str | None = None) -> Iterator[Row]:
             row |= _session(router, client.session) | {"dialect": config.dialect.name}
             row["overloaded"] = client.overloaded_until > router.node.now
             row["error"] = client.trouble
+        elif isinstance(client, LegacyClient):
+            row |= {"state": client.state, "error": None, "opaque": _opaque(client.opaque)}
         if name in (None, client.name):
             yield row
 
 
 def clients(router: Router, name: str | None = None) -> Iterator[Row]:
-    """The sessions that this router serves."""
-    pce = router.services.pce
+    """Those that this router serves."""
+    pce, pcs = router.services.pce, router.services.pcs
+    for address, client in list(pcs.clients.items()) if pcs else ():
+        row: Row = {
+            "name": router.node.ted.directory.name(address),
+            "address": format_address(address),
+        }
+        row |= {"protocol": "rsvp", "state": "up" if client.entries else "idle"}
+        if name in (None, row["name"], row["address"]):
+            yield row | {"answered": client.answered, "opaque": _opaque(client.opaque)}
     for address, peer in list(pce.peers.items()) if pce else ():
         assert pce
-        row: Row = {
+        row = {
+            "protocol": "pcep",
             "name": router.node.ted.directory.name(address),
             "address": format_address(address),
         }
@@ -67,6 +79,10 @@ def reported(router: Router, name: str | None = None) -> Iterator[Row]:
                     for m in (Metric.TE, Metric.LATENCY, Metric.JITTER)
                 },
             }
+
+
+def _opaque(tlvs: dict[int, bytes]) -> list[str]:
+    return [f"{kind}: {value.hex()}" for kind, value in tlvs.items()]
 
 
 def _session(router: Router, session: Session | None) -> Row:

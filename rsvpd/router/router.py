@@ -94,6 +94,12 @@ class Router:
 
     def _receive(self, name: str, datagram: Datagram) -> None:
         node, paths, data = self.node, self._paths, datagram.payload
+        kind = data[1] if len(data) > 1 else None
+        if kind == node.codes.computation_message or (
+            kind == MessageType.Ack and self.services.knows(datagram.source)
+        ):
+            self._receive_computation(name, datagram)
+            return
         interface = node.interfaces.get(name)
         if interface is None or not interface.up:
             node.drop(name, "wrong-interface", "RSVP is not running on this interface")
@@ -126,6 +132,21 @@ class Router:
             node.drop(name, malformed.reason, str(malformed))
         except Refusal as refusal:  # of a message that no error can answer
             node.drop(name, "unknown-object", str(refusal))
+
+    def _receive_computation(self, name: str, datagram: Datagram) -> None:
+        """These may come on any interface."""
+        try:
+            if not self.services.knows(datagram.source):
+                who = self.node.ted.directory.introduce(datagram.source)
+                raise Malformed(
+                    "not-allowed", f"{who} is neither allowed to ask nor a server of ours"
+                )
+            message = Message.decode(datagram.payload)
+            verify_checksum(datagram.payload)
+            self.node.counters.messages["received", message.type] += 1
+            self.services.receive(datagram, message)
+        except Malformed as malformed:
+            self.node.drop(name, malformed.reason, str(malformed))
 
     def _stream(self, event: events.StreamEvent) -> None:
         stream = self.node.streams.get(event.stream)

@@ -20,7 +20,6 @@ from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import Trouble, Tunnel, payload_mtu
 from rsvpd.signaling.wording import describe_violations
 from rsvpd.units import SECOND
-from rsvpd.wire.rsvp.message import type_name
 from rsvpd.wire.rsvp.objects import Style
 from rsvpd.wire.rsvp.record_route import RecordedHop
 
@@ -54,7 +53,9 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
         "delegated_to": tunnel.delegated_to,
         "tunnel_id": tunnel.tunnel_id,
         "lsp_id": attempt.lsp_id if attempt and attempt.lsp else None,
-        "bandwidth_bps": (active.config if active else config).bandwidth,
+        "bandwidth_bps": active.bandwidth if active else config.bandwidth,
+        "asked_bandwidth_bps": (active.config if active else config).bandwidth,
+        "standby": _standby(node, tunnel) if config.standby else None,
         "objective": list(config.objective or (Metric.TE,)),
         "prefixes": list(map(str, config.prefixes)),
         "out_label": lsp.reservation.label if lsp and lsp.reservation else None,
@@ -78,6 +79,14 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
             for entry in tunnel.history.entries
         ],
     }
+
+
+def _standby(node: Node, tunnel: Tunnel) -> Row:
+    standby = tunnel.standby
+    if standby is None or standby.up_since is None:
+        return {"state": "down", "lsp_id": None, "hops": [], "error": tunnel.standby_trouble}
+    hops = [_hop(node, hop) for hop in standby.audit(node).trace.hops]
+    return {"state": "up", "lsp_id": standby.lsp_id, "hops": hops, "error": None}
 
 
 def _violation(node: Node, tunnel: Tunnel, violations: list[Verdict]) -> Trouble:
@@ -267,7 +276,12 @@ def counters(router: Router, name: str | None = None) -> Iterator[Row]:
     count = node.counters
     rows: list[Row] = [
         *(
-            {"counter": "messages", "direction": way, "type": type_name(kind), "count": n}
+            {
+                "counter": "messages",
+                "direction": way,
+                "type": node.codes.message_name(kind),
+                "count": n,
+            }
             for (way, kind), n in sorted(count.messages.items())
         ),
         *(

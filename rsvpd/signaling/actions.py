@@ -12,7 +12,7 @@ from rsvpd.wire.ip import Datagram
 
 
 class Send(Struct, frozen=True, gc=False):
-    interface: str
+    interface: str | None  # None: by IP routing
     next_hop: Address
     datagram: Datagram
 

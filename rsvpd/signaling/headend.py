@@ -20,12 +20,13 @@ from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.routing import Routing, avoided, held_by
 from rsvpd.signaling.setup import NONE_BETTER, Setup
+from rsvpd.signaling.standby import Standbys
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
 from rsvpd.signaling.wording import describe_route, describe_violations, tell
 from rsvpd.units import MILLISECOND, SECOND
 from rsvpd.wire.rsvp import errors
-from rsvpd.wire.rsvp.errors import Code, Refusal
+from rsvpd.wire.rsvp.errors import Code, Error, Refusal
 from rsvpd.wire.rsvp.objects import SessionAttribute
 
 SETUP_TIMEOUT = 30 * SECOND
@@ -41,6 +42,7 @@ class HeadEnd:
         self.tunnels: dict[str, Tunnel] = {}
         self._routing, self._paths = routing, paths
         self._setup = Setup(node, routing, paths)
+        self._standbys = Standbys(node, self._launch, self._tear_down)
         self._carriers: dict[Prefix, Tunnel] = {}
         self._tunnel_ids: set[int] = set()
         self._last_tunnel_id = 0
@@ -94,7 +96,7 @@ class HeadEnd:
     def reexamine(self) -> None:
         """Apply a changed policy to every LSP that starts here."""
         for tunnel in self.tunnels.values():
-            for attempt in filter(None, (tunnel.active, tunnel.pending)):
+            for attempt in filter(None, (tunnel.active, tunnel.pending, tunnel.standby)):
                 self._resignal(attempt)
 
     def review_all(self) -> None:
@@ -102,6 +104,7 @@ class HeadEnd:
             self._review(tunnel)
             if tunnel.active:
                 self._judge(tunnel.active)
+            self._standbys.provide(tunnel)
 
     def retry_stranded(self) -> None:
         """A server is back, so those that lacked one need not wait for their timers."""
@@ -115,17 +118,27 @@ class HeadEnd:
     def _start(self, tunnel: Tunnel) -> None:
         if self.tunnels.get(tunnel.name) is tunnel and not tunnel.pending:
             tunnel.round, tunnel.review_again = Round(), False
-            self._attempt(tunnel)
+            if not self._fail_over(tunnel):
+                self._attempt(tunnel)
+
+    def _fail_over(self, tunnel: Tunnel) -> bool:
+        standby = self._standbys.take(tunnel) if tunnel.must_move else None
+        if standby:
+            self._abandon(tunnel)
+            tunnel.pending, tunnel.retry_at = standby, NEVER
+            self._forward(standby)
+        return bool(standby)
 
     def _attempt(self, tunnel: Tunnel) -> None:
-        self._last_lsp_id = self._last_lsp_id % _IDS + 1
-        if tunnel.active and tunnel.active.lsp_id == self._last_lsp_id:
-            self._last_lsp_id = self._last_lsp_id % _IDS + 1
-        attempt = tunnel.pending = Attempt(
-            tunnel, tunnel.config, tunnel.tunnel_id, self._last_lsp_id
-        )
-        tunnel.retry_at = NEVER
+        tunnel.pending, tunnel.retry_at = self._launch(tunnel), NEVER
         self.node.timers.set(tunnel, self.node.now + SETUP_TIMEOUT, self._timed_out)
+
+    def _launch(self, tunnel: Tunnel, shadows: Attempt | None = None) -> Attempt:
+        in_use = [it.lsp_id for it in (tunnel.active, tunnel.pending, tunnel.standby) if it]
+        while (lsp_id := self._last_lsp_id % _IDS + 1) in in_use:
+            self._last_lsp_id = lsp_id
+        self._last_lsp_id, bandwidth = lsp_id, (shadows or tunnel.config).bandwidth
+        attempt = Attempt(tunnel, tunnel.config, tunnel.tunnel_id, lsp_id, bandwidth, shadows)
         owner = Owner(
             reserved=partial(self._reserved, attempt),
             warned=partial(self._warned, attempt),
@@ -133,6 +146,7 @@ class HeadEnd:
         )
         self.node.tunnel_changed(tunnel)  # a delegation must be taken back before we ask
         self.node.defer(partial(self._setup.begin, attempt, owner))
+        return attempt
 
     def _timed_out(self, tunnel: Tunnel) -> None:
         assert tunnel.pending
@@ -144,11 +158,17 @@ class HeadEnd:
 
     def _failed(self, attempt: Attempt, fault: Fault) -> None:
         node, tunnel = self.node, attempt.tunnel
+        if attempt is tunnel.standby:
+            self._standbys.failed(attempt, fault)
         if attempt is not tunnel.active and attempt is not tunnel.pending:
             return
         trouble = tell(node, attempt, fault)
         learned = learn(node, attempt, fault)
         if attempt is tunnel.active:
+            attempt.doomed = True
+            if self._fail_over(tunnel):
+                tunnel.note(node, "failover", f"takes its standby: {trouble.text}", warning=True)
+                return
             lasted = node.now - (attempt.up_since or 0) >= FIRST_RETRY
             self._take_down(tunnel)
             tunnel.trouble = trouble
@@ -219,6 +239,8 @@ class HeadEnd:
             if not tunnel.switching:
                 self._forward(attempt)
             self._judge(attempt)
+        elif attempt is tunnel.standby:
+            self._standbys.reserved(attempt)
         elif attempt is tunnel.pending:
             attempt.verdicts = attempt.audit(node).verdicts(attempt.config)
             if attempt.violations:
@@ -232,6 +254,8 @@ class HeadEnd:
 
     def _warned(self, attempt: Attempt, fault: Fault) -> None:
         node, tunnel, error = self.node, attempt.tunnel, fault.error
+        if attempt is tunnel.standby and error and _dooms(error):
+            self._standbys.failed(attempt, fault)
         if not (attempt.lsp and error) or attempt not in (tunnel.active, tunnel.pending):
             return
         trouble = tell(node, attempt, fault)
@@ -252,7 +276,7 @@ class HeadEnd:
             self._move_when_settled(tunnel)
         elif error == node.codes.best_effort_only:
             attempt.notice = trouble
-        elif error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE:
+        elif _dooms(error):
             attempt.doomed = True
             repaired = error == errors.LOCALLY_REPAIRED
             learn(node, attempt, replace(fault, error=errors.NO_ROUTE) if repaired else fault)
@@ -273,6 +297,9 @@ class HeadEnd:
             self._start(tunnel)
         elif was_violating and not active.violations:
             tunnel.note(self.node, "recovery", "is within its bounds again")
+            self._standbys.provide(tunnel)
+            if not (tunnel.must_move or tunnel.switching):
+                self._abandon(tunnel)  # it was asked under what no longer holds
             if not tunnel.pending:
                 self._rest(tunnel)
 
@@ -307,6 +334,7 @@ class HeadEnd:
             if tunnel.must_move:  # news that came while it was being signalled
                 self._back_off(tunnel)
             self._rest(tunnel)
+            self._standbys.renew(tunnel)
             if attempt.bettered:
                 self._move_when_settled(tunnel)
 
@@ -333,6 +361,7 @@ class HeadEnd:
 
     def _take_down(self, tunnel: Tunnel) -> None:
         active, tunnel.active = tunnel.active, None
+        self._standbys.drop(tunnel)
         if not tunnel.switching:
             self._withdraw(tunnel)
         if active:
@@ -347,8 +376,9 @@ class HeadEnd:
     def _review_on_time(self, tunnel: Tunnel) -> None:
         self._rest(tunnel)
         self._review(tunnel)
-        route = tunnel.active and tunnel.active.route
-        if route and route.segment.server and not tunnel.delegated_to:
+        active = tunnel.active
+        served = active and active.route and active.route.segment.server and not tunnel.delegated_to
+        if served or (active and active.bandwidth < tunnel.config.bandwidth):
             self._start(tunnel)
         if tunnel.active and any(hop.loose for hop in tunnel.active.hops):
             self._resignal(tunnel.active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1
@@ -402,3 +432,7 @@ class HeadEnd:
             if self._last_tunnel_id not in self._tunnel_ids:
                 self._tunnel_ids.add(self._last_tunnel_id)
                 return self._last_tunnel_id
+
+
+def _dooms(error: Error) -> bool:
+    return error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE

@@ -92,6 +92,8 @@ def is_better(node: Node, attempt: Attempt) -> bool:
     """A search may have been misled by an old topology, so the recorded values decide."""
     active = attempt.tunnel.active
     assert active
+    if attempt.bandwidth != active.bandwidth:
+        return attempt.bandwidth > active.bandwidth
     old, new = active.audit(node), attempt.audit(node)
     segments = [it.route and it.route.segment.link_ids for it in (active, attempt)]
     if new.trace.whole and active.routers == attempt.routers and segments[0] == segments[1]:

@@ -16,6 +16,7 @@ from rsvpd.signaling.events import Answer
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.labels import LabelSpace
 from rsvpd.signaling.lsp import LspTable
+from rsvpd.signaling.reliable import Reliable
 from rsvpd.signaling.ted import TeDatabase
 from rsvpd.signaling.timers import Timers
 from rsvpd.units import SECOND
@@ -73,6 +74,7 @@ class Node:
         self.lsps = LspTable()
         self.labels = LabelSpace(config.labels)
         self.timers = Timers()
+        self.reliable = Reliable(self.timers, random)
         self.counters = Counters()
         self.actions: list[Action] = []
         self.streams: dict[int, Stream] = {}
@@ -89,10 +91,10 @@ class Node:
     def is_in(self, abstract_node: Prefix) -> bool:
         return any(address in abstract_node for address in self.addresses)
 
-    def send(self, interface: Interface, next_hop: Address, datagram: Datagram) -> None:
-        if interface.up:
+    def send(self, interface: Interface | None, next_hop: Address, datagram: Datagram) -> None:
+        if interface is None or interface.up:
             self.counters.messages["sent", datagram.payload[1]] += 1
-            self.actions.append(Send(interface.name, next_hop, datagram))
+            self.actions.append(Send(interface.name if interface else None, next_hop, datagram))
 
     def ticket(self, then: Callable[[Any], None]) -> int:
         """A number for an action. `then` gets the event that answers it."""

@@ -14,7 +14,9 @@ from msgspec.structs import replace
 from rsvpd.address import Address, Prefix
 from rsvpd.config.router import Policy
 from rsvpd.metrics import Metric
+from rsvpd.paths import questions
 from rsvpd.paths.request import (
+    Answer,
     Cause,
     FoundPath,
     InPlace,
@@ -74,7 +76,17 @@ def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) 
             if directory.router(address) != target and address not in hop.prefix
         ),
         held=held_by(node, path),
+        in_place=_in_place(node, path),
     )
+
+
+def _in_place(node: Node, path: Path) -> InPlace | None:
+    for lsp in reversed(node.lsps.of_session(path.key.session)):
+        if lsp.route and (lsp.key == path.key or (path.shared and lsp.path.shared)):
+            return InPlace(
+                tuple(link.remote for link in lsp.route.segment.links), lsp.path.tspec.bandwidth
+            )
+    return None
 
 
 def held_by(node: Node, path: Path) -> dict[LinkId, int]:
@@ -179,17 +191,32 @@ class Routing:
     def ask(
         self, servers: Sequence[str], request: PathRequest, done: Routed, *, at_once: bool = False
     ) -> None:
+        self.choose(servers, Question((request,)), 0, done, at_once=at_once)
+
+    def choose(
+        self, servers: Sequence[str], question: Question, index: int, done: Routed, *, at_once: bool
+    ) -> None:
+        """One path of a set: from these servers, or with none from our own search."""
+        node, request = self.node, question.requests[index]
+
         def hear(reply: Reply) -> None:
             done(
-                NotFound(self.node, reply)
+                NotFound(node, reply)
                 if isinstance(reply, NoPath)
-                else self._follow(request, reply[0])
+                else self._follow(request, reply[index])
             )
 
-        if request.held:
-            addresses = tuple(remote for _, remote in request.held)
-            request = replace(request, in_place=InPlace(addresses, max(request.held.values())))
-        self._servers.ask(servers, Question((request,)), hear, at_once=at_once)
+        def computed(found: Answer) -> None:
+            done(
+                NotFound(node, found)
+                if isinstance(found, NoPath)
+                else self._route(request, found[index], expanded=True)
+            )
+
+        if servers:
+            self._servers.ask(servers, question, hear, at_once=at_once)
+        else:
+            node.compute(partial(questions.answer, question=question), computed)
 
     def look_for_better(
         self,
@@ -220,7 +247,10 @@ class Routing:
             )
 
         if route.segment.server:
-            self.ask(self.node.config.expansion_server, request, compare_totals)
+            old = InPlace(tuple(link.remote for link in route.segment.links), request.bandwidth)
+            self.ask(
+                self.node.config.expansion_server, replace(request, in_place=old), compare_totals
+            )
         else:
             self.node.compute(partial(search, request=request), compare)
 

@@ -6,8 +6,9 @@ from typing import TypeAlias
 
 from msgspec.structs import replace
 
+from rsvpd.config.values import diversity_of
 from rsvpd.metrics import Metric
-from rsvpd.paths.request import Cause, PathRequest
+from rsvpd.paths.request import Cause, PathRequest, Question
 from rsvpd.route import Hop
 from rsvpd.signaling.lsp import Fault, Offer, Owner, Route
 from rsvpd.signaling.node import Node
@@ -23,10 +24,12 @@ from rsvpd.signaling.routing import (
     request_for,
 )
 from rsvpd.signaling.tunnel import Attempt
+from rsvpd.units import format_bandwidth
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.explicit_route import encode_hops
+from rsvpd.wire.rsvp.explicit_route import encode_hops, read_route
 from rsvpd.wire.rsvp.grammar import Path
+from rsvpd.wire.rsvp.intserv import bits_per_second, rate_within
 
 Find: TypeAlias = Callable[[PathRequest, Routed], None]
 
@@ -41,7 +44,7 @@ class Setup:
     def begin(self, attempt: Attempt, owner: Owner) -> None:
         """It ends in `attempt.lsp`, or in a call to `owner.failed`."""
         node, tunnel, config = self.node, attempt.tunnel, attempt.config
-        if tunnel.pending is not attempt:
+        if attempt not in (tunnel.pending, tunnel.standby):
             return
         try:
             try:
@@ -57,6 +60,8 @@ class Setup:
                 request, first = self._first_leg(attempt, path), attempt.legs[0]
                 insist = bool(first.objectives) or any(not it.best_effort for it in request.bounds)
                 find = partial(self._routing.find, loose=first.loose, insist=insist)
+            if config.standby:
+                find = partial(self._one_of_two, attempt, find)
             if attempt.legs[0].loose or config.server:
                 check_objectives(request.objectives, node.config.policy, node)
             request = replace(request, avoid_links=avoided(node, tunnel.avoid.items()))
@@ -70,6 +75,32 @@ class Setup:
         if lsp and lsp.route and lsp.owner:
             path = attempt.tunnel.path(self.node, attempt, lsp.key.session.destination, flags)
             self._paths.originate(self._offer(attempt, path), lsp.route, lsp.owner)
+
+    def _one_of_two(
+        self, attempt: Attempt, alone: Find, request: PathRequest, done: Routed
+    ) -> None:
+        """A path that leaves room for a standby if any does; or the standby's own."""
+        config, primary = attempt.config, attempt.shadows and attempt.shadows.route
+        servers, diversity = (
+            () if attempt.fell_back else config.server,
+            diversity_of(config.standby),
+        )
+        choose = partial(self._routing.choose, servers, at_once=config.at_once)
+        if primary:
+            fixed = PathRequest(
+                request.source, request.to, via=read_route(primary.hops, self.node.codes)
+            )
+            choose(Question((fixed, replace(request, in_place=None)), diversity), 1, done)
+            return
+
+        def hear(route: Route | Refusal) -> None:
+            silence = isinstance(route, NotFound) and route.verdict.cause is Cause.UNANSWERED
+            if isinstance(route, Route) or silence:
+                done(route)
+            else:
+                alone(request, done)
+
+        choose(Question((request, request), diversity), 0, hear)
 
     def _first_leg(self, attempt: Attempt, path: Path) -> PathRequest:
         first, *later = attempt.legs
@@ -111,7 +142,7 @@ class Setup:
         route: Route | Refusal,
     ) -> None:
         tunnel, config = attempt.tunnel, attempt.config
-        if tunnel.pending is not attempt:
+        if attempt not in (tunnel.pending, tunnel.standby):
             return
         unanswered = isinstance(route, NotFound) and route.verdict.cause is Cause.UNANSWERED
         if unanswered and config.fallback == "local" and not attempt.fell_back:
@@ -123,10 +154,16 @@ class Setup:
             request = replace(request, avoid_links=frozenset())  # a link that refused beats none
             find(request, partial(self._routed, attempt, owner, path, request, find))
             return
+        if less := _suggested(attempt, route):
+            attempt.bandwidth = less
+            tunnel.note(self.node, "retry", f"asks for {format_bandwidth(less)} instead: {route}")
+            self.begin(attempt, owner)
+            return
         try:
             if isinstance(route, Refusal):
                 raise route
-            attempt.route, current = route, tunnel.active and tunnel.active.route
+            attempt.route, active = route, tunnel.active
+            current = active.route if active and active.bandwidth == attempt.bandwidth else None
             if config.server and route.segment.server:
                 if current and current.hops == route.hops and not tunnel.must_move:
                     raise Refusal(errors.NO_ROUTE, NONE_BETTER)
@@ -152,3 +189,15 @@ class Setup:
         error = None if str(refusal) == NONE_BETTER else refusal.error
         fault = Fault(error, self.node.router_id, str(refusal))
         self.node.defer(partial(owner.failed, fault))
+
+
+def _suggested(attempt: Attempt, route: Route | Refusal) -> int | None:
+    """A lesser bandwidth that would work, if the tunnel has said that it would take one."""
+    least = attempt.config.min_bandwidth
+    for fault in route.verdict.faults if least and isinstance(route, NotFound) else ():
+        if (
+            fault.constraint == "bandwidth"
+            and (least or 0) <= (fault.nearest or 0) < attempt.bandwidth
+        ):
+            return bits_per_second(rate_within(int(fault.nearest or 0)))
+    return None

@@ -53,6 +53,8 @@ class Attempt(Struct, eq=False):
     config: TunnelConfig  # as it was when the attempt began
     tunnel_id: int
     lsp_id: int
+    bandwidth: int  # less than the configuration's, if it has taken a suggestion
+    shadows: "Attempt | None" = None  # the LSP that it is to stand by for
     legs: list[Leg] = []
     hops: list[Hop] = []  # as signalled, after the first segment
     route: Route | None = None
@@ -103,6 +105,9 @@ class Tunnel:
         self.origin = origin  # "config", "command", or the name of a server
         self.active: Attempt | None = None
         self.pending: Attempt | None = None
+        self.standby: Attempt | None = None
+        self.standby_failures = 0
+        self.standby_trouble: str | None = None
         self.routes: tuple[PrefixRoute, ...] = ()  # as last given to the data plane
         self.trouble: Trouble | None = None
         self.round = Round()
@@ -123,6 +128,11 @@ class Tunnel:
         return not active or active.doomed or bool(active.violations) or self.outgrew(active)
 
     @property
+    def misses_a_bound(self) -> bool:
+        """Best effort or not."""
+        return bool(self.active and any(it.status == "exceeded" for it in self.active.verdicts))
+
+    @property
     def steered(self) -> bool:
         return self.config != self.written
 
@@ -139,8 +149,12 @@ class Tunnel:
 
     def outgrew(self, attempt: Attempt) -> bool:
         """Whether the configuration has changed in a way that takes a new LSP."""
-        local = {"prefixes": self.config.prefixes, "on_violation": self.config.on_violation}
-        return replace(attempt.config, **local) != self.config
+        return self.config_of(attempt) != self.config
+
+    def config_of(self, attempt: Attempt) -> TunnelConfig:
+        """An LSP's configuration, with the keys that change without a new LSP as they are now."""
+        now = self.config
+        return replace(attempt.config, prefixes=now.prefixes, on_violation=now.on_violation)
 
     def path(self, node: Node, attempt: Attempt, destination: Address, flags: int = 0) -> Path:
         """The Path as it stands before this router, like any other, adds its own hop."""
@@ -164,7 +178,7 @@ class Tunnel:
             )
         objects += (
             SenderTemplate(node.router_id, attempt.lsp_id),
-            SenderTspec(config.bandwidth / 8, max_packet=_ANY_SIZE),
+            SenderTspec(attempt.bandwidth / 8, max_packet=_ANY_SIZE),
             Adspec.EMPTY,
             *([RecordRoute(())] if attempt.record_route else []),
         )

@@ -4,6 +4,8 @@ from msgspec import Struct
 
 from rsvpd.metrics import Recorded
 from rsvpd.wire.rsvp.errors import Code, Error
+from rsvpd.wire.rsvp.message import MessageType, type_name
+from rsvpd.wire.rsvp.objects import Class
 
 # Each number space: its name, its range, the entries that share it, and what rsvpd
 # already means by other numbers in it.
@@ -39,6 +41,24 @@ _SPACES: tuple[tuple[str, range, tuple[str, ...], dict[int, str]], ...] = (
         ("bounds_not_met",),
         dict.fromkeys((1, 2, 3, 6, 7, 8), "a notification of RFC 3209 or 4736"),
     ),
+    (
+        "message type",
+        range(1, 256),
+        ("computation_message",),
+        {it.value: it.name for it in MessageType},
+    ),
+    ("header flag", range(1, 16), ("request_flag", "reply_flag"), {1: "RFC 2961's flag"}),
+    (
+        "object class",
+        range(1, 256),
+        (
+            *("request_id", "metric_type", "path_cost", "no_path_available"),
+            *("nb_path", "path_correlated", "exclude_element", "opaque"),
+        ),
+        {it.value: it.name for it in Class},
+    ),
+    ("C-Type", range(1, 256), ("computation_c_type",), {}),
+    ("routing error value", range(1, 2**16), ("computation_failed",), {}),
 )
 
 
@@ -58,6 +78,19 @@ class CodePoints(Struct, frozen=True):
     unsupported_objective: int = 200
     no_route_within_bounds: int = 201
     bounds_not_met: int = 200
+    computation_message: int = 240
+    request_flag: int = 0x2
+    reply_flag: int = 0x4
+    request_id: int = 112
+    metric_type: int = 113
+    path_cost: int = 114
+    no_path_available: int = 115
+    nb_path: int = 116
+    path_correlated: int = 117
+    exclude_element: int = 118
+    opaque: int = 187
+    computation_c_type: int = 1
+    computation_failed: int = 5
 
     def __post_init__(self) -> None:
         for space, numbers, entries, implemented in _SPACES:
@@ -96,6 +129,17 @@ class CodePoints(Struct, frozen=True):
     @property
     def best_effort_only(self) -> Error:
         return Error(Code.NOTIFY, self.bounds_not_met)
+
+    @property
+    def no_path(self) -> Error:
+        return Error(Code.ROUTING, self.computation_failed)
+
+    def message_name(self, message_type: int) -> str:
+        return (
+            "PathComputation"
+            if message_type == self.computation_message
+            else type_name(message_type)
+        )
 
     def meaning(self, error: Error) -> str:
         """An error in words, whether an RFC or a draft defines it."""

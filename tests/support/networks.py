@@ -55,11 +55,12 @@ class Network(Simulation):
             self[name].stop(crash=True)
         return self
 
-    def say(self, sender, receiver, data, ttl=None):
+    def say(self, sender, receiver, *messages, ttl=None):
         port = next(port for port in self[sender].ports.values() if port.far.router == receiver)
-        ttl = ttl or (data[4] if len(data) > 4 else 255)
-        datagram = Datagram(port.near.address.address, port.far.address.address, data, ttl)
-        self[receiver].handle(PacketReceived(port.far.interface, datagram))
+        for data in messages:
+            hops = ttl or (data[4] if len(data) > 4 else 255)
+            datagram = Datagram(port.near.address.address, port.far.address.address, data, hops)
+            self[receiver].handle(PacketReceived(port.far.interface, datagram))
         self.run(0.05)
 
     def route(self, head, name="t"):

@@ -30,9 +30,9 @@ def obj(number, c_type, body):
     return struct.pack("!HBB", len(body) + 4, number, c_type) + body
 
 
-def message(kind, *objects, ttl=255):
+def message(kind, *objects, ttl=255, flags=0):
     body = b"".join(filter(None, objects))
-    data = struct.pack("!BBHBxH", 0x10, kind, 0, ttl, 8 + len(body)) + body
+    data = struct.pack("!BBHBxH", 0x10 | flags, kind, 0, ttl, 8 + len(body)) + body
     return data[:2] + struct.pack("!H", checksum(data)) + data[4:]
 
 

@@ -22,7 +22,7 @@ from rsvpd.computation.pcep.attributes import (
 from rsvpd.computation.pcep.session import Session
 from rsvpd.metrics import Metric
 from rsvpd.paths.graph import Work
-from rsvpd.paths.request import FoundPath, InPlace, Itinerary, NoPath, PathRequest
+from rsvpd.paths.request import Cause, FoundPath, InPlace, Itinerary, NoPath, PathRequest
 from rsvpd.paths.search import improves, search
 from rsvpd.paths.topology import LinkId, Topology
 from rsvpd.route import Hop
@@ -64,6 +64,7 @@ class Reported(Struct, eq=False):
     route: tuple[Address, ...]
     totals: dict[Metric, float]
     suggested: tuple[Hop, ...] = ()  # by the last update
+    stale: bool = False  # the topology has changed since a search for it last ended
 
     @property
     def up(self) -> bool:
@@ -105,7 +106,8 @@ class Database:
         for lsp in self._all():
             self._book(lsp, -1)
             self._book(lsp, +1)
-            self._review(lsp, self.node.config.reoptimize.threshold)
+            lsp.stale = True
+            self._review(lsp)
 
     def booked(self, topology: Topology) -> Topology:
         """Less what reported LSPs hold, on links whose source does not say what is reserved."""
@@ -131,7 +133,7 @@ class Database:
         if not report.plsp_id:  # the end of synchronisation, which some send without an ERO
             self.synchronized.add(session)
             for lsp in lsps.values():
-                self._review(lsp, None)
+                self._review(lsp)
             return
         if srp and srp.number(Tlv.PATH_SETUP_TYPE) & 0xFF:
             raise Rejection(errors.UNSUPPORTED_SETUP_TYPE, "only RSVP-TE LSPs are kept")
@@ -146,13 +148,15 @@ class Database:
             session.close(detail=f"it reported over {MOST_LSPS} LSPs")
         else:
             new = _read(session, rules, report, identifiers, objects, old)
+            if new.delegated and not _permitted(new, objects):
+                self._give_back(new)
             # While it makes before it breaks, the LSP that carries the traffic is the one to keep.
             if not (old and old.up and not new.up and identifiers != old.identifiers):
                 if old:
                     self._book(old, -1)
                 lsps[report.plsp_id] = new
                 self._book(new, +1)
-                self._review(new, None)
+                self._review(new)
 
     def _book(self, lsp: Reported, sign: int) -> None:
         if sign > 0 and lsp.up and lsp.request.bandwidth:
@@ -163,8 +167,7 @@ class Database:
                 sign * lsp.request.bandwidth
             )
 
-    def _review(self, lsp: Reported, margin: float | None) -> None:
-        """Without a margin, only a path that cannot stay is changed."""
+    def _review(self, lsp: Reported) -> None:
         if lsp.delegated and lsp.session in self.synchronized and lsp not in self._reviewing:
             self._reviewing.add(lsp)
 
@@ -172,36 +175,44 @@ class Database:
                 self._reviewing.discard(lsp)
                 return self.lsps.get(lsp.session, {}).get(lsp.plsp_id) is lsp
 
-            work = partial(self._better, lsp, margin)
+            work = partial(self._better, lsp)
             self._desk.submit(work, partial(self._update, lsp), urgency=-1, wanted=wanted)
 
-    def _better(
-        self, lsp: Reported, margin: float | None, topology: Topology
-    ) -> Work[Itinerary | None]:
+    def _better(self, lsp: Reported, topology: Topology) -> Work[Itinerary | NoPath | None]:
         along = topology.links_along((lsp.request.source, *lsp.route)) if lsp.up else []
         current = FoundPath(tuple(filter(None, along)))
         sound = bool(along) and None not in along
-        if sound and margin is None and not lsp.request.unmet(current.links):
+        if sound and not lsp.stale and not lsp.request.unmet(current.links):
             return None
         topology = self.booked(topology)
         request = replace(
             lsp.request, in_place=InPlace(lsp.route * lsp.up, lsp.request.bandwidth)
         ).placed_in(topology)
         found = yield from search(topology, request)
-        if isinstance(found, NoPath) or (
-            sound and not improves(found, current, request, margin or 0)
-        ):
+        if isinstance(found, NoPath):
+            return found
+        if sound and not improves(found, current, request, self.node.config.reoptimize.threshold):
             return None
         return Itinerary.of(request, found)
 
-    def _update(self, lsp: Reported, path: Itinerary | None) -> None:
+    def _send_update(self, lsp: Reported, flags: int, hops: Sequence[Hop], *goal: bytes) -> None:
+        srp = Srp(0, next(self._srp_ids) % 0xFFFFFFFE or 1)
+        heading = srp, Lsp.of(lsp.plsp_id, flags | Lsp.ADMINISTRATIVE), Ero(tail=write_hops(hops))
+        lsp.session.send(MessageType.PCUpd, *(it.encode(PROCESS) for it in heading), *goal)
+
+    def _give_back(self, lsp: Reported) -> None:
+        """RFC 8231 5.7.1."""
+        lsp.delegated = False
+        self._send_update(lsp, 0, ())
+
+    def _update(self, lsp: Reported, found: Itinerary | NoPath | None) -> None:
         """A path that the client has turned down is not offered twice running."""
+        lsp.stale, path = False, found if isinstance(found, Itinerary) else None
+        if isinstance(found, NoPath) and found.cause is Cause.UNKNOWN_ROUTER:
+            self._give_back(lsp)
         if path and path.hops != lsp.suggested:
-            srp = Srp(0, next(self._srp_ids) % 0xFFFFFFFE or 1)
-            update = Lsp.of(lsp.plsp_id, Lsp.DELEGATE | Lsp.ADMINISTRATIVE)
-            heading = (it.encode(PROCESS) for it in (srp, update, Ero(tail=write_hops(path.hops))))
             goal = write_goal(lsp.request, lsp.rules.dialect, hold=lsp.hold_priority)
-            lsp.session.send(MessageType.PCUpd, *heading, *goal)
+            self._send_update(lsp, Lsp.DELEGATE, path.hops, *goal)
             owner = self.node.ted.directory.name(lsp.request.source)
             self.node.report_limited(
                 "update", lsp.name, f"sent {owner} a new path for {lsp.name}", warning=False
@@ -230,9 +241,7 @@ def _read(
     request = PathRequest(
         identifiers.sender, identifiers.destination, bandwidth=read_rate(width.rate) if width else 0
     )
-    request = read_course(
-        intended, read_goal(intended, request, rules if delegated else Rules(rules.dialect))
-    )
+    request = read_course(intended, read_goal(intended, request, Rules(rules.dialect)))
     lspa, name = Lspa.first_in(objects), report.tlv(Tlv.SYMBOLIC_NAME)
     planned = tuple(hop.address for hop in read_hops(ero))
     return Reported(
@@ -248,4 +257,14 @@ def _read(
         tuple(recorded_addresses(rro.subobjects))[:256] or planned if rro else planned,
         read_totals(actual, rules.dialect),
         old.suggested if old else (),
+        bool(old and old.stale),
     )
+
+
+def _permitted(lsp: Reported, objects: Sequence[bytes]) -> bool:
+    """Whether policy would let the server compute what the LSP asks."""
+    try:
+        read_goal(objects, lsp.request, lsp.rules)
+    except Rejection:
+        return False
+    return True

@@ -72,8 +72,14 @@ class Delegation:
         node.tunnel_watchers.append(self._changed)
 
     def session_up(self, client: PcepClient) -> None:
+        session = client.session
+        assert session
         self.node.timers.cancel((self, client.name))
-        if client.session and client.session.stateful:
+        for binding in self._bindings.values():
+            needs = Open.UPDATE if binding.tunnel.written else Open.INSTANTIATE
+            if binding.holder == client.name and not session.can(needs):
+                self._orphan(binding, self.node.now + client.config.state_timeout)
+        if session.stateful:
             for tunnel in list(self._head_end.tunnels.values()):
                 binding = self._binding(tunnel)
                 binding.told.pop(client.name, None)
@@ -81,7 +87,7 @@ class Delegation:
                 self._report(binding, client, Lsp.SYNC)
                 self._changed(tunnel)
             marker = Lsp(0, tail=LspIdentifiers().encode())
-            client.session.send(MessageType.PCRpt, marker.encode(PROCESS), Ero().encode())
+            session.send(MessageType.PCRpt, marker.encode(PROCESS), Ero().encode())
         self.node.defer(self._head_end.retry_stranded)
 
     def session_down(self, client: PcepClient) -> None:
@@ -134,11 +140,16 @@ class Delegation:
         if ero is None:
             raise Rejection(errors.NO_ERO)
         binding = self._held(client, lsp)
-        tunnel = binding.tunnel
-        if not lsp.word & Lsp.DELEGATE:
+        if lsp.word & Lsp.DELEGATE:
+            self._steer(client, srp, binding, ero, objects)
+        else:
             binding.declined[client.name] = self.node.now + _DECLINED_FOR
             self._orphan(binding, self.node.now + client.config.state_timeout, Order(client, srp))
-            return
+
+    def _steer(
+        self, client: PcepClient, srp: Srp, binding: Binding, ero: Ero, objects: Sequence[bytes]
+    ) -> None:
+        tunnel = binding.tunnel
         try:  # an empty ERO says that the server has no better path, and the LSP is kept
             config = (
                 ordered(tunnel.config, ero, objects, client.config.dialect)
@@ -148,7 +159,8 @@ class Delegation:
         except ValueError:
             self._report(binding, client, srp=srp, tlvs=tlv(Tlv.LSP_ERROR_CODE, UNACCEPTABLE))
             return
-        binding.order = Order(client, srp)
+        binding.holder, binding.order = client.name, Order(client, srp)
+        self.node.timers.cancel(binding)
         if config != tunnel.config:
             self._head_end.steer(tunnel, config, f"has a new path from {client.name}")
         self.node.tunnel_changed(tunnel)
@@ -164,11 +176,7 @@ class Delegation:
         tunnel = self._head_end.tunnels.get((name or b"").decode(errors="replace"))
         binding = self._by_id.get(lsp.plsp_id) if lsp.plsp_id else tunnel and self._binding(tunnel)
         if binding and binding.tunnel.written is None and binding.holder is None:  # an orphan
-            binding.holder = client.name
-            self.node.timers.cancel(binding)
-            self._update(
-                client, srp, Lsp.of(binding.plsp_id, Lsp.DELEGATE), [*objects, Ero().encode()]
-            )
+            self._steer(client, srp, binding, ero or Ero(), objects)
         elif lsp.plsp_id:
             raise Rejection(errors.NONZERO_PLSP_ID)
         elif not name:
@@ -230,7 +238,7 @@ class Delegation:
         tunnel, written = binding.tunnel, binding.tunnel.written
         if written:
             settled = tunnel.steered or (
-                tunnel.active and not tunnel.pending and not tunnel.must_move
+                not (tunnel.pending or tunnel.must_move or tunnel.misses_a_bound)
             )
             if not (written.delegate and settled) or binding.holder not in (None, *written.server):
                 binding.holder = None
@@ -297,14 +305,14 @@ class Delegation:
             self._report(
                 binding, client, srp=order.srp if order and told else None, tlvs=tlvs * bool(told)
             )
-        if tunnel.steered and tunnel.must_move and not binding.order:
+        if tunnel.steered and (tunnel.must_move or tunnel.misses_a_bound) and not binding.order:
             self._recover(tunnel)
 
     def _recover(self, tunnel: Tunnel) -> None:
         """A server's path has failed: stay on the old one, or find another for ourselves."""
         active = tunnel.active
         if active and tunnel.outgrew(active) and not tunnel.pending:
-            self._head_end.steer(tunnel, active.config, "keeps the path that it had")
+            self._head_end.steer(tunnel, tunnel.config_of(active), "keeps the path that it had")
         elif tunnel.written and not (active and tunnel.outgrew(active)):
             self._head_end.steer(tunnel, tunnel.written, "takes its delegation back")
 

@@ -31,6 +31,7 @@ from rsvpd.paths.request import (
     Reply,
 )
 from rsvpd.paths.search import DEFAULT_BUDGET
+from rsvpd.paths.together import peak_loads
 from rsvpd.paths.topology import Link, Topology
 from rsvpd.route import Hop
 from rsvpd.signaling.node import Node
@@ -117,7 +118,14 @@ class Domains:
         if question.tree:
             return tell_tree(question, found)
         requests = question.requests * len(found) if question.split else question.requests
-        return tuple(_joined(it, path, tails) for it, path in zip(requests, found, strict=True))
+        told = [_joined(it, path, tails) for it, path in zip(requests, found, strict=True)]
+        peaks = peak_loads(requests, [path.links for path in found])
+        return tuple(
+            replace(path, totals={**path.totals, Metric.PEAK_LOAD: peak})
+            if len(question.requests) > 1
+            else path
+            for path, peak in zip(told, peaks, strict=True)
+        )
 
 
 def _placed(topology: Topology, request: PathRequest) -> PathRequest:
@@ -159,6 +167,8 @@ def _branches(
         directory.router(address) for name in config.borders if (address := directory.find(name))
     }
     paths = yield from frontier(topology, request, borders, Budget(DEFAULT_BUDGET))
+    if not paths and request.unfussy != request:
+        return (yield from _branches(topology, request.unfussy, config, tails))
     branches = []
     for path in paths:
         told = _joined(request, path, tails)

@@ -20,6 +20,7 @@ from rsvpd.wire.pcep import objects as pcep
 from rsvpd.wire.pcep.dialects import MINIMUM_COST, SHORTEST_PATH_TREE, UTILIZATION_TYPES, Dialect
 from rsvpd.wire.pcep.message import runs
 from rsvpd.wire.pcep.objects import Bandwidth, Class, Ero, MetricValue, Rp, Tlv, Utilization, tlv
+from rsvpd.wire.rsvp.intserv import rate_within
 
 # The object that states each constraint
 _STATED_BY = {
@@ -71,13 +72,13 @@ def write_no_path(
                 if value.flags & MetricValue.COMPUTED and fault.nearest is not None:
                     nearest = MetricValue(0, value.metric_type, dialect.word(metric, fault.nearest))
                     unmet[nearest.encode()] = None
-        for share in Utilization.all_in(asked.objects):
+        for share in Utilization.all_in(asked.objects if dialect.has_utilization else ()):
             if share.utilization_type == UTILIZATION_TYPES.get(fault.constraint):  # type: ignore[call-overload]
                 unmet[share.encode()] = None
                 break
         if fault.constraint == "bandwidth":
             most = asked.question.requests[0].bandwidth if fault.nearest is None else fault.nearest
-            unmet[Bandwidth(most / 8).encode()] = None
+            unmet[Bandwidth(rate_within(int(most))).encode()] = None
         blamed = (
             set(_STATED_BY.values())
             if fault.constraint == "together"

@@ -9,11 +9,13 @@ from rsvpd.address import format_address
 from rsvpd.metrics import Recorded
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp import computation
 from rsvpd.wire.rsvp import explicit_route as ero
 from rsvpd.wire.rsvp import record_route as rro
+from rsvpd.wire.rsvp.computation import KINDS, Drafted
 from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.intserv import Adspec, SenderTspec
-from rsvpd.wire.rsvp.message import Message, type_name, verify_checksum
+from rsvpd.wire.rsvp.message import Message, verify_checksum
 from rsvpd.wire.rsvp.objects import (
     REGISTRY,
     Class,
@@ -30,8 +32,6 @@ Fields = dict[str, Any]
 
 _CLASS_NAMES = {member.value: member.name for member in Class} | {
     22: "HELLO",
-    23: "MESSAGE_ID",
-    24: "MESSAGE_ID_ACK",
     25: "MESSAGE_ID_LIST",
     63: "DETOUR",
     131: "RESTART_CAP",
@@ -52,18 +52,23 @@ def describe(data: bytes, codes: CodePoints) -> Fields:
     except Malformed as problem:
         problems.append(str(problem))
     objects = []
+    drafted = {
+        kind.number(codes): kind for kind in KINDS if message.type == codes.computation_message
+    }
     for raw in message.objects:
         fields: Fields = {"data": raw[4:].hex()}
-        if kind := REGISTRY.get((raw[2], raw[3])):
-            try:
-                fields = _fields(kind.decode(raw), codes)
-            except Malformed as problem:
-                problems.append(str(problem))
         name = _CLASS_NAMES.get(raw[2], "unknown")
+        try:
+            if kind := REGISTRY.get((raw[2], raw[3])):
+                fields = _fields(kind.decode(raw), codes)
+            elif draft := drafted.get(raw[2]):
+                name, fields = draft.ENTRY.upper(), _drafted(draft.read(raw[4:]))
+        except Malformed as problem:
+            problems.append(str(problem))
         objects.append({"class": raw[2], "c_type": raw[3], "name": name, **fields})
     return {
         "protocol": "rsvp",
-        "type": type_name(message.type),
+        "type": codes.message_name(message.type),
         "flags": message.flags,
         "send_ttl": message.ttl,
         "length": len(data),
@@ -100,6 +105,20 @@ def _fields(value: Object, codes: CodePoints) -> Fields:
         key: format_address(field) if key in _ADDRESS_FIELDS else finite(field)
         for key, field in fields.items()
     }
+
+
+def _drafted(value: Drafted) -> Fields:
+    match value:
+        case computation.PathCorrelated():
+            return {"requests": [request.serial for request in value.requests]}
+        case computation.MetricType():
+            names = {number: str(metric) for metric, number in computation.METRIC_TYPES.items()}
+            return {names.get(kind, f"type_{kind}"): cost for kind, cost in value.values.items()}
+        case computation.ExcludeElement():
+            return {"excluded": list(map(str, value.exclusions))}
+        case computation.Opaque():
+            return {f"tlv_{kind}": content.hex() for kind, content in value.tlvs}
+    return {key: it.hex() if isinstance(it, bytes) else it for key, it in asdict(value).items()}
 
 
 def finite(value: object) -> object:

@@ -4,6 +4,7 @@ A reader raises `Malformed` for a message to drop in silence, and `Refusal` for 
 deserves an error (RFC 2205 appendix B). It reads everything before any state is touched.
 """
 
+from collections.abc import Set
 from typing import NamedTuple, TypeVar
 
 from msgspec import Struct
@@ -74,10 +75,13 @@ def _unknown(code: Code, raw: bytes) -> Refusal:
     return Refusal(error, error.meaning)
 
 
-def check_classes(message: Message) -> None:
-    """Refuse what RFC 2205 3.10 says must be understood."""
+def check_classes(message: Message, also: Set[tuple[int, int]] = frozenset()) -> None:
+    """Refuse what RFC 2205 3.10 says must be understood. `also` are classes with their C-Types."""
     for raw in message.objects:
-        if raw[2] not in _KNOWN:
+        if also and any(raw[2] == number for number, _ in also):
+            if (raw[2], raw[3]) not in also:
+                raise _unknown(Code.UNKNOWN_C_TYPE, raw)
+        elif raw[2] not in _KNOWN:
             if raw[2] < 0b1000_0000:
                 raise _unknown(Code.UNKNOWN_CLASS, raw)
         elif raw[2] not in _OPAQUE and (raw[2], raw[3]) not in REGISTRY:
@@ -87,7 +91,7 @@ def check_classes(message: Message) -> None:
 def passes_on(raw: bytes) -> bool:
     """Whether an object may appear in the message that results from the one it came in."""
     if raw[2] in _KNOWN:
-        return raw[2] not in (Class.NULL, Class.INTEGRITY)
+        return raw[2] not in (Class.NULL, Class.INTEGRITY, Class.MESSAGE_ID, Class.MESSAGE_ID_ACK)
     return raw[2] >= 0b1100_0000
 
 

@@ -28,6 +28,14 @@ def bits_per_second(rate: float) -> int:
     return round(rate * 8)
 
 
+def rate_within(bits: int) -> float:
+    """The largest float32 of octets a second that is read back as no more than this."""
+    (word,) = _WORD.unpack(_FLOAT.pack(bits / 8))
+    while bits_per_second(rate := _FLOAT.unpack(_WORD.pack(word))[0]) > bits:
+        word -= 1
+    return float(rate)
+
+
 def _fragments(raw: bytes) -> Iterator[tuple[int, dict[int, int]]]:
     """The offset of each service's header, and of the value of each of its parameters."""
     if len(raw) < 8 or raw[4] >> 4 or int.from_bytes(raw[6:8]) * 4 != len(raw) - 8:

@@ -40,6 +40,8 @@ class Class(IntEnum):
     LABEL_REQUEST = 19
     EXPLICIT_ROUTE = 20
     RECORD_ROUTE = 21
+    MESSAGE_ID = 23
+    MESSAGE_ID_ACK = 24
     LSP_REQUIRED_ATTRIBUTES = 67
     LSP_ATTRIBUTES = 197
     SESSION_ATTRIBUTE = 207
@@ -140,10 +142,30 @@ class LabelRequest(Object, frozen=True):
     l3pid: int = IPV4_L3PID
 
 
+class MessageId(Object, frozen=True):
+    CLASS, LAYOUT = Class.MESSAGE_ID, struct.Struct("!II")
+    ACK_DESIRED: ClassVar[int] = 0x01
+    flags_and_epoch: int
+    number: int
+
+    @property
+    def epoch(self) -> int:
+        return self.flags_and_epoch & 0xFFFFFF
+
+
+class MessageAck(MessageId, frozen=True):
+    CLASS = Class.MESSAGE_ID_ACK
+
+
+class MessageNack(MessageAck, frozen=True):
+    C_TYPES = (2,)
+
+
 class SessionAttribute(Object, frozen=True):
     """RFC 3209 4.7. C-Type 1 is C-Type 7 with the affinities in front."""
 
     CLASS, C_TYPES = Class.SESSION_ATTRIBUTE, (7, 1)
+    LOCAL_PROTECTION: ClassVar[int] = 0x01
     LABEL_RECORDING: ClassVar[int] = 0x02
     SE_STYLE: ClassVar[int] = 0x04
     REEVALUATE: ClassVar[int] = 0x20  # RFC 4736 5.1

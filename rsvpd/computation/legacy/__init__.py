@@ -1,0 +1,1 @@
+"""Path computation by RSVP messages (draft-vasseur-mpls-computation-rsvp-02)."""

@@ -19,13 +19,14 @@ from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.config.network import load_network
 from rsvpd.config.values import Duration, PortNumber
 from rsvpd.metrics import Metric
-from rsvpd.paths.topology import Directory, Link, Topology
+from rsvpd.paths.topology import Directory, Link, Skipped, Topology
 from rsvpd.signaling.actions import ForwardingEntry, LabelRoute, NextHop, PrefixRoute
 from rsvpd.signaling.events import HostInterface
 
 __all__ = [
     "ROUTE_PROTOCOL",
     "Address",
+    "Advertisement",
     "ConfigError",
     "Context",
     "DataPlane",
@@ -44,6 +45,7 @@ __all__ = [
     "Prefix",
     "PrefixRoute",
     "Publish",
+    "Skipped",
     "Sysctls",
     "TelemetrySource",
     "Topology",
@@ -87,6 +89,15 @@ class Context(Struct, frozen=True):
     sysctls: Sysctls
 
 
+class Advertisement(Struct, frozen=True):
+    """What rsvpd itself knows of one of its links. It never echoes what the topology said."""
+
+    values: Mapping[Metric, float]  # written, pushed, or measured and damped
+    anomalous: frozenset[Metric]
+    bandwidth: int | None  # bit/s, if the configuration states it
+    unreserved: tuple[int, ...] | None  # by priority, undamped; None if there is no limit
+
+
 class TopologySource(ABC):
     def __init__(self, context: Context, options: Mapping[str, Any]) -> None:
         """Only check the options here, with `read_options`: `rsvpd check` calls this too."""
@@ -99,6 +110,10 @@ class TopologySource(ABC):
     @abstractmethod
     async def watch(self, publish: Callable[[Topology], None]) -> None:
         """Publish the whole topology each time it changes, until cancelled."""
+
+    async def advertise(self, links: Mapping[str, Advertisement]) -> None:
+        """Tell the network of our links, by interface. Called ten times a second, changed or not."""
+        return
 
 
 class LocalLink(Struct, frozen=True):

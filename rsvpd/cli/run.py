@@ -28,10 +28,10 @@ def run(config: Path, verbose: bool) -> None:
     """
     import asyncio
 
-    from rsvpd.daemon.daemon import Daemon
+    from rsvpd.daemon.daemon import serve
 
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter("%(asctime)s %(levelname)-7s %(message)s"))
     logging.getLogger().addHandler(handler)
     logging.getLogger("rsvpd").setLevel(logging.DEBUG if verbose else logging.INFO)
-    asyncio.run(Daemon(config).run())
+    asyncio.run(serve(config))

@@ -207,6 +207,11 @@ def topology(rows: list[Row]) -> None:
     keys = {"From": "from", "To": "to", "State": "state", "TE": "te_metric", "IGP": "igp_metric"}
     keys |= {"Latency": "latency_us", "Jitter": "jitter_us", "Bandwidth": "bandwidth_bps"}
     columns(rows, keys | {"Source": "source"})
+    for row in rows:
+        if row["state"] == "skipped":
+            say(
+                f"A link of {row['from']} ({row['local'] or 'no address'}) is skipped: {row['reason']}."
+            )
 
 
 def counters(rows: list[Row]) -> None:

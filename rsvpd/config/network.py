@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Struct
 
@@ -60,6 +60,7 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
 class _File(Struct, frozen=True):
     routers: Annotated[dict[str, dict[str, Any]], FromData(_routers)]
     links: tuple[LinkConfig, ...] = ()
+    igp: Literal["ospf", "isis"] | None = None
     defaults: Annotated[dict[str, Any], FromData(keyed)] = {}
 
 
@@ -84,7 +85,7 @@ class NetworkFile:
     def __init__(self, data: Any) -> None:
         """Raises `Invalid`. `load_network` adds the file and the line."""
         file = load(data, _File)
-        self.data = data
+        self.data, self.igp = data, file.igp
         self._used: dict[Address, str] = {}
         self.router_ids = self._number(file)
         self.cables = list(self._cable(file))

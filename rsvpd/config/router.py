@@ -1,6 +1,7 @@
 """The schema of a router's configuration. docs/configuration.md describes each key."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -16,11 +17,12 @@ from rsvpd.config.values import (
     CodePointTable,
     Duration,
     Groups,
-    HostAddress,
     InterfaceName,
     Name,
     Percent,
+    RouterId,
     Word,
+    is_pattern,
     read_quantities,
 )
 from rsvpd.metrics import Metric, Recorded
@@ -31,6 +33,7 @@ from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.rsvp.objects import UNRESERVED_LABELS
 
 DEFAULT_SOCKET = "/run/rsvpd/rsvpd.sock"
+_NEVER_MATCHED = ("lo", "rsvpd0")
 
 # What a link can measure. The first three also have an A bit (RFC 7471 4).
 MEASURED = (
@@ -154,7 +157,7 @@ def _label_range(text: str) -> range:
 
 
 class RouterConfig(Struct, frozen=True, kw_only=True):
-    router_id: HostAddress
+    router_id: RouterId  # 0 for `auto`, until the daemon has found it
     as_: Word | None = None
     interfaces: Annotated[dict[str, InterfaceConfig], FromData(_interfaces)] = {}
     topology: Annotated[PluginChoice, FromData(_plugin_choice)] | None = None
@@ -194,6 +197,15 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     def speaks_rsvp(self) -> bool:
         """A router that only serves PCEP needs no privileges, and leaves its host alone."""
         return bool(self.interfaces or self.serve.rsvp or not self.serve.pcep)
+
+    def interfaces_among(self, present: Iterable[str]) -> dict[str, InterfaceConfig]:
+        """Those that are named, and those of the host's that a pattern matches. The first wins."""
+        chosen = {name: it for name, it in self.interfaces.items() if not is_pattern(name)}
+        for name in present:
+            for pattern, config in self.interfaces.items():
+                if fnmatchcase(name, pattern) and name not in _NEVER_MATCHED:
+                    chosen.setdefault(name, config)
+        return chosen
 
     def check_servers(self, names: tuple[str, ...]) -> None:
         for name in names:

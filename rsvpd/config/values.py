@@ -58,8 +58,18 @@ def _name(text: str) -> str:
     return text
 
 
+def is_pattern(name: str) -> bool:
+    return not set(name).isdisjoint("*?[")
+
+
 def _interface_name(text: str) -> str:
-    if not re.fullmatch(r"[!-.0-9;-~]{1,15}", text) or text in (".", "..", "all", "default"):
+    longest = 40 if is_pattern(text) else 15
+    if not re.fullmatch(rf"[!-.0-9;-~]{{1,{longest}}}", text) or text in (
+        ".",
+        "..",
+        "all",
+        "default",
+    ):
         raise ValueError(f'"{text}" is not the name of a Linux interface')
     return text
 
@@ -89,6 +99,7 @@ DiversityKinds = tuple[Literal["link", "node", "srlg"], ...]
 Secret = Annotated[Key, FromText(Key)]
 ListenAddress = Annotated[Address, FromText(parse_address)]
 HostAddress = Annotated[Address, FromText(_host_address)]
+RouterId = Annotated[Address, FromText(lambda text: 0 if text == "auto" else _host_address(text))]
 Network = Annotated[Prefix, FromText(_network)]
 Place = Annotated[str, FromText(_place)]  # an address, or a router's name in the topology
 Name = Annotated[str, FromText(_name)]

@@ -8,6 +8,7 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
+from rsvpd.address import Address
 from rsvpd.config.convert import keyed, load
 from rsvpd.config.document import ConfigError, Document, Invalid, under
 from rsvpd.config.router import RouterConfig, check_names
@@ -56,11 +57,12 @@ def check_plugins(config: RouterConfig, context: Context) -> None:
                     plugin(context, options)
 
 
-def load_configuration(path: Path, sysctls: ProcSysctls) -> Configuration:
-    """Raises `ConfigError`."""
+def load_configuration(path: Path, sysctls: ProcSysctls, found_id: Address = 0) -> Configuration:
+    """Raises `ConfigError`. `found_id` stands for `router-id: auto`."""
     document = Document(path)
     with document.located():
         config = load(document.data, RouterConfig)
+        config = replace(config, router_id=config.router_id or found_id)
         if "interfaces" not in keyed(document.data) and config.serve == Services():
             raise Invalid("is required", "interfaces")
         context = context_of(config, path, sysctls)

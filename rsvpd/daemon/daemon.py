@@ -27,9 +27,9 @@ from rsvpd.daemon.pacer import Pacer
 from rsvpd.daemon.rsvp_socket import ROUTED, RsvpSocket
 from rsvpd.daemon.streams import Streams
 from rsvpd.daemon.sysctl import ProcSysctls
-from rsvpd.daemon.telemetry import Telemetry
+from rsvpd.daemon.telemetry import Telemetry, advertisement
 from rsvpd.paths.topology import Topology
-from rsvpd.plugin import Unavailable
+from rsvpd.plugin import TopologySource, Unavailable
 from rsvpd.router.router import Router
 from rsvpd.router.status import Row
 from rsvpd.signaling import actions, events
@@ -42,14 +42,23 @@ Questions: TypeAlias = asyncio.Queue[actions.Compute | actions.FindRoute]
 
 _FAREWELL_SECONDS = 5
 _POLL_SECONDS = 0.002
+_ADVERTISE_SECONDS = 0.1
+
+
+async def serve(path: Path) -> None:
+    """Until SIGTERM or SIGINT. Raises `ConfigError`, or `Unavailable` if the host lacks something."""
+    sysctls = ProcSysctls()
+    loaded = load_configuration(path, sysctls)
+    if not loaded.config.router_id:
+        log.info("the router ID will be the first address on lo")
+        loaded = load_configuration(path, sysctls, await netlink.await_router_id())
+    await Daemon(path, loaded, sysctls).run()
 
 
 class Daemon:
-    def __init__(self, path: Path) -> None:
-        """Raises `ConfigError`. Nothing on the host is touched until `run`."""
-        self._path = path
-        self._sysctls = ProcSysctls()
-        self._loaded = load_configuration(path, self._sysctls)
+    def __init__(self, path: Path, loaded: Configuration, sysctls: ProcSysctls) -> None:
+        """Nothing on the host is touched until `run`."""
+        self._path, self._loaded, self._sysctls = path, loaded, sysctls
         self._epoch = time.time() - time.monotonic()  # so that times read as dates, yet never jump
         self.router = Router(self._loaded.config, self._now(), Random())
         self._speaks_rsvp = self._loaded.config.speaks_rsvp
@@ -68,7 +77,6 @@ class Daemon:
         self._host_lock = asyncio.Lock()
 
     async def run(self) -> None:
-        """Until SIGTERM or SIGINT. Raises `Unavailable` if the host lacks something."""
         config, loop, stop = self._loaded.config, asyncio.get_running_loop(), asyncio.Event()
         for number in signal.SIGTERM, signal.SIGINT:
             loop.add_signal_handler(number, stop.set)
@@ -102,6 +110,7 @@ class Daemon:
                 work = partial(self._answer_questions, queue)
                 self._spawn(plugins.keep_running("path computation", work))
             self._spawn(plugins.keep_running("netlink", partial(self._follow_host, changes)))
+            self._spawn(plugins.keep_running("advertising", self._advertise))
             await control.start()
             log.info("rsvpd %s is running as %s", __version__, format_address(config.router_id))
             await stop.wait()
@@ -181,7 +190,8 @@ class Daemon:
     async def _read_host(self) -> None:
         async with self._host_lock:
             hosts = await netlink.read_interfaces(self._netlink)
-            ours = tuple(host for host in hosts if host.name in self._loaded.config.interfaces)
+            chosen = self._loaded.config.interfaces_among(host.name for host in hosts)
+            ours = tuple(host for host in hosts if host.name in chosen)
             await self._interception.prepare(ours)
             self._forwarding.submit(ours)
             self._hosts = {host.index: host for host in hosts}
@@ -199,13 +209,24 @@ class Daemon:
             watch = partial(loaded.source.watch, self._topology_changed)
             self._topology_watch = self._spawn(plugins.keep_running("the topology source", watch))
 
+    async def _advertise(self) -> None:
+        while True:
+            source, interfaces = self._loaded.source, self.router.node.interfaces
+            if source and type(source).advertise is not TopologySource.advertise:
+                await source.advertise(
+                    {it.name: advertisement(it) for it in interfaces.values() if it.up}
+                )
+            await asyncio.sleep(_ADVERTISE_SECONDS)
+
     def _topology_changed(self, topology: Topology) -> None:
         self.handle(events.TopologyChanged(topology))
         self._telemetry.follow(self.router.node.interfaces.values())
 
     async def _reload(self) -> list[str]:
         """Raises `ConfigError`, and then nothing has changed."""
-        loaded = await asyncio.to_thread(load_configuration, self._path, self._sysctls)
+        loaded = await asyncio.to_thread(
+            load_configuration, self._path, self._sysctls, self.router.node.router_id
+        )
         with loaded.document.located():
             self.router.check(loaded.config)
             if loaded.config.speaks_rsvp and not self._speaks_rsvp:

@@ -3,10 +3,10 @@
 import asyncio
 import socket
 from collections import defaultdict
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
-from pyroute2 import NetlinkError
+from pyroute2 import AsyncIPRoute, NetlinkError
 
 from rsvpd.address import Address, Prefix, format_address, parse_address
 from rsvpd.signaling.events import HostInterface
@@ -63,3 +63,15 @@ class Changes:
 
     def close(self) -> None:
         self._socket.close()
+
+
+async def await_router_id() -> Address:
+    """The lowest IPv4 address on `lo`, outside 127/8. A container gets it after it has started."""
+    with closing(Changes()) as changes:
+        async with AsyncIPRoute() as netlink:
+            while True:
+                hosts = await read_interfaces(netlink)
+                held = [it.address for host in hosts if host.name == "lo" for it in host.addresses]
+                if usable := [it for it in held if it >> 24 != 127 and it < 2**32]:
+                    return min(usable)
+                await changes.wait()

@@ -10,7 +10,7 @@ from rsvpd.address import Address
 from rsvpd.config.router import MEASURED
 from rsvpd.daemon import plugins
 from rsvpd.metrics import Metric
-from rsvpd.plugin import Context, LocalLink, TelemetrySource
+from rsvpd.plugin import Advertisement, Context, LocalLink, TelemetrySource
 from rsvpd.signaling.events import LinkMeasured
 from rsvpd.signaling.interface import Interface
 from rsvpd.units import SECOND
@@ -60,6 +60,20 @@ class Telemetry:
         await asyncio.sleep(0)  # the task that this one replaces must let go of its sockets
         plugin: TelemetrySource = plugins.find("telemetry", source)(self._context, options)
         await plugin.measure(link, publish)
+
+
+def advertisement(interface: Interface) -> Advertisement:
+    config, gauges = interface.config, interface.gauges
+    known = {
+        m: it.reading.value if it.reading else getattr(config, m.name.lower())
+        for m, it in gauges.items()
+    }
+    return Advertisement(
+        {metric: value for metric, value in known.items() if value is not None},
+        frozenset(metric for metric, gauge in gauges.items() if gauge.anomalous),
+        config.bandwidth,
+        interface.pool.unreserved,
+    )
 
 
 def _sources_of(interface: Interface) -> dict[str, dict[str, Any]]:

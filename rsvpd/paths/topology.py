@@ -98,10 +98,25 @@ class Directory:
         raise ValueError(f'"{place}" is neither an address nor a router in the topology{hint}')
 
 
+class Skipped(Struct, frozen=True):
+    """A link that a source has heard of and cannot use."""
+
+    source: Address
+    local: Address | None
+    remote: Address | None
+    reason: str
+
+
 class Topology:
     """An unchanging set of links, in a fixed order so that the same inputs give the same path."""
 
-    def __init__(self, links: Iterable[Link] = (), directory: Directory | None = None) -> None:
+    def __init__(
+        self,
+        links: Iterable[Link] = (),
+        directory: Directory | None = None,
+        skipped: Iterable[Skipped] = (),
+    ) -> None:
+        self.skipped = tuple(skipped)
         self.links = {link.id: link for link in sorted(links, key=lambda link: link.id)}
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}

@@ -168,7 +168,8 @@ class Router:
 
     def _load_topology(self, event: events.TopologyChanged) -> None:
         ted, topology = self.node.ted, event.topology
-        if topology.links != ted.source.links or topology.directory.names != ted.directory.names:
+        old, new = ((it.links, it.directory.names, it.skipped) for it in (ted.source, topology))
+        if new != old:
             ted.load(topology)
             self._links.update()
             self._watch.topology_changed()

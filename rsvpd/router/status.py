@@ -10,6 +10,7 @@ from rsvpd.address import format_address
 from rsvpd.config.router import MEASURED
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.report import link_row
+from rsvpd.paths.topology import Link
 from rsvpd.router.router import Router
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.lsp import Fault, Lsp
@@ -266,6 +267,18 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
             else "recorded"
             if link_id in ted.learned
             else "topology",
+        }
+        if name in (None, row["from"], row["to"]):
+            yield row
+    for it in ted.source.skipped:
+        row = dict.fromkeys(link_row(Link(0, 0, 0, 0))) | {
+            "from": ted.directory.name(it.source),
+            "to": it.remote and ted.directory.name(it.remote),
+            "local": it.local and format_address(it.local),
+            "remote": it.remote and format_address(it.remote),
+            "state": "skipped",
+            "reason": it.reason,
+            "source": "topology",
         }
         if name in (None, row["from"], row["to"]):
             yield row

@@ -33,10 +33,11 @@ class Links:
 
     def update(self) -> None:
         """Bring every interface into line with the configuration, the host and the topology."""
-        node, configured = self.node, self.node.config.interfaces
+        node, configured = self.node, self.node.config.interfaces_among(self._hosts)
         for name in [name for name in node.interfaces if name not in configured]:
             interface = node.interfaces[name]
-            self._cut(interface, "is no longer configured")  # while it can still send the tears
+            why = "is no longer configured" if name in self._hosts else "is gone"
+            self._cut(interface, why)  # while it can still send the tears
             node.timers.cancel(interface)
             del node.interfaces[name]
             self._watch.topology_changed()

@@ -6,14 +6,22 @@ logged, and signalling goes on.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from logging import Logger
 from pathlib import Path
 from typing import Any, Protocol
 
 from msgspec import Struct
 
-from rsvpd.address import Address, Prefix, format_address, parse_address
+from rsvpd.address import (
+    Address,
+    Prefix,
+    format_address,
+    is_ipv6,
+    pack_address,
+    parse_address,
+    unpack_address,
+)
 from rsvpd.config.convert import load as read_options
 from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.config.network import load_network
@@ -52,9 +60,12 @@ __all__ = [
     "TopologySource",
     "Unavailable",
     "format_address",
+    "is_ipv6",
     "load_network",
+    "pack_address",
     "parse_address",
     "read_options",
+    "unpack_address",
 ]
 
 ROUTE_PROTOCOL = 46  # marks the kernel routes that are rsvpd's
@@ -112,7 +123,7 @@ class TopologySource(ABC):
         """Publish the whole topology each time it changes, until cancelled."""
 
     async def advertise(self, links: Mapping[str, Advertisement]) -> None:
-        """Tell the network of our links, by interface. Called ten times a second, changed or not."""
+        """Tell the network of our links. Called ten times a second, changed or not."""
         return
 
 
@@ -150,8 +161,12 @@ class DataPlane(ABC):
         self.context = context
 
     @abstractmethod
-    async def start(self) -> None:
-        """Raise `Unavailable` if it cannot work on this host."""
+    async def start(self) -> Iterable[int | Prefix]:
+        """Raise `Unavailable` if it cannot work on this host.
+
+        Return the matches of the entries that an earlier rsvpd left, and keep them in force:
+        each will be installed again or uninstalled.
+        """
 
     @abstractmethod
     async def attach(self, interfaces: Sequence[HostInterface]) -> None:
@@ -164,9 +179,20 @@ class DataPlane(ABC):
         Raise `LabelTaken` if another program has the label, and rsvpd will pick another.
         """
 
+    async def install_all(self, entries: Sequence[ForwardingEntry]) -> Sequence[Exception | None]:
+        """In order, with the outcome of each. Override it if a batch is faster."""
+        outcomes: list[Exception | None] = []
+        for entry in entries:
+            try:
+                await self.install(entry)
+                outcomes.append(None)
+            except Exception as error:
+                outcomes.append(error)
+        return outcomes
+
     @abstractmethod
-    async def uninstall(self, entry: ForwardingEntry) -> None:
-        """Remove whatever has the entry's `match`. There may be nothing."""
+    async def uninstall(self, match: int | Prefix) -> None:
+        """Remove the entry for an incoming label or a prefix. There may be none."""
 
     async def lsp_octets(self, interface: str) -> int | None:
         """The octets that LSPs have sent on an interface, if that is counted."""
@@ -174,4 +200,4 @@ class DataPlane(ABC):
 
     @abstractmethod
     async def stop(self) -> None:
-        """Remove everything."""
+        """Remove everything. It is not called if forwarding is to stay in place."""

@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from rsvpd.address import HOST_LENGTH, Address, Prefix
+from rsvpd.address import Address, Prefix
 from rsvpd.metrics import Bound, Metric
 
 
@@ -15,11 +15,12 @@ class Hop(Struct, frozen=True, gc=False):
     loose: bool = False
     objective: Metric | None = None
     bounds: tuple[Bound, ...] = ()
-    prefix_length: int = HOST_LENGTH
+    host_bits: int = 0
+    exclude: tuple["Exclusion", ...] = ()  # on the way to it
 
     @property
     def prefix(self) -> Prefix:
-        return Prefix(self.address, self.prefix_length)
+        return Prefix.host(self.address, self.host_bits)
 
 
 class Exclusion(Struct, frozen=True):

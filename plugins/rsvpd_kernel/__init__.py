@@ -1,18 +1,20 @@
 """The data plane `kernel`: push, swap and pop in the Linux MPLS tables."""
 
-import socket
 import struct
 from collections.abc import Sequence
 
 from rsvpd.plugin import (
+    ROUTE_PROTOCOL,
     Context,
     DataPlane,
     ForwardingEntry,
     HostInterface,
     LabelRoute,
     LabelTaken,
+    Prefix,
     PrefixRoute,
     Unavailable,
+    pack_address,
 )
 from rsvpd_kernel import routes, rtnetlink
 from rsvpd_kernel.rtnetlink import Rtnetlink, attribute, attributes
@@ -33,14 +35,18 @@ class KernelDataPlane(DataPlane):
         self._labels: set[int] = set()
         self._table_size = 0
 
-    async def start(self) -> None:
+    async def start(self) -> list[int | Prefix]:
         if self.context.sysctls.get(_TABLE_SIZE) is None:
             advice = "`modprobe -a mpls_router mpls_iptunnel` loads it"
             raise Unavailable(f"the kernel has no MPLS ({advice})")
         self._make_room(self.context.labels.start)
         self._netlink = Rtnetlink()
         self._prefixes = routes.PrefixRoutes(self._netlink)
-        self._flush()
+        found = routes.dump(self._netlink, _AF_MPLS)
+        self._labels = {
+            int.from_bytes(it) >> 12 for protocol, it, _ in found if protocol == ROUTE_PROTOCOL
+        }
+        return [*self._labels, *self._prefixes.routes]
 
     async def attach(self, interfaces: Sequence[HostInterface]) -> None:
         self._indexes = {interface.name: interface.index for interface in interfaces}
@@ -55,12 +61,12 @@ class KernelDataPlane(DataPlane):
         else:
             self._install_prefix(entry)
 
-    async def uninstall(self, entry: ForwardingEntry) -> None:
-        if isinstance(entry, PrefixRoute):
-            self._prefixes.uninstall(entry.prefix)
-        elif entry.label in self._labels:
-            self._labels.remove(entry.label)
-            routes.delete(self._netlink, _label_route(entry.label))
+    async def uninstall(self, match: int | Prefix) -> None:
+        if isinstance(match, Prefix):
+            self._prefixes.uninstall(match)
+        elif match in self._labels:
+            self._labels.remove(match)
+            routes.delete(self._netlink, _label_route(match))
 
     async def lsp_octets(self, interface: str) -> int | None:
         """The kernel counts every labelled packet, whoever set up its label."""
@@ -74,14 +80,12 @@ class KernelDataPlane(DataPlane):
         return struct.unpack_from("=4Q", found)[3] if found else None
 
     async def stop(self) -> None:
-        self._flush()
-        if any(protocol != _BY_KERNEL for protocol, _ in routes.dump(self._netlink, _AF_MPLS)):
+        self._prefixes.flush()
+        for label in self._labels:
+            routes.delete(self._netlink, _label_route(label))
+        if any(protocol != _BY_KERNEL for protocol, *_ in routes.dump(self._netlink, _AF_MPLS)):
             self.context.sysctls.keep("net/mpls/")  # another program's labels depend on them
         self._netlink.close()
-
-    def _flush(self) -> None:
-        for family in socket.AF_INET, _AF_MPLS:
-            routes.flush(self._netlink, family)
 
     def _make_room(self, label: int) -> None:
         """The table is an array, so it grows only as labels are used. It is never made smaller."""
@@ -96,9 +100,11 @@ class KernelDataPlane(DataPlane):
         hop = entry.next_hop
         request = _label_route(entry.label)
         request += attribute(routes.INTERFACE, struct.pack("=I", self._indexes[hop.interface]))
-        request += attribute(_VIA, struct.pack("=H", socket.AF_INET) + hop.address.to_bytes(4))
-        if hop.label is not None:
-            request += attribute(_NEW_DESTINATION, _stack(hop.label))
+        request += attribute(
+            _VIA, struct.pack("=H", routes.family_of(hop.address)) + pack_address(hop.address)
+        )
+        if hop.labels:
+            request += attribute(_NEW_DESTINATION, _stack(*hop.labels))
         self._make_room(entry.label)
         how = rtnetlink.REPLACE if entry.label in self._labels else rtnetlink.EXCLUSIVE
         try:
@@ -109,16 +115,17 @@ class KernelDataPlane(DataPlane):
 
     def _install_prefix(self, entry: PrefixRoute) -> None:
         hop = entry.next_hop
-        way = attribute(routes.GATEWAY, hop.address.to_bytes(4))
-        if hop.label is not None:
+        way = attribute(routes.GATEWAY, pack_address(hop.address))
+        if hop.labels:
             way += attribute(_ENCAP_TYPE, struct.pack("=H", _ENCAP_MPLS))
-            way += attribute(_ENCAP, attribute(_ENCAP_LABELS, _stack(hop.label)))
+            way += attribute(_ENCAP, attribute(_ENCAP_LABELS, _stack(*hop.labels)))
         self._prefixes.install(entry.prefix, self._indexes[hop.interface], entry.mtu, way)
 
 
-def _stack(label: int) -> bytes:
-    """A label stack of one entry, with its bottom bit."""
-    return (label << 12 | 0x100).to_bytes(4)
+def _stack(*labels: int) -> bytes:
+    """With the bottom bit in its last entry."""
+    *outer, last = (label << 12 for label in labels)
+    return struct.pack(f"!{len(labels)}I", *outer, last | 0x100)
 
 
 def _label_route(label: int) -> bytes:

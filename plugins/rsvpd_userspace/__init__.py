@@ -6,7 +6,6 @@ signalling. If that process dies, another is started and given the same entries.
 
 import asyncio
 import json
-import socket
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,9 +16,11 @@ from rsvpd.plugin import (
     DataPlane,
     ForwardingEntry,
     HostInterface,
-    LabelRoute,
+    NextHop,
+    Prefix,
     PrefixRoute,
     Unavailable,
+    pack_address,
 )
 from rsvpd_kernel import routes
 from rsvpd_kernel.rtnetlink import Rtnetlink
@@ -34,33 +35,44 @@ class UserspaceDataPlane(DataPlane):
         self._entries: dict[object, ForwardingEntry] = {}
         self._turn = asyncio.Lock()
 
-    async def start(self) -> None:
+    async def start(self) -> tuple[()]:
+        """It inherits nothing, since the last forwarder ended with its daemon."""
         self._netlink = Rtnetlink()
         self._prefixes = routes.PrefixRoutes(self._netlink)
-        routes.flush(self._netlink, socket.AF_INET)
+        self._prefixes.flush()
         await self._spawn()
         self._guard = asyncio.create_task(self._respawn())
+        return ()
 
     async def attach(self, interfaces: Sequence[HostInterface]) -> None:
         self._interfaces = interfaces
         await self._order("attach", {interface.name: interface.index for interface in interfaces})
 
     async def install(self, entry: ForwardingEntry) -> None:
-        hop = entry.next_hop.interface, entry.next_hop.address, entry.next_hop.label
-        if isinstance(entry, LabelRoute):
-            await self._order("swap", entry.label, hop)
-        else:
-            tun = await self._order("push", entry.prefix.address, entry.prefix.length, hop)
-            self._prefixes.install(entry.prefix, tun, entry.mtu)
-        self._entries[entry.match] = entry
+        (error,) = await self.install_all([entry])
+        if error:
+            raise error
 
-    async def uninstall(self, entry: ForwardingEntry) -> None:
-        self._entries.pop(entry.match, None)
-        if isinstance(entry, PrefixRoute):
-            self._prefixes.uninstall(entry.prefix)
-            await self._order("push", entry.prefix.address, entry.prefix.length, None)
-        else:
-            await self._order("swap", entry.label, None)
+    async def install_all(self, entries: Sequence[ForwardingEntry]) -> list[Exception | None]:
+        orders = [_setting(it.match, it.next_hop) for it in entries]
+        outcomes: list[Exception | None] = []
+        for entry, reply in zip(entries, await self._order("each", orders), strict=True):
+            try:
+                if "error" in reply:
+                    raise Unavailable(reply["error"])
+                if isinstance(entry, PrefixRoute):
+                    self._prefixes.install(entry.prefix, reply["result"], entry.mtu)
+                self._entries[entry.match] = entry
+                outcomes.append(None)
+            except (Unavailable, OSError) as error:
+                outcomes.append(error)
+        return outcomes
+
+    async def uninstall(self, match: int | Prefix) -> None:
+        if self._entries.pop(match, None):
+            if isinstance(match, Prefix):
+                self._prefixes.uninstall(match)
+            await self._order(*_setting(match, None))
 
     async def lsp_octets(self, interface: str) -> int | None:
         octets: int | None = await self._order("octets", interface)
@@ -77,7 +89,13 @@ class UserspaceDataPlane(DataPlane):
     async def _spawn(self) -> None:
         pipe = asyncio.subprocess.PIPE
         self._process = await asyncio.create_subprocess_exec(
-            sys.executable, "-IS", _FORWARDER, stdin=pipe, stdout=pipe, start_new_session=True
+            sys.executable,
+            "-IS",
+            _FORWARDER,
+            stdin=pipe,
+            stdout=pipe,
+            limit=2**26,
+            start_new_session=True,
         )
         await self._order("attach", {})
 
@@ -109,3 +127,10 @@ class UserspaceDataPlane(DataPlane):
             return json.loads(
                 await self._process.stdout.readline() or '{"error": "the forwarder ended"}'
             )
+
+
+def _setting(match: int | Prefix, to: NextHop | None) -> list[object]:
+    hop = to and (to.interface, pack_address(to.address).hex(), to.labels)
+    if isinstance(match, Prefix):
+        return ["push", pack_address(match.address).hex(), match.host_bits, hop]
+    return ["swap", match, hop]

@@ -24,8 +24,8 @@ _BOTTOM = 0x100
 _EXPLICIT_NULLS = (0, 2)
 _ETHERNET = 1
 _TUNSETIFF, _IFF_TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
-_SIOCSIFFLAGS, _SIOCSIFMTU, _SIOCGARP = 0x8914, 0x8922, 0x8954
-_ARP_COMPLETE = 0x2
+_SIOCSIFFLAGS, _SIOCSIFMTU = 0x8914, 0x8922
+_NEW_NEIGHBOR, _GET_NEIGHBOR, _DESTINATION, _LINK_ADDRESS = 28, 30, 1, 2
 _ARP_SECONDS = 1.0
 _DISCARD_PORT = 9
 _LONGEST = 65535
@@ -41,15 +41,15 @@ class Port:
         self.socket.bind((name, int.from_bytes(_MPLS)))
         self.ethernet = self.socket.getsockname()[3] == _ETHERNET
         self.address: bytes = self.socket.getsockname()[4]
-        self.neighbors: dict[int, Neighbor] = {}
+        self.neighbors: dict[str, Neighbor] = {}
         self.octets = 0
 
 
 class Neighbor:
     """A next hop. Its MAC address is the kernel's to find and ours to copy."""
 
-    def __init__(self, port: Port, address: int) -> None:
-        self.port, self.address = port, address.to_bytes(4)
+    def __init__(self, port: Port, address: str) -> None:
+        self.port, self.address = port, bytes.fromhex(address)
         self.header = b""
         self.checked = -_ARP_SECONDS
 
@@ -64,19 +64,33 @@ class Neighbor:
             pass
 
     def _resolve(self, now: float) -> None:
-        self.checked, name = now, self.port.name.encode()
-        request = struct.pack("=H2x4s8x16xi16x16s", socket.AF_INET, self.address, 0, name)
-        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            with suppress(OSError):
-                entry = fcntl.ioctl(probe, _SIOCGARP, request)
-                if struct.unpack_from("=i", entry, 32)[0] & _ARP_COMPLETE:
-                    self.header = entry[18:24] + self.port.address
-                    return
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
-            probe.sendto(b"", (socket.inet_ntoa(self.address), _DISCARD_PORT))  # makes it ask
+        self.checked, address = now, self.address
+        family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
+        body = (
+            struct.pack("=B3xi4xHH", family, self.port.index, 4 + len(address), _DESTINATION)
+            + address
+        )
+        with suppress(OSError), socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as netlink:
+            netlink.send(struct.pack("=IHH8x", 16 + len(body), _GET_NEIGHBOR, 1) + body)
+            reply = netlink.recv(1024)
+            found = reply.find(struct.pack("=HH", 10, _LINK_ADDRESS), 16 + len(body))
+            if struct.unpack_from("=H", reply, 4)[0] == _NEW_NEIGHBOR and found > 0:
+                self.header = reply[found + 4 : found + 10] + self.port.address
+                return
+        with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self.port.name.encode())
+            probe.sendto(b"", (socket.inet_ntop(family, address), _DISCARD_PORT))  # makes it ask
 
 
-Hop = tuple[Neighbor, int | None]
+Hop = tuple[Neighbor, list[int]]
+
+
+def labelled(labels: list[int], rest: int, packet: bytes) -> bytes:
+    """`rest` is the last entry's class, bottom bit and TTL."""
+    stack = (labels[-1] << 12 | rest).to_bytes(4)
+    for label in labels[-2::-1]:
+        stack = (label << 12 | rest & ~_BOTTOM).to_bytes(4) + stack
+    return _MPLS + stack + packet
 
 
 def with_ttl(packet: bytes, ttl: int) -> bytes | None:
@@ -96,7 +110,8 @@ class Forwarder:
         self._ports: dict[str, Port] = {}
         self._by_descriptor: dict[int, Port] = {}
         self._labels: dict[int, Hop] = {}
-        self._prefixes: dict[int, dict[int, Hop]] = {}  # by host bits, fewest first
+        # By the length of an address, then by host bits, fewest first
+        self._prefixes: dict[int, dict[int, dict[int, Hop]]] = {4: {}, 16: {}}
         self._tun: int | None = None
         self._orders = b""
         self._poller = select.epoll()
@@ -122,15 +137,18 @@ class Forwarder:
                 packet = os.read(tun, _LONGEST)
             except BlockingIOError:
                 return
-            destination = int.from_bytes(packet[16:20])
-            for host_bits, hops in self._prefixes.items() if packet[0] >> 4 == 4 else ():
+            kind, address, ttl = (
+                (_IPV4, packet[16:20], packet[8])
+                if packet[0] >> 4 == 4
+                else (_IPV6, packet[24:40], packet[7])
+            )
+            destination = int.from_bytes(address)
+            for host_bits, hops in self._prefixes.get(len(address), {}).items():
                 if hop := hops.get(destination >> host_bits):
-                    neighbor, label = hop
-                    if label is None:
-                        neighbor.send(_IPV4 + packet, now)
-                    else:
-                        entry = label << 12 | _BOTTOM | packet[8]
-                        neighbor.send(_MPLS + entry.to_bytes(4) + packet, now)
+                    neighbor, labels = hop
+                    neighbor.send(
+                        labelled(labels, _BOTTOM | ttl, packet) if labels else kind + packet, now
+                    )
                     break
 
     def _from_port(self, port: Port) -> None:
@@ -157,10 +175,9 @@ class Forwarder:
         hop = self._labels.get(entry >> 12)
         if hop is None or ttl <= 1 or len(packet) < 8:
             return
-        neighbor, label = hop
-        if label is not None:
-            swapped = label << 12 | entry & 0xF00 | ttl - 1
-            neighbor.send(_MPLS + swapped.to_bytes(4) + packet[4:], now)
+        neighbor, labels = hop
+        if labels:
+            neighbor.send(labelled(labels, entry & 0xF00 | ttl - 1, packet[4:]), now)
         elif not entry & _BOTTOM:
             neighbor.send(_MPLS + packet[4:7] + bytes((ttl - 1,)) + packet[8:], now)
         elif inner := with_ttl(packet[4:], ttl - 1):
@@ -174,7 +191,7 @@ class Forwarder:
                 fcntl.ioctl(tun, _TUNSETIFF, struct.pack("16sH22x", name, _IFF_TUN_WITHOUT_HEADER))
                 for setting, value in (
                     ("ipv4/conf/{}/rp_filter", 0),
-                    ("ipv6/conf/{}/disable_ipv6", 1),
+                    ("ipv6/conf/{}/addr_gen_mode", 1),
                 ):
                     with suppress(OSError):
                         Path("/proc/sys/net", setting.format(TUN_NAME)).write_text(str(value))
@@ -191,15 +208,20 @@ class Forwarder:
         data = os.read(sys.stdin.fileno(), 2**16)
         *lines, self._orders = (self._orders + data).split(b"\n")
         for line in lines:
-            order, *arguments = json.loads(line)
+            (reply,) = self.each([json.loads(line)])
+            with suppress(BrokenPipeError):
+                print(json.dumps(reply), flush=True)
+        return bool(data)
+
+    def each(self, orders: list[list[Any]]) -> list[dict[str, Any]]:
+        replies = []
+        for order, *arguments in orders:
             try:
-                reply = {"result": getattr(self, order)(*arguments)}
+                replies.append({"result": getattr(self, order)(*arguments)})
             except OSError as error:
                 what = f"{error.filename}: " if error.filename else ""
-                reply = {"error": f"{what}{error.strerror or error}"}
-            with suppress(BrokenPipeError):
-                os.write(sys.stdout.fileno(), json.dumps(reply).encode() + b"\n")
-        return bool(data)
+                replies.append({"error": f"{what}{error.strerror or error}"})
+        return replies
 
     def attach(self, indexes: dict[str, int]) -> None:
         for port in list(self._ports.values()):
@@ -219,26 +241,26 @@ class Forwarder:
         else:
             self._labels.pop(label, None)
 
-    def push(self, address: int, length: int, hop: list[Any] | None) -> int | None:
+    def push(self, address: str, host_bits: int, hop: list[Any] | None) -> int | None:
         """Returns the index of the TUN device that the prefix must be routed to."""
-        host_bits = 32 - length
+        size, network = len(address) // 2, int(address, 16) >> host_bits
         if not hop:
-            self._prefixes.get(host_bits, {}).pop(address >> host_bits, None)
+            self._prefixes[size].get(host_bits, {}).pop(network, None)
             return None
         self._open_tun()
-        if host_bits not in self._prefixes:
-            self._prefixes = dict(sorted((self._prefixes | {host_bits: {}}).items()))
-        self._prefixes[host_bits][address >> host_bits] = self._hop(*hop)
+        if host_bits not in self._prefixes[size]:
+            self._prefixes[size] = dict(sorted((self._prefixes[size] | {host_bits: {}}).items()))
+        self._prefixes[size][host_bits][network] = self._hop(*hop)
         return socket.if_nametoindex(TUN_NAME)
 
     def octets(self, interface: str) -> int | None:
         return self._ports[interface].octets if interface in self._ports else None
 
-    def _hop(self, interface: str, address: int, label: int | None) -> Hop:
+    def _hop(self, interface: str, address: str, labels: list[int]) -> Hop:
         port = self._ports.get(interface)
         if port is None or not port.ethernet:
             raise OSError(f"{interface} is {'not Ethernet' if port else 'gone'}")
-        return port.neighbors.setdefault(address, Neighbor(port, address)), label
+        return port.neighbors.setdefault(address, Neighbor(port, address)), labels
 
 
 if __name__ == "__main__":

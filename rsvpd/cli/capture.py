@@ -17,12 +17,14 @@ from rsvpd.wire.ip import RSVP_PROTOCOL
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.pcep.message import PORT, MessageType, first_length
 
+_IP = dpkt.ip.IP, dpkt.ip6.IP6
+_FRAGMENT_HEADER = 44
 _LINK_LAYERS = {
     0: dpkt.loopback.Loopback,
     1: dpkt.ethernet.Ethernet,
     113: dpkt.sll.SLL,
     276: dpkt.sll2.SLL2,
-    **dict.fromkeys((12, 14, 101, 228), dpkt.ip.IP),
+    **dict.fromkeys((12, 14, 101, 228, 229), lambda frame: _IP[frame[0] >> 4 == 6](frame)),
 }
 _DAMAGE = (
     dpkt.Error,
@@ -78,7 +80,7 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
                         flows[key] = _Flow(tcp.seq + bool(tcp.flags & dpkt.tcp.TH_SYN))
                     yield from flows[key].add(tcp.seq, tcp.data, replace(where, protocol="pcep"))
                 elif (
-                    packet.p == RSVP_PROTOCOL
+                    getattr(packet, "p", None) == RSVP_PROTOCOL
                     and (data := _reassemble(fragments, packet)) is not None
                 ):
                     yield replace(where, data=data)
@@ -130,21 +132,27 @@ def _unwrap(link_layer: Any, frame: bytes) -> tuple[Any, tuple[int, ...]]:
     except _DAMAGE:
         return None, ()
     vlans = tuple(tag.id for tag in getattr(layer, "vlan_tags", ()))
-    while isinstance(layer, dpkt.Packet) and not isinstance(layer, dpkt.ip.IP):
+    while isinstance(layer, dpkt.Packet) and not isinstance(layer, _IP):
         layer = layer.data
-    return (layer if isinstance(layer, dpkt.ip.IP) and layer.v == 4 else None), vlans
+    return (layer if isinstance(layer, _IP) and layer.v in (4, 6) else None), vlans
 
 
 def _reassemble(fragments: dict[object, dict[int, Any]], packet: Any) -> bytes | None:
-    if not (packet.mf or packet.offset):
+    if isinstance(packet, dpkt.ip.IP):
+        number, offset, more = packet.id, packet.offset, packet.mf
+    elif header := packet.extension_hdrs.get(_FRAGMENT_HEADER):
+        number, offset, more = header.id, header.frag_off, header.m_flag
+    else:
+        number = offset = more = 0
+    if not (more or offset):
         return bytes(packet.data)
-    key = packet.src, packet.dst, packet.id
+    key = packet.src, packet.dst, number
     pieces = fragments.setdefault(key, {})
-    pieces[packet.offset * 8] = packet
+    pieces[offset * 8] = bytes(packet.data), more
     data = b""
-    while (piece := pieces.get(len(data))) is not None and piece.data:
-        data += bytes(piece.data)
-        if not piece.mf:
+    while (piece := pieces.get(len(data))) and piece[0]:
+        data += piece[0]
+        if not piece[1]:
             del fragments[key]
-            return data
+            return bytes(data)
     return None

@@ -1,7 +1,8 @@
-"""`rsvpd tunnel`, `link` and `reload`: changing a running daemon."""
+"""`rsvpd tunnel`, `link`, `reload` and `stop`: changing a running daemon."""
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -81,11 +82,13 @@ def _watch(socket: str, name: str, seconds: float, done: Callable[[views.Row], b
 @click.option(
     "--standby", multiple=True, metavar="link|node|srlg", help="Keep a diverse LSP ready."
 )
+@click.option("--protect", metavar="link|node", help="Ask every hop for a bypass.")
+@click.option("--te-link", is_flag=True, help="Offer it as a link, for other LSPs to ride on.")
 @click.option("--wait", is_flag=True, help="Wait for the outcome, and exit with 1 unless it is up.")
 @socket_option
 @json_option
 def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> int:
-    """Add a tunnel. It lasts until it is deleted or the daemon stops.
+    """Add a tunnel. It lasts until it is deleted, also over a restart.
 
     \b
     rsvpd tunnel add trading --to fra --hop nyc,loose --objective latency --bound latency=40ms
@@ -98,7 +101,8 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
         standby=split(options.pop("standby")),
         prefixes=split(options.pop("prefix")),
     )
-    list(ask(socket, "tunnel-add", name=name, tunnel=keys | present(**options)))
+    for remark in ask(socket, "tunnel-add", name=name, tunnel=keys | present(**options)):
+        warn(remark["warning"])
     seconds = _WAIT_SECONDS if wait else _PATIENCE_SECONDS
     row = _watch(socket, name, seconds, lambda row: row["state"] != "signaling")
     _print_outcome(row, as_json)
@@ -199,3 +203,16 @@ def reload(socket: str, as_json: bool) -> None:
         print_json(result)
     else:
         say(f"applied {result['file']}")
+
+
+@click.command()
+@click.option(
+    "--keep-forwarding", is_flag=True, help="Leave LSPs and kernel routes in place, for a restart."
+)
+@socket_option
+def stop(socket: str, keep_forwarding: bool) -> None:
+    """End the daemon, as SIGTERM does; or, with --keep-forwarding, as SIGUSR1 does."""
+    list(ask(socket, "stop", keep_forwarding=keep_forwarding))
+    deadline = time.monotonic() + _WAIT_SECONDS
+    while Path(socket).exists() and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)

@@ -18,7 +18,7 @@ from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.pcep import describe as pcep
 from rsvpd.wire.pcep.dialects import DIALECTS
 from rsvpd.wire.pcep.message import PORT
-from rsvpd.wire.rsvp.describe import Fields, describe
+from rsvpd.wire.rsvp.describe import Fields, describe, unbundled
 
 Readers: TypeAlias = dict[str, Callable[[bytes], Fields]]
 
@@ -94,11 +94,9 @@ def _from_capture(path: Path, readers: Readers, port: int) -> Iterator[Fields]:
                 "source": format_address(it.source),
                 "destination": format_address(it.destination),
             }
-            yield (
-                _describe(it.data, it.protocol, readers)
-                | {"frame": it.frame, "time_s": it.time, "vlans": it.vlans}
-                | ends
-            )
+            where = {"frame": it.frame, "time_s": it.time, "vlans": it.vlans} | ends
+            for data in unbundled(it.data) if it.protocol == "rsvp" else [it.data]:
+                yield _describe(data, it.protocol, readers) | where
 
 
 def _describe(data: bytes, protocol: str, readers: Readers) -> Fields:

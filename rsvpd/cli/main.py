@@ -26,7 +26,7 @@ def rsvpd() -> None:
 
 for _command in (
     *(demo.demo, run.run, check.check, show.show, show.events),
-    *(change.tunnel, change.link, change.reload, path.path, decode.decode, lab.lab),
+    *(change.tunnel, change.link, change.reload, change.stop, path.path, decode.decode, lab.lab),
 ):
     rsvpd.add_command(_command)
 

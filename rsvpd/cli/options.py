@@ -62,6 +62,19 @@ def goal_options(command: F) -> F:
         click.option(
             "--include-all", metavar="GROUPS", help="Use only links in all of these groups."
         ),
+        click.option("--exclude", multiple=True, metavar="ROUTER", help="Do not pass this router."),
+        click.option(
+            "--exclude-link", multiple=True, metavar="A,B|ADDRESS", help="Do not use this link."
+        ),
+        click.option(
+            "--exclude-srlg",
+            multiple=True,
+            metavar="NUMBER",
+            help="Use no link in this risk group.",
+        ),
+        click.option("--exclude-as", multiple=True, metavar="NUMBER", help="Do not enter this AS."),
+        click.option("--bidirectional", is_flag=True, help="The way back is part of it."),
+        click.option("--ipv6", is_flag=True, help="Take routers' names for their IPv6 addresses."),
     )(command)
 
 
@@ -78,7 +91,9 @@ def goal_of(options: dict[str, Any]) -> dict[str, Any]:
     return present(
         objective=split(options.pop("objective")),
         bounds=pairs(options.pop("bound")),
-        best_effort=options.pop("best_effort"),
+        **{key: options.pop(key) for key in ("best_effort", "bidirectional", "ipv6")},
+        **{key: split(options.pop(key)) for key in ("exclude", "exclude_srlg", "exclude_as")},
+        exclude_link=list(options.pop("exclude_link")),
         bandwidth=options.pop("bandwidth"),
         affinities=present(**{test: split([options.pop(test) or ""]) for test in tests}),
     )

@@ -48,14 +48,7 @@ _COLUMNS = {
 @click.option(
     "--priority", metavar="0-7", help="The setup priority that bandwidth is judged at. [default: 7]"
 )
-@click.option("--exclude", multiple=True, metavar="ROUTER", help="Do not pass this router.")
-@click.option("--exclude-link", multiple=True, metavar="A,B|ADDRESS", help="Do not use this link.")
-@click.option(
-    "--exclude-srlg", multiple=True, metavar="NUMBER", help="Use no link in this risk group."
-)
-@click.option("--exclude-as", multiple=True, metavar="NUMBER", help="Do not enter this AS.")
 @click.option("--via", multiple=True, metavar="ROUTER", help="Pass these routers, in order.")
-@click.option("--bidirectional", is_flag=True, help="The way back must serve as well.")
 @click.option("--protected", is_flag=True, help="Use only links that have a way round.")
 @click.option("--count", metavar="N|all", help="This many different paths.")
 @click.option("--diverse", multiple=True, metavar="link|node|srlg", help="What they may not share.")
@@ -74,9 +67,9 @@ def path(topology: Path | None, socket: str, as_json: bool, **options: Any) -> i
     rsvpd path chi fra --topology network.yaml --objective latency --bound jitter=2ms
     """
     keys = goal_of(options)
-    listed = "exclude", "exclude_srlg", "exclude_as", "via", "diverse", "server"
+    listed = "via", "diverse", "server"
     lists = {key: split(options[key]) for key in listed} | {"to": split([options["to"]])}
-    keys |= present(**options | lists | {"exclude_link": list(options["exclude_link"])})
+    keys |= present(**options | lists)
     if topology and "server" in keys:
         raise click.UsageError("a server is asked through the daemon, so leave out --topology")
     if topology:

@@ -66,7 +66,7 @@ def tunnels(rows: list[Row]) -> None:
             say_trouble(row)
 
 
-def _hops(row: Row) -> None:
+def _hops(row: Row, title: str = "Hop") -> None:
     def value(hop: Row, metric: str) -> str:
         return shown(hop, _RECORDED[metric]) + (
             " (anomalous)" if metric in hop["anomalous"] else ""
@@ -81,13 +81,20 @@ def _hops(row: Row) -> None:
     ]
     lines.append(["total", "", "", *(_total(row["recorded"], metric) for metric in _RECORDED)])
     say()
-    table(("Hop", "Address", "Label", "Cost", "Latency", "Jitter"), lines, indent=2)
+    table((title, "Address", "Label", "Cost", "Latency", "Jitter"), lines, indent=2)
+    for hop in row["hops"]:
+        if words := hop["protection"]:
+            state = "is using its bypass" if "in-use" in words else "has a bypass"
+            spared = "router" if "node" in words else "link"
+            say(f"  {hop['router']} {state} round the next {spared}")
+    if row.get("back"):
+        _hops(row["back"], "Hop back")
 
 
 def _bound(verdict: Row) -> list[str]:
     metric = Metric(verdict["metric"])
     limit, value = (metric.show(verdict[key + metric.unit]) for key in ("limit", "value"))
-    scope = f" to {verdict['hop']}" if verdict["hop"] else ""
+    scope = f" to {verdict['hop']}" if verdict["hop"] else " back" * verdict["back"]
     effort = " (best effort)" if verdict["best_effort"] else ""
     return [f"{metric}{scope} ≤ {limit}{effort}", value, verdict["status"]]
 
@@ -149,7 +156,7 @@ def _facts(row: Row, *skipped: str) -> None:
 
 def session(row: Row) -> None:
     say(f"{row['name']}: {row['role']}, {row['from_name']} → {row['to_name']}", "bold")
-    _facts(row, "name", "role", "from_name", "to_name", "hops", "recorded")
+    _facts(row, "name", "role", "from_name", "to_name", "hops", "recorded", "back")
     if "hops" in row:
         _hops(row)
 
@@ -200,7 +207,25 @@ def interface(row: Row) -> None:
 
 def neighbors(rows: list[Row]) -> None:
     keys = {"Neighbor": "name", "Address": "address", "Interface": "interface"}
-    columns(rows, keys | {"LSPs in": "lsps_in", "LSPs out": "lsps_out"})
+    columns(
+        rows,
+        keys
+        | {
+            "Hello": "hello",
+            "Reduction": "refresh_reduction",
+            "Signed": "authenticated",
+            "LSPs in": "lsps_in",
+            "LSPs out": "lsps_out",
+        },
+    )
+
+
+def bypasses(rows: list[Row]) -> None:
+    keys = "interface", "protects", "state", "lsps", "in_use"
+    table(
+        ("Interface", "Protects", "State", "LSPs", "In use", "Route"),
+        ([*(shown(row, key) for key in keys), _route(row)] for row in rows),
+    )
 
 
 def topology(rows: list[Row]) -> None:
@@ -209,9 +234,8 @@ def topology(rows: list[Row]) -> None:
     columns(rows, keys | {"Source": "source"})
     for row in rows:
         if row["state"] == "skipped":
-            say(
-                f"A link of {row['from']} ({row['local'] or 'no address'}) is skipped: {row['reason']}."
-            )
+            where = f"{row['from']} ({row['local'] or 'no address'})"
+            say(f"A link of {where} is skipped: {row['reason']}.")
 
 
 def counters(rows: list[Row]) -> None:
@@ -265,6 +289,7 @@ TABLES: dict[str, Callable[[list[Row]], None]] = {
         neighbors,
         topology,
         counters,
+        bypasses,
         servers,
         clients,
         reported,
@@ -272,6 +297,7 @@ TABLES: dict[str, Callable[[list[Row]], None]] = {
 }
 DETAILS: dict[str, Callable[[Row], None]] = {
     "tunnels": tunnel,
+    "bypasses": tunnel,
     "sessions": session,
     "interfaces": interface,
     **dict.fromkeys(("servers", "clients", "reported"), _plainly),

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
+from rsvpd.address import is_ipv6
 from rsvpd.config.servers import ServerConfig
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, Itinerary, NoPath, PathRequest, Question, Reply
@@ -43,6 +44,18 @@ class Servers:
         *,
         at_once: bool = False,
     ) -> None:
+        # Both ends of a request are of one family.
+        requests = (
+            replace(it, source=self.node.address_like(it.to))
+            if it.source == self.node.router_id
+            else it
+            for it in question.requests
+        )
+        question = replace(question, requests=tuple(requests))
+        if any(is_ipv6(it.source) != is_ipv6(it.to) or it.to >> 129 for it in question.requests):
+            reason = "a server can be asked only for a path between two IP addresses of one family"
+            self.node.defer(partial(done, NoPath(Cause.REFUSED, reason)))
+            return
         clients, replies = self.in_order(names), list[Reply]()
 
         def hear(client: Client, reply: Reply) -> None:

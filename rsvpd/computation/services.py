@@ -3,19 +3,19 @@
 from rsvpd.address import Address
 from rsvpd.computation.desk import Desk
 from rsvpd.computation.legacy.client import LegacyClient
-from rsvpd.computation.legacy.post import acknowledge
 from rsvpd.computation.legacy.server import LegacyServer
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.delegation import Delegation
 from rsvpd.computation.pcep.server import PcepServer
 from rsvpd.computation.servers import Servers
+from rsvpd.config.neighbors import Authentication
 from rsvpd.config.router import RouterConfig
 from rsvpd.signaling.actions import HangUp
 from rsvpd.signaling.headend import HeadEnd
+from rsvpd.signaling.neighbor import Neighbor
 from rsvpd.signaling.node import Node
-from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.rsvp.message import Message, MessageType
+from rsvpd.wire.rsvp.message import Message
 
 
 class Services:
@@ -25,6 +25,7 @@ class Services:
         self.pcs: LegacyServer | None = None
         self._desk = Desk(node)
         self._delegation = Delegation(node, head_end, servers)
+        node.keys_of_peer = self._keys_of
 
     def configure(self, config: RouterConfig) -> None:
         clients = self.servers.clients
@@ -52,21 +53,23 @@ class Services:
 
     def knows(self, address: Address) -> bool:
         """Whether computation messages, and their acknowledgements, may come from there."""
-        return bool(self._legacy_clients(address) or (self.pcs and self.pcs.admits(address)))
+        return bool(self._legacy_clients(address) or (self.pcs and self.pcs.config.admits(address)))
 
-    def receive(self, datagram: Datagram, message: Message) -> None:
+    def _keys_of(self, address: Address) -> Authentication | None:
+        keys = [client.config.authentication for client in self._legacy_clients(address)]
+        if self.pcs and (entry := self.pcs.config.admits(address)):
+            keys += entry.authentication, self.pcs.config.authentication
+        return next(filter(None, keys), None)
+
+    def receive(self, peer: Neighbor, message: Message) -> None:
         """Raises `Malformed`."""
-        node, source = self.node, datagram.source
-        node.reliable.hear(source, message.objects)
+        node, source = self.node, peer.address
         flag = message.flags & (node.codes.request_flag | node.codes.reply_flag)
-        if message.type == MessageType.Ack:
-            return
-        if flag == node.codes.request_flag and self.pcs and self.pcs.admits(source):
-            self.pcs.hear(datagram, message)
+        if flag == node.codes.request_flag and self.pcs and self.pcs.config.admits(source):
+            self.pcs.hear(peer, message)
         elif flag == node.codes.reply_flag and (clients := self._legacy_clients(source)):
             for client in clients:
                 client.hear(message)
-            acknowledge(node, datagram, message)
         else:
             raise Malformed(
                 "not-allowed", "a computation message is from no client or server of ours"

@@ -12,12 +12,21 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Struct
 
-from rsvpd.address import Address, Prefix, format_address, parse_address
+from rsvpd.address import (
+    Address,
+    Prefix,
+    format_address,
+    interface_id,
+    ip_of,
+    is_ipv6,
+    parse_address,
+    unnumbered,
+)
 from rsvpd.config.convert import FromData, FromText, convert, keyed, load, mapping_of, text_of
 from rsvpd.config.document import Document, Invalid, read_text, under
 from rsvpd.config.node_link import as_network_data
 from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_names
-from rsvpd.config.values import HostAddress, Name
+from rsvpd.config.values import Ipv6Address, Name, RouterId, Word
 from rsvpd.paths.topology import Directory, Link, Topology
 from rsvpd.text import suggestion
 from rsvpd.units import parse_integer
@@ -43,16 +52,22 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
     addresses: tuple[Annotated[Prefix, FromText(Prefix.parse)], ...] = ()
     area: Annotated[str, FromText(_area)] | None = None
     one_way: bool = False
+    unnumbered: bool = False
     mtu: Annotated[int, FromText(lambda text: parse_integer(text, 128, 65535))] = 1500
     measure: Measure = {}
 
     def __post_init__(self) -> None:
         if len(self.ends) != 2 or self.ends[0] == self.ends[1]:
             raise Invalid("expected two different routers, such as [chi, nyc]", "ends")
-        if self.addresses and (
-            len(self.addresses) != 2 or self.addresses[0].network != self.addresses[1].network
-        ):
-            raise Invalid("expected an address for each end, both in one subnet", "addresses")
+        pairs = list(zip(self.addresses[::2], self.addresses[1::2], strict=False))
+        families = {is_ipv6(near.address) for near, far in pairs if near.network == far.network}
+        if 2 * len(families) != len(self.addresses):
+            raise Invalid(
+                "expected an address for each end, both in one subnet (two pairs for dual stack)",
+                "addresses",
+            )
+        if self.unnumbered and self.addresses:
+            raise Invalid("goes with no addresses", "unnumbered")
         if self.reserved and self.reserved > (self.bandwidth or 0):
             raise Invalid("needs a bandwidth that is no smaller", "reserved")
 
@@ -67,7 +82,26 @@ class _File(Struct, frozen=True):
 class End(Struct, frozen=True):
     router: str
     interface: str
-    address: Prefix
+    addresses: tuple[Prefix, ...]  # one of each family, or an unnumbered one
+
+    @property
+    def address(self) -> Prefix:
+        return self.addresses[0]
+
+    @property
+    def numbered(self) -> tuple[Prefix, ...]:
+        return tuple(it for it in self.addresses if interface_id(it.address) is None)
+
+    def gateway(self, destination: Address) -> Address | None:
+        """Its IP address of the destination's family."""
+        return next(
+            (
+                ip_of(it.address)
+                for it in self.addresses
+                if is_ipv6(it.address) == is_ipv6(destination)
+            ),
+            None,
+        )
 
 
 class Cable(Struct, frozen=True):
@@ -91,20 +125,32 @@ class NetworkFile:
         self.cables = list(self._cable(file))
         self._links = [(cable, link) for cable in self.cables for link in self._directions(cable)]
         names = {router_id: name for name, router_id in self.router_ids.items()}
-        self.directory = Directory(names, (link for _, link in self._links))
+        ases, ipv6 = self._stated(file, "as", Word), self._stated(file, "ipv6-address", Ipv6Address)
+        for router_id, address in ipv6.items():
+            with under("routers", names[router_id], "ipv6-address"):
+                self._claim(address, names[router_id], "the IPv6 address")
+        self.directory = Directory(names, (link for _, link in self._links), ases, ipv6)
 
         with under("defaults"):
             load(file.defaults | {"router-id": "192.0.2.1"}, RouterConfig)
         self.settings = {name: file.defaults | entry for name, entry in file.routers.items()}
         self._complete_settings()
         self.configs = {name: self._config(name) for name in file.routers}
-        self.directory.ases = {it.router_id: it.as_ for it in self.configs.values() if it.as_}
+
+    def loopbacks(self, name: str) -> list[Address]:
+        router_id = self.router_ids[name]
+        return [it for it in (router_id, self.directory.ipv6.get(router_id)) if it]
 
     def has_topology(self, name: str) -> bool:
         return bool(self.settings[name].get("topology") != "none")
 
     def topology(self, seen_by: Address | None = None, also: Sequence[str] = ()) -> Topology:
-        """Every link, or those in the areas that one router has a link in, and in some more."""
+        """Every link, or those in the areas that one router has a link in, and in some more.
+
+        Of another AS a router sees only the links that touch its own.
+        """
+        ases = self.directory.ases
+        own = ases.get(seen_by or 0)
         name = None if seen_by is None else self.directory.names.get(seen_by)
         areas = {
             None,
@@ -114,9 +160,22 @@ class NetworkFile:
         links = (
             link
             for c, link in self._links
-            if seen_by is None or "all" in also or c.config.area in areas
+            if seen_by is None
+            or "all" in also
+            or (
+                c.config.area in areas
+                and (not own or own in (ases.get(link.source, own), ases.get(link.target, own)))
+            )
         )
         return Topology(links, self.directory)
+
+    def _stated(self, file: _File, key: str, kind: Any) -> dict[Address, int]:
+        values = {}
+        for name, entry in file.routers.items():
+            if data := (file.defaults | entry).get(key):
+                with under("routers", name, key):
+                    values[self.router_ids[name]] = convert(data, kind)
+        return values
 
     def _claim(self, address: Address, router: str, what: str) -> None:
         if address in self._used:
@@ -126,12 +185,12 @@ class NetworkFile:
     def _number(self, file: _File) -> dict[str, Address]:
         stated = {}
         for name, entry in file.routers.items():
-            if "router-id" in entry:
+            if entry.get("router-id", "auto") != "auto":
                 with under("routers", name, "router-id"):
-                    stated[name] = convert(entry["router-id"], HostAddress)
+                    stated[name] = convert(entry["router-id"], RouterId)
                     self._claim(stated[name], name, "the router ID")
         for index, link in enumerate(file.links):
-            for name, prefix in zip(link.ends, link.addresses, strict=False):
+            for name, prefix in zip(link.ends * 2, link.addresses, strict=False):
                 if stated.get(name) != prefix.address:
                     with under("links", index, "addresses"):
                         self._claim(prefix.address, name, "an address")
@@ -148,13 +207,17 @@ class NetworkFile:
                     problem = f'"{name}" is not under routers{suggestion(name, file.routers)}'
                     raise Invalid(problem, "links", index, "ends")
             addresses = link.addresses
-            if not addresses:
+            ports.update(link.ends)
+            if link.unnumbered:
+                addresses = tuple(
+                    Prefix.host(unnumbered(self.router_ids[it], ports[it])) for it in link.ends
+                )
+            elif not addresses:
                 subnet = next(free)
                 addresses = Prefix(subnet + 1, 30), Prefix(subnet + 2, 30)
-            ports.update(link.ends)
             near, far = (
-                End(name, f"eth{ports[name]}", address)
-                for name, address in zip(link.ends, addresses, strict=True)
+                End(name, f"eth{ports[name]}", tuple(sorted(addresses[side::2])))
+                for side, name in enumerate(link.ends)
             )
             yield Cable(link, (near, far))
 
@@ -165,7 +228,8 @@ class NetworkFile:
             values.setdefault("te_metric", config.igp_metric)
         for near, far in cable.directions():
             routers = self.router_ids[near.router], self.router_ids[far.router]
-            yield Link(*routers, near.address.address, far.address.address, **values)
+            for local, remote in zip(near.addresses, far.addresses, strict=True):
+                yield Link(*routers, local.address, remote.address, **values)
 
     def _complete_settings(self) -> None:
         """Make each router's keys a whole configuration: add its ID and its interfaces."""
@@ -174,11 +238,18 @@ class NetworkFile:
             with under("routers", name, "interfaces"):
                 settings["interfaces"] = dict(mapping_of(settings.get("interfaces")))
         for cable in self.cables:
-            for end in cable.ends:
+            for end, far in cable.ends, cable.ends[::-1]:
                 interfaces = self.settings[end.router]["interfaces"]
-                measure = {"measure": cable.config.measure} if cable.config.measure else {}
+                implied: dict[str, Any] = (
+                    {"measure": cable.config.measure} if cable.config.measure else {}
+                )
+                if cable.config.unnumbered:
+                    implied |= {
+                        "link-id": interface_id(end.address.address),
+                        "neighbor": str(far.address),
+                    }
                 with under("routers", end.router, "interfaces", end.interface):
-                    interfaces[end.interface] = measure | keyed(interfaces.get(end.interface))
+                    interfaces[end.interface] = implied | keyed(interfaces.get(end.interface))
 
     def _config(self, name: str) -> RouterConfig:
         with under("routers", name):

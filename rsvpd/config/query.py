@@ -5,10 +5,9 @@ from typing import Annotated
 
 from msgspec.structs import replace
 
-from rsvpd.address import Prefix
 from rsvpd.config.convert import FromText
-from rsvpd.config.document import Invalid, under
-from rsvpd.config.tunnel import Goal
+from rsvpd.config.document import Invalid
+from rsvpd.config.tunnel import Course
 from rsvpd.config.values import (
     AffinityMasks,
     Bandwidth,
@@ -16,13 +15,12 @@ from rsvpd.config.values import (
     Name,
     Place,
     Priority,
-    Word,
     diversity_of,
 )
 from rsvpd.metrics import NO_AFFINITIES, Metric
 from rsvpd.paths.request import Diversity, PathRequest, Question
 from rsvpd.paths.topology import Topology
-from rsvpd.route import Exclusion, Hop
+from rsvpd.route import Hop
 from rsvpd.units import parse_integer
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 
@@ -33,18 +31,13 @@ def _count(text: str) -> int:
     return 0 if text == "all" else parse_integer(text, 1, MOST_PATHS)
 
 
-class PathQuery(Goal, frozen=True, kw_only=True):
+class PathQuery(Course, frozen=True, kw_only=True):
     source: Place
     to: tuple[Place, ...]
     via: tuple[Place, ...] = ()
     bandwidth: Bandwidth = 0
     priority: Priority = LOWEST_PRIORITY
     affinities: AffinityMasks = NO_AFFINITIES
-    exclude: tuple[Place, ...] = ()
-    exclude_link: tuple[str, ...] = ()
-    exclude_srlg: tuple[Word, ...] = ()
-    exclude_as: tuple[Annotated[int, FromText(partial(parse_integer, low=1, high=65535))], ...] = ()
-    bidirectional: bool = False
     protected: bool = False
     count: Annotated[int, FromText(_count)] | None = None  # 0: all
     diverse: DiversityKinds = ()
@@ -62,13 +55,7 @@ class PathQuery(Goal, frozen=True, kw_only=True):
 
     def question(self, topology: Topology) -> Question:
         """Raises ValueError for a name that the topology lacks."""
-        resolve = topology.directory.resolve
-        with under("exclude"):
-            exclude = [Exclusion("node", Prefix.host(resolve(place))) for place in self.exclude]
-        with under("exclude-link"):
-            exclude += (it for text in self.exclude_link for it in _links(text, topology))
-        exclude += (Exclusion("srlg", group) for group in self.exclude_srlg)
-        exclude += (Exclusion("as", number) for number in self.exclude_as)
+        resolve = partial(topology.directory.resolve, ipv6=self.ipv6 or ":" in self.to[0])
         request = PathRequest(
             source=resolve(self.source),
             to=resolve(self.to[0]),
@@ -78,7 +65,7 @@ class PathQuery(Goal, frozen=True, kw_only=True):
             bandwidth=self.bandwidth,
             priority=self.priority,
             affinities=self.affinities,
-            exclude=tuple(exclude),
+            exclude=self.exclusions(topology),
             bidirectional=self.bidirectional,
             protected=self.protected,
         )
@@ -92,16 +79,3 @@ class PathQuery(Goal, frozen=True, kw_only=True):
             )
         diversity = diversity_of(self.diverse) if self.diverse else Diversity.DISTINCT
         return Question((request,) * (count or 1), diversity, every=0 if count else MOST_PATHS)
-
-
-def _links(text: str, topology: Topology) -> list[Exclusion]:
-    """The links between two routers, written A,B, or the one that has an address."""
-    directory = topology.directory
-    places = [directory.resolve(place.strip()) for place in text.split(",")]
-    ends = set(map(directory.router, places))
-    found = [link.remote for link in topology.links.values() if {link.source, link.target} == ends]
-    if len(places) == 1 and places[0] not in directory.names:
-        found = places
-    if not found:
-        raise Invalid(f'"{text}" is no link: give an address on it, or its ends as A,B')
-    return [Exclusion("link", Prefix.host(address)) for address in found]

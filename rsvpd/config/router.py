@@ -10,17 +10,21 @@ from msgspec import Struct
 from rsvpd.address import Address, Prefix
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
 from rsvpd.config.document import Invalid, canonical, under
+from rsvpd.config.neighbors import Authentication, HelloConfig, Limits, Restart
 from rsvpd.config.servers import ServerConfig, Services
-from rsvpd.config.tunnel import TunnelConfig, check_signalled
+from rsvpd.config.tunnel import IncomingConfig, TunnelConfig, check_signalled
 from rsvpd.config.values import (
+    AbstractNode,
     Bandwidth,
     CodePointTable,
     Duration,
     Groups,
     InterfaceName,
+    Ipv6Address,
     Name,
     Percent,
     RouterId,
+    Unnumbered,
     Word,
     is_pattern,
     read_quantities,
@@ -33,6 +37,7 @@ from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.rsvp.objects import UNRESERVED_LABELS
 
 DEFAULT_SOCKET = "/run/rsvpd/rsvpd.sock"
+DEFAULT_STATE = "/var/lib/rsvpd"
 _NEVER_MATCHED = ("lo", "rsvpd0")
 
 # What a link can measure. The first three also have an A bit (RFC 7471 4).
@@ -97,8 +102,15 @@ class InterfaceConfig(LinkValues, frozen=True, kw_only=True):
     anomaly: Thresholds = {}
     anomaly_reuse: Thresholds = {}
     policy: Policy = Policy()
+    link_id: Word | None = None  # it is unnumbered
+    neighbor: Unnumbered | None = None
+    hide_hops: tuple[AbstractNode, ...] = ()
+    hello: HelloConfig | None = None
+    authentication: Authentication | None = None
 
     def __post_init__(self) -> None:
+        if self.neighbor and not self.link_id:
+            raise Invalid("needs a link-id for this end", "neighbor")
         for metric, reuse in self.anomaly_reuse.items():
             if reuse > self.anomaly.get(metric, -1):
                 raise Invalid(
@@ -158,6 +170,7 @@ def _label_range(text: str) -> range:
 
 class RouterConfig(Struct, frozen=True, kw_only=True):
     router_id: RouterId  # 0 for `auto`, until the daemon has found it
+    ipv6_address: Ipv6Address | None = None
     as_: Word | None = None
     interfaces: Annotated[dict[str, InterfaceConfig], FromData(_interfaces)] = {}
     topology: Annotated[PluginChoice, FromData(_plugin_choice)] | None = None
@@ -173,7 +186,13 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     confirm_reservations: bool = False
     damping: dict[Annotated[Metric, FromData(_damped)], Damping] = {}
     reoptimize: Reoptimization = Reoptimization()
+    hello: HelloConfig = HelloConfig()
+    refresh_reduction: bool = True
+    authentication: Authentication | None = None
+    restart: Restart = Restart()
+    limits: Limits = Limits()
     tunnels: dict[Name, TunnelConfig] = {}
+    incoming: dict[Name, IncomingConfig] = {}
     servers: dict[Name, ServerConfig] = {}
     expansion_server: tuple[Name, ...] = ()
     serve: Annotated[Services, FromData(_services)] = Services()
@@ -185,6 +204,10 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
             raise Invalid("must be at least 1s, or 0 for never", "reoptimize", "interval")
         with under("tunnels"):
             check_prefixes(self.tunnels)
+        with under("incoming"):
+            check_prefixes(
+                {f"the tunnel {k}": it for k, it in self.tunnels.items()} | self.incoming
+            )
         for name, tunnel in self.tunnels.items():
             with under("tunnels", name):
                 self.check_servers_of(tunnel)
@@ -196,7 +219,8 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     @property
     def speaks_rsvp(self) -> bool:
         """A router that only serves PCEP needs no privileges, and leaves its host alone."""
-        return bool(self.interfaces or self.serve.rsvp or not self.serve.pcep)
+        asks = any(server.protocol == "rsvp" for server in self.servers.values())
+        return bool(self.interfaces or self.serve.rsvp or asks or not self.serve.pcep)
 
     def interfaces_among(self, present: Iterable[str]) -> dict[str, InterfaceConfig]:
         """Those that are named, and those of the host's that a pattern matches. The first wins."""
@@ -232,7 +256,7 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
         return ["http"] * (self.http not in (None, "off", "false"))
 
 
-def check_prefixes(tunnels: Mapping[str, TunnelConfig]) -> None:
+def check_prefixes(tunnels: Mapping[str, TunnelConfig | IncomingConfig]) -> None:
     carriers: dict[Prefix, str] = {}
     for name, tunnel in tunnels.items():
         for prefix in tunnel.prefixes:
@@ -244,6 +268,9 @@ def check_names(config: RouterConfig, directory: Directory) -> None:
     for name, tunnel in config.tunnels.items():
         with under("tunnels", name):
             check_places(tunnel, directory, config.router_id)
+    for name, incoming in config.incoming.items():
+        with under("incoming", name, "from"):
+            directory.resolve(incoming.from_)
     for name, server in config.servers.items():
         with under("servers", name, "address"):
             directory.resolve(server.address)
@@ -255,8 +282,13 @@ def check_names(config: RouterConfig, directory: Directory) -> None:
 def check_places(tunnel: TunnelConfig, directory: Directory, router_id: Address) -> None:
     """Every name in a tunnel must be a router's, and the destination another router."""
     with under("to"):
-        if directory.router(directory.resolve(tunnel.to)) == router_id:
+        if directory.resolve(tunnel.to, tunnel.is_ipv6) >> 129:
+            raise ValueError("must be a router's name or an IP address")
+        if directory.router(directory.resolve(tunnel.to, tunnel.is_ipv6)) == router_id:
             raise ValueError(f"{tunnel.to} is this router")
     for index, hop in enumerate(tunnel.path):
         with under("path", index, "hop"):
-            directory.resolve(hop.hop)
+            directory.resolve(hop.hop, tunnel.is_ipv6)
+    for place in tunnel.exclude:
+        with under("exclude"):
+            directory.resolve(place)

@@ -1,15 +1,18 @@
 """The path servers that a router asks, and the ones that it runs."""
 
 import re
+from collections.abc import Iterable
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Struct
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.convert import FromData, FromText, choice, convert
 from rsvpd.config.document import Invalid
+from rsvpd.config.neighbors import Authentication
 from rsvpd.config.values import (
+    Count,
     Duration,
     HostAddress,
     ListenAddress,
@@ -24,6 +27,8 @@ from rsvpd.metrics import Metric
 from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_duration, parse_integer
 from rsvpd.wire.pcep.dialects import DIALECTS, Dialect
 from rsvpd.wire.pcep.message import PORT
+
+Clients = TypeVar("Clients", "PcepClients", "RsvpClients")
 
 
 def _seconds(text: str) -> int:
@@ -45,7 +50,6 @@ def _octets(text: str) -> bytes:
 
 TlvType = Annotated[int, FromText(partial(parse_integer, high=0xFEFF))]
 OpaqueTlvs = dict[TlvType, Annotated[bytes, FromText(_octets)]]
-Count = Annotated[int, FromText(partial(parse_integer, low=1, high=100_000))]
 Seconds = Annotated[int, FromText(_seconds)]
 DialectName = Annotated[Dialect, FromData(lambda data: DIALECTS[choice(data, DIALECTS)])]
 
@@ -84,12 +88,15 @@ class ServerConfig(SessionConfig, frozen=True, kw_only=True):
     redelegation_timeout: Duration = 30 * SECOND
     state_timeout: Duration = 2 * MINUTE
     opaque: OpaqueTlvs = {}
+    authentication: Authentication | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not 100 * MILLISECOND <= self.timeout <= 20 * SECOND:
             raise Invalid("must be from 100ms to 20s", "timeout")
-        for key in ("tls", "md5", "initiate") if self.protocol == "rsvp" else ("opaque",):
+        for key in (
+            ("tls", "md5", "initiate") if self.protocol == "rsvp" else ("opaque", "authentication")
+        ):
             if getattr(self, key):
                 raise Invalid(f"is not for protocol {self.protocol}", key)
         if self.state_timeout < self.redelegation_timeout:
@@ -104,6 +111,11 @@ class PcepClients(Struct, frozen=True):
     md5: Secret | None = None
 
 
+def _narrowest(allow: Iterable[Clients], address: Address) -> Clients | None:
+    matches = (entry for entry in allow if address in entry.address)
+    return max(matches, key=lambda entry: entry.address.length, default=None)
+
+
 class PcepService(SessionConfig, frozen=True, kw_only=True):
     allow: tuple[Annotated[PcepClients, FromData(partial(_listed, PcepClients))], ...]
     listen: ListenAddress = 0
@@ -114,20 +126,28 @@ class PcepService(SessionConfig, frozen=True, kw_only=True):
     borders: tuple[Place, ...] = ()  # where paths enter this domain; by default, anywhere
 
     def admits(self, address: Address) -> PcepClients | None:
-        matches = (entry for entry in self.allow if address in entry.address)
-        return max(matches, key=lambda entry: entry.address.length, default=None)
+        return _narrowest(self.allow, address)
 
     @property
     def md5_keys(self) -> dict[Prefix, bytes]:
         return {it.address: key.octets for it in self.allow if (key := it.md5 or self.md5)}
 
 
+class RsvpClients(Struct, frozen=True):
+    address: Network
+    authentication: Authentication | None = None
+
+
 class RsvpService(Struct, frozen=True):
-    allow: tuple[Network, ...]
+    allow: tuple[Annotated[RsvpClients, FromData(partial(_listed, RsvpClients))], ...]
+    authentication: Authentication | None = None
     deny_objectives: tuple[Metric, ...] = ()
     rate: Count = 200  # requests a second, from each client
     queue: Count = 1000
     opaque: OpaqueTlvs = {}
+
+    def admits(self, address: Address) -> RsvpClients | None:
+        return _narrowest(self.allow, address)
 
 
 class Services(Struct, frozen=True):

@@ -1,12 +1,14 @@
 """What a user can ask of a tunnel."""
 
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.config.convert import FromData, convert
-from rsvpd.config.document import Invalid
+from rsvpd.address import Prefix, is_ipv6
+from rsvpd.config.convert import FromData, FromText, convert
+from rsvpd.config.document import Invalid, under
 from rsvpd.config.values import (
     AffinityMasks,
     Bandwidth,
@@ -17,8 +19,12 @@ from rsvpd.config.values import (
     Objectives,
     Place,
     Priority,
+    Word,
 )
 from rsvpd.metrics import NO_AFFINITIES, Bound, Metric, Recorded
+from rsvpd.paths.topology import Topology
+from rsvpd.route import Exclusion
+from rsvpd.units import parse_integer
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 
@@ -44,6 +50,51 @@ class Goal(Struct, frozen=True, kw_only=True):
         return tuple(replace(bound, best_effort=self.best_effort) for bound in self.bounds)
 
 
+class Course(Goal, frozen=True, kw_only=True):
+    """What a tunnel and a question can both say of a whole path."""
+
+    ipv6: bool = False  # routers' names stand for their IPv6 addresses
+    bidirectional: bool = False
+    exclude: tuple[Place, ...] = ()
+    exclude_link: tuple[str, ...] = ()
+    exclude_srlg: tuple[Word, ...] = ()
+    exclude_as: tuple[Annotated[int, FromText(partial(parse_integer, low=1, high=65535))], ...] = ()
+
+    def exclusions(self, topology: Topology) -> tuple[Exclusion, ...]:
+        """Raises ValueError for a name that the topology lacks."""
+        with under("exclude"):
+            routers = [topology.directory.resolve(place) for place in self.exclude]
+        with under("exclude-link"):
+            links = [it for text in self.exclude_link for it in _links(text, topology)]
+        return (
+            *(Exclusion("node", Prefix.host(router)) for router in routers),
+            *links,
+            *(Exclusion("srlg", group) for group in self.exclude_srlg),
+            *(Exclusion("as", number) for number in self.exclude_as),
+        )
+
+
+def _links(text: str, topology: Topology) -> list[Exclusion]:
+    """The links between two routers, written A,B, or the one that has an address."""
+    directory = topology.directory
+    places = [directory.resolve(place.strip()) for place in text.split(",")]
+    ends = set(map(directory.router, places))
+    found = [link.remote for link in topology.links.values() if {link.source, link.target} == ends]
+    if len(places) == 1 and places[0] not in directory.names:
+        found = places
+    if not found:
+        raise Invalid(f'"{text}" is no link: give an address on it, or its ends as A,B')
+    return [Exclusion("link", Prefix.host(address)) for address in found]
+
+
+class IncomingConfig(Struct, frozen=True):
+    """What the egress of a bidirectional tunnel does with the way back."""
+
+    from_: Place
+    prefixes: tuple[Network, ...] = ()
+    te_link: bool = False
+
+
 class HopConfig(Goal, frozen=True, kw_only=True):
     hop: Place
     loose: bool = False
@@ -57,7 +108,7 @@ def _hop(data: Any) -> Any:
     return convert(data if isinstance(data, dict) else {"hop": data}, HopConfig)
 
 
-class TunnelConfig(Goal, frozen=True, kw_only=True):
+class TunnelConfig(Course, frozen=True, kw_only=True):
     to: Place
     bandwidth: Bandwidth = 0
     path: tuple[Annotated[HopConfig, FromData(_hop)], ...] = ()
@@ -75,6 +126,8 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
     delegate: bool = False
     min_bandwidth: Bandwidth | None = None  # it takes what is suggested, down to this
     standby: DiversityKinds = ()
+    protect: Literal["none", "link", "node"] = "none"
+    te_link: bool = False
 
     def __post_init__(self) -> None:
         if self.hold > self.setup_priority:
@@ -82,6 +135,16 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
             raise Invalid(problem, "hold-priority")
         if len(self.path) > MAX_HOPS:
             raise Invalid(f"has more than {MAX_HOPS} hops", "path")
+        if any(is_ipv6(prefix.address) != self.is_ipv6 for prefix in self.prefixes):
+            raise Invalid(
+                f"must be {'IPv6' if self.is_ipv6 else 'IPv4'}, as the tunnel is", "prefixes"
+            )
+        if self.te_link and self.is_ipv6:
+            raise Invalid(
+                "is for IPv4 tunnels, since a link's ends are named by router ID", "te-link"
+            )
+        if self.bidirectional and self.protect != "none":
+            raise Invalid("would leave the way back unprotected; use standby", "protect")
         if self.delegate and not self.server:
             raise Invalid("needs a server", "delegate")
         if self.standby and (self.path or self.delegate):
@@ -105,6 +168,10 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
         return self
 
     @property
+    def is_ipv6(self) -> bool:
+        return self.ipv6 or ":" in self.to
+
+    @property
     def hold(self) -> int:
         return self.setup_priority if self.hold_priority is None else self.hold_priority
 
@@ -118,7 +185,7 @@ class TunnelConfig(Goal, frozen=True, kw_only=True):
     @property
     def recorded(self) -> tuple[Recorded, ...]:
         """What hops are asked to record. By default, what is needed to check the promise."""
-        asked = self.record
+        asked = tuple(Recorded) if self.te_link and self.record is None else self.record
         if asked is None:
             goals: tuple[Goal, ...] = (self, *self.path)
             named = {bound.metric for goal in goals for bound in goal.bounds}

@@ -7,7 +7,15 @@ from typing import Annotated, Any, Literal
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix, parse_address
+from rsvpd.address import (
+    Address,
+    Prefix,
+    interface_id,
+    is_ipv6,
+    is_unicast,
+    parse_address,
+    parse_node,
+)
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
 from rsvpd.config.document import canonical, under
 from rsvpd.metrics import Affinities, Bound, Metric
@@ -32,18 +40,32 @@ def _bandwidth(text: str) -> int:
     return bandwidth
 
 
-def _host_address(text: str) -> Address:
+def _host_address(text: str, ipv6: bool | None = None) -> Address:
     address = parse_address(text)
-    if not address or address >> 28 >= 0b1110:
+    if not is_unicast(address):
         raise ValueError(f'"{text}" is not a unicast address')
+    if ipv6 not in (None, is_ipv6(address)):
+        raise ValueError(f'"{text}" is not an {"IPv6" if ipv6 else "IPv4"} address')
     return address
 
 
 def _network(text: str) -> Prefix:
-    prefix = Prefix.parse(text) if "/" in text else Prefix(parse_address(text))
+    prefix = Prefix.parse(text) if "/" in text else Prefix.host(parse_address(text))
     if prefix != prefix.network:
         raise ValueError(f'"{text}" has host bits set; the network is {prefix.network}')
     return prefix
+
+
+def _abstract_node(text: str) -> Prefix:
+    number = parse_node(text) if text[:2].upper() == "AS" else None
+    return Prefix.host(number) if number else _network(text)
+
+
+def _unnumbered(text: str) -> Address:
+    address = parse_node(text)
+    if address is None or interface_id(address) is None:
+        raise ValueError(f'"{text}" is not a router ID with an interface ID, such as 192.0.2.2%7')
+    return address
 
 
 def _place(text: str) -> str:
@@ -99,7 +121,13 @@ DiversityKinds = tuple[Literal["link", "node", "srlg"], ...]
 Secret = Annotated[Key, FromText(Key)]
 ListenAddress = Annotated[Address, FromText(parse_address)]
 HostAddress = Annotated[Address, FromText(_host_address)]
-RouterId = Annotated[Address, FromText(lambda text: 0 if text == "auto" else _host_address(text))]
+RouterId = Annotated[
+    Address, FromText(lambda text: 0 if text == "auto" else _host_address(text, False))
+]
+Ipv6Address = Annotated[Address, FromText(partial(_host_address, ipv6=True))]
+Unnumbered = Annotated[Address, FromText(_unnumbered)]
+AbstractNode = Annotated[Prefix, FromText(_abstract_node)]
+Count = Annotated[int, FromText(partial(parse_integer, low=1, high=10_000_000))]
 Network = Annotated[Prefix, FromText(_network)]
 Place = Annotated[str, FromText(_place)]  # an address, or a router's name in the topology
 Name = Annotated[str, FromText(_name)]

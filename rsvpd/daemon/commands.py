@@ -32,7 +32,7 @@ VIEWS: dict[str, Callable[[Router, str | None], Iterator[Row]]] = {
     view.__name__: view
     for view in (
         *(status.tunnels, status.sessions, status.interfaces, status.neighbors),
-        *(status.topology, status.counters),
+        *(status.topology, status.counters, status.bypasses),
         *(computation_status.servers, computation_status.clients, computation_status.reported),
     )
 }
@@ -89,7 +89,7 @@ def run_command(
             yield answer_row(question, replies[0], topology)
         case "tunnel-add":
             new = load(arguments, _NewTunnel)
-            handle(events.TunnelAdded(new.name, load(new.tunnel, TunnelConfig)))
+            handle(events.TunnelAdded(new.name, load(new.tunnel, TunnelConfig), new.tunnel))
         case "tunnel-delete":
             handle(events.TunnelDeleted(name or ""))
         case "tunnel-reoptimize":

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from rsvpd.address import Address
 from rsvpd.config.convert import keyed, load
 from rsvpd.config.document import ConfigError, Document, Invalid, under
-from rsvpd.config.router import RouterConfig, check_names
+from rsvpd.config.router import DEFAULT_SOCKET, DEFAULT_STATE, RouterConfig, check_names
 from rsvpd.config.servers import Services
 from rsvpd.daemon import plugins
 from rsvpd.daemon.streams import Contexts, load_certificates
@@ -67,7 +67,15 @@ def load_configuration(path: Path, sysctls: ProcSysctls, found_id: Address = 0) 
             raise Invalid("is required", "interfaces")
         context = context_of(config, path, sysctls)
         check_plugins(config, context)
-        config = replace(config, control_socket=str(context.folder / config.control_socket))
+        beside = (
+            DEFAULT_STATE
+            if config.control_socket == DEFAULT_SOCKET
+            else f"{config.control_socket}.state"
+        )
+        places = (
+            str(context.folder / it) for it in (config.control_socket, config.state_dir or beside)
+        )
+        config = replace(config, control_socket=next(places), state_dir=next(places))
         with under("topology"):
             source, topology = _open_source(config, context)
         if topology or not source:  # otherwise names can be known only at run time

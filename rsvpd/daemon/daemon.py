@@ -2,9 +2,10 @@
 
 import asyncio
 import logging
+import os
 import signal
 import time
-from collections.abc import AsyncGenerator, Coroutine
+from collections.abc import AsyncGenerator, Coroutine, Iterable
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,8 @@ from rsvpd.daemon.forwarding import Forwarding
 from rsvpd.daemon.intercept import Interception
 from rsvpd.daemon.journal import Journal
 from rsvpd.daemon.pacer import Pacer
-from rsvpd.daemon.rsvp_socket import ROUTED, RsvpSocket
+from rsvpd.daemon.rsvp_socket import ROUTED, Batch, RsvpSocket
+from rsvpd.daemon.store import Store
 from rsvpd.daemon.streams import Streams
 from rsvpd.daemon.sysctl import ProcSysctls
 from rsvpd.daemon.telemetry import Telemetry, advertisement
@@ -34,7 +36,6 @@ from rsvpd.router.router import Router
 from rsvpd.router.status import Row
 from rsvpd.signaling import actions, events
 from rsvpd.units import SECOND
-from rsvpd.wire.ip import Datagram
 
 log = logging.getLogger("rsvpd")
 
@@ -46,7 +47,7 @@ _ADVERTISE_SECONDS = 0.1
 
 
 async def serve(path: Path) -> None:
-    """Until SIGTERM or SIGINT. Raises `ConfigError`, or `Unavailable` if the host lacks something."""
+    """Until SIGTERM or SIGINT. Raises `ConfigError` or `Unavailable`."""
     sysctls = ProcSysctls()
     loaded = load_configuration(path, sysctls)
     if not loaded.config.router_id:
@@ -64,7 +65,7 @@ class Daemon:
         self._speaks_rsvp = self._loaded.config.speaks_rsvp
         self._socket: RsvpSocket | None = None
         self._journal = Journal()
-        self._forwarding = Forwarding(self.handle)
+        self._forwarding = Forwarding(self.handle_all)
         self._telemetry = Telemetry(self._loaded.context, self._forwarding.lsp_octets, self.handle)
         self._streams = Streams(self.handle)
         self._questions: Questions = asyncio.Queue()
@@ -75,34 +76,47 @@ class Daemon:
         self._topology_watch: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._host_lock = asyncio.Lock()
+        self._by_name: dict[str | None, events.HostInterface] = {None: ROUTED}
+        self._store: Store | None = None
+        self._stop = asyncio.Event()
+        self._keeps_forwarding = False
 
     async def run(self) -> None:
-        config, loop, stop = self._loaded.config, asyncio.get_running_loop(), asyncio.Event()
+        config, loop = self._loaded.config, asyncio.get_running_loop()
         for number in signal.SIGTERM, signal.SIGINT:
-            loop.add_signal_handler(number, stop.set)
+            loop.add_signal_handler(number, self._end, None)
+        loop.add_signal_handler(signal.SIGUSR1, self._end, True)
         loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
         async with AsyncExitStack() as undo:
             if self._speaks_rsvp:
-                self._socket = RsvpSocket(self._received, self._dropped)
+                self._socket = RsvpSocket(self._received, self._dropped, self._flush_store)
+            self._netlink = await undo.enter_async_context(AsyncIPRoute())
             control = ControlServer(Path(config.control_socket), self._answer)
             undo.callback(control.close)
-            undo.callback(self._sysctls.restore)
-            self._netlink = await undo.enter_async_context(AsyncIPRoute())
+            if self._speaks_rsvp:
+                self._store = Store(Path(config.state_dir or ""))
+                undo.push_async_callback(self._store.close)
+            host = await undo.enter_async_context(AsyncExitStack())
+            host.callback(self._sysctls.restore)
             changes = netlink.Changes()
             undo.callback(changes.close)
             dataplane = config.dataplane if self._speaks_rsvp else "none"
             await self._forwarding.start(dataplane, self._loaded.context)
-            undo.push_async_callback(self._forwarding.stop)
+            host.push_async_callback(self._forwarding.stop)
             self._interception = Interception(self._netlink, self._sysctls)
             if self._speaks_rsvp:
                 await self._interception.start()
-                undo.push_async_callback(self._interception.stop)
+                host.push_async_callback(self._interception.stop)
             undo.push_async_callback(self._wind_down)
 
             self._use_topology_of(self._loaded)
             await self._read_host()
             await self._streams.configure(config, self._loaded.certificates)
-            self.handle(events.Started())
+            stored, inherited = (
+                self._store.take() if self._store else {},
+                self._forwarding.inherited,
+            )
+            self.handle(events.Started(stored, inherited))
             if self._socket:
                 self._socket.start()
             self._spawn(self._forwarding.run())
@@ -113,14 +127,34 @@ class Daemon:
             self._spawn(plugins.keep_running("advertising", self._advertise))
             await control.start()
             log.info("rsvpd %s is running as %s", __version__, format_address(config.router_id))
-            await stop.wait()
-        log.info("stopped")
+            await self._stop.wait()
+            if self._keeps_forwarding:
+                host.pop_all()
+        log.info("stopped, with forwarding left in place" if self._keeps_forwarding else "stopped")
+
+    def _end(self, keep_forwarding: bool | None) -> None:
+        self._keeps_forwarding = (
+            self._loaded.config.restart.keep_forwarding
+            if keep_forwarding is None
+            else keep_forwarding
+        )
+        self._stop.set()
+
+    def _flush_store(self) -> None:
+        if self._store:
+            self._store.flush()
 
     def handle(self, event: events.Event) -> None:
-        for action in self.router.handle(event, self._now()):
+        self.handle_all((event,))
+
+    def handle_all(self, happened: Iterable[events.Event]) -> None:
+        for action in self.router.handle_all(happened, self._now()):
             match action:
                 case actions.Send():
                     self._send(action)
+                case actions.Remember():
+                    if self._store:
+                        self._store.remember(action.table, action.key, action.value)
                 case actions.Compute(background=True):
                     self._background.put_nowait(action)
                 case actions.Compute() | actions.FindRoute():
@@ -159,7 +193,8 @@ class Daemon:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        self.handle(events.Stopping())
+        if not self._keeps_forwarding:
+            self.handle(events.Stopping())
         await self._streams.close()
         if self._socket:
             await self._socket.close(_FAREWELL_SECONDS)
@@ -168,14 +203,20 @@ class Daemon:
 
     # Packets
 
-    def _received(self, index: int, datagram: Datagram) -> None:
-        name = self._hosts[index].name if index in self._hosts else f"#{index}"
-        self.handle(events.PacketReceived(name, datagram))
+    def _received(self, batch: Batch) -> None:
+        hosts = self._hosts
+        self.handle_all(
+            [
+                events.PacketReceived(
+                    hosts[index].name if index in hosts else f"#{index}", datagram
+                )
+                for index, datagram in batch
+            ]
+        )
 
     def _send(self, send: actions.Send) -> None:
-        for host in self._hosts.values() if send.interface else [ROUTED]:
-            if self._socket and host.name == (send.interface or ""):
-                self._socket.send(host, send.next_hop, send.datagram)
+        if self._socket and (host := self._by_name.get(send.interface)):
+            self._socket.send(host, send.next_hop, send.datagram)
 
     def _dropped(self, reason: str) -> None:
         self.router.node.counters.drops[reason] += 1
@@ -194,6 +235,9 @@ class Daemon:
             ours = tuple(host for host in hosts if host.name in chosen)
             await self._interception.prepare(ours)
             self._forwarding.submit(ours)
+            if self._socket:
+                self._socket.listen(ours)
+            self._by_name = {None: ROUTED, **{host.name: host for host in hosts}}
             self._hosts = {host.index: host for host in hosts}
             self.handle(events.InterfacesChanged(hosts))
             self._telemetry.follow(self.router.node.interfaces.values())
@@ -270,6 +314,11 @@ class Daemon:
         if request.get("command") == "events":
             async for report in self._journal.read(bool(request.get("follow"))):
                 yield report
+        elif request.get("command") == "stop":
+            asyncio.get_running_loop().call_later(
+                _POLL_SECONDS, self._end, True if request.get("keep_forwarding") else None
+            )
+            yield {"pid": os.getpid()}
         elif request.get("command") == "reload":
             yield {"file": str(self._path), "warnings": await self._reload()}
         else:
@@ -283,3 +332,6 @@ class Daemon:
                     row["dataplane"] = self._forwarding.name
                 yield row
                 await pacer.breathe()
+            self._flush_store()
+            if self._store and self._store.trouble and request.get("command") == "tunnel-add":
+                yield {"warning": f"it will not survive a restart: {self._store.trouble}"}

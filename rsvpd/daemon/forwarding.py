@@ -1,29 +1,34 @@
-"""The data plane in use, and the queue that gives it one change at a time."""
+"""The data plane in use, and the queue that gives it its changes in order."""
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 
 from rsvpd.daemon import plugins
-from rsvpd.plugin import Context, DataPlane, LabelTaken, Unavailable
+from rsvpd.daemon.pacer import Pacer
+from rsvpd.plugin import Context, DataPlane, LabelTaken, Prefix, Unavailable
 from rsvpd.signaling.actions import Install, Uninstall
 from rsvpd.signaling.events import HostInterface, Installed
 
 log = logging.getLogger("rsvpd")
 
 _PATIENCE_SECONDS = 10
-_BATCH = 32
+_MOST_INSTALLS = 1024  # at one go: after a failure, packets move before any message is built
+_ANSWERS = 64
 
 Change = Install | Uninstall | tuple[HostInterface, ...]
 
 
 class Forwarding:
-    def __init__(self, installed: Callable[[Installed], None]) -> None:
+    def __init__(self, installed: Callable[[list[Installed]], None]) -> None:
         self.name = "none"
         self._plane: DataPlane | None = None
         self._failure: Unavailable | None = None
         self._installed = installed
-        self._changes: asyncio.Queue[Change] = asyncio.Queue()
+        self._changes: deque[Change] = deque()
+        self._news = asyncio.Event()
+        self.inherited: frozenset[int | Prefix] = frozenset()
 
     async def start(self, choice: str, context: Context) -> None:
         """Raises `Unavailable` if the one that was named cannot start."""
@@ -33,24 +38,29 @@ class Forwarding:
             await self._open(choice, context)
 
     def submit(self, change: Change) -> None:
-        self._changes.put_nowait(change)
+        self._changes.append(change)
+        self._news.set()
 
     async def lsp_octets(self, interface: str) -> int | None:
         return await self._plane.lsp_octets(interface) if self._plane else None
 
     async def run(self) -> None:
+        changes, pacer = self._changes, Pacer()
         while True:
-            for _ in range(_BATCH):
-                change = await self._changes.get()
-                error = await self._apply(change)
-                if isinstance(change, Install):
-                    taken = isinstance(error, LabelTaken)
-                    self._installed(
-                        Installed(change.ticket, plugins.explain(error) if error else None, taken)
-                    )
-                elif error:
-                    log.warning("the %s data plane: %s", self.name, plugins.explain(error))
-            await asyncio.sleep(0)
+            if not changes:
+                self._news.clear()
+                await self._news.wait()
+            installs: list[Install] = []
+            while changes and isinstance(changes[0], Install) and len(installs) < _MOST_INSTALLS:
+                installs.append(changes[0])
+                changes.popleft()
+            if installs:
+                answers = await self._install(installs)
+                for start in range(0, len(answers), _ANSWERS):
+                    self._installed(answers[start : start + _ANSWERS])
+                    await pacer.breathe()
+            else:
+                await self._apply(changes.popleft(), pacer)
 
     async def stop(self) -> None:
         try:
@@ -76,28 +86,50 @@ class Forwarding:
     async def _open(self, name: str, context: Context) -> None:
         try:
             plane: DataPlane = plugins.find("dataplane", name)(context)
-            await plane.start()
+            self.inherited = frozenset(await plane.start())
         except Exception as error:
             raise Unavailable(plugins.explain(error)) from None
         self.name, self._plane = name, plane
 
-    async def _apply(self, change: Change) -> Exception | None:
-        if self._plane is None:
-            return self._failure if isinstance(change, Install) and change.entries else None
+    async def _install(self, installs: list[Install]) -> list[Installed]:
+        entries = [entry for install in installs for entry in install.entries]
+        outcomes: Sequence[Exception | None] = [self._failure] * len(entries)
+        try:
+            if self._plane:
+                async with asyncio.timeout(_PATIENCE_SECONDS):
+                    outcomes = await self._plane.install_all(entries)
+        except Exception as error:
+            outcomes = [_plainly(error)] * len(entries)
+        if not any(outcomes):
+            return [Installed(install.ticket) for install in installs]
+        answers, each = [], iter(outcomes)
+        for install in installs:
+            failure = next(filter(None, [next(each, None) for _ in install.entries]), None)
+            answers.append(
+                Installed(
+                    install.ticket,
+                    plugins.explain(failure) if failure else None,
+                    isinstance(failure, LabelTaken),
+                )
+            )
+        return answers
+
+    async def _apply(self, change: Change, pacer: Pacer) -> None:
         try:
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                if isinstance(change, tuple):
+                if self._plane and isinstance(change, tuple):
                     await self._plane.attach(change)
-                else:
-                    apply = (
-                        self._plane.install
-                        if isinstance(change, Install)
-                        else self._plane.uninstall
-                    )
-                    for entry in change.entries:
-                        await apply(entry)
-        except TimeoutError:
-            return Unavailable(f"no answer in {_PATIENCE_SECONDS} s")
+                elif self._plane and isinstance(change, Uninstall):
+                    for match in change.matches:
+                        await self._plane.uninstall(match)
+                        await pacer.breathe()
         except Exception as error:
-            return error
-        return None
+            log.warning("the %s data plane: %s", self.name, plugins.explain(_plainly(error)))
+
+
+def _plainly(error: Exception) -> Exception:
+    return (
+        Unavailable(f"no answer in {_PATIENCE_SECONDS} s")
+        if isinstance(error, TimeoutError)
+        else error
+    )

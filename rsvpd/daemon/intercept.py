@@ -8,12 +8,14 @@ destination must exist. A rule after `main` gives RSVP a route of last resort.
 import errno
 import logging
 import os
+import socket
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 from pyroute2 import NetlinkError
 
+from rsvpd.address import is_ipv6
 from rsvpd.daemon.sysctl import ProcSysctls
 from rsvpd.plugin import ROUTE_PROTOCOL, Unavailable
 from rsvpd.signaling.events import HostInterface
@@ -32,7 +34,7 @@ _ROUTE = {"dst": "0.0.0.0/0", "oif": _LOOPBACK, "table": TABLE, "proto": ROUTE_P
 class Interception:
     def __init__(self, netlink: Any, sysctls: ProcSysctls) -> None:
         self._netlink, self._sysctls = netlink, sysctls
-        self._prepared: dict[str, int] = {}
+        self._prepared: dict[str, tuple[int, bool]] = {}
         self._raised_loopback = False
         self.obstacles: dict[str, list[str]] = {}
 
@@ -47,12 +49,17 @@ class Interception:
             log.warning("%s", _obstacle(f"ip route add default dev lo table {TABLE}", error))
 
     async def prepare(self, interfaces: Iterable[HostInterface]) -> None:
-        wanted = {interface.name: interface.index for interface in interfaces}
+        wanted = {
+            it.name: (it.index, it.up and any(is_ipv6(own.address) for own in it.addresses))
+            for it in interfaces
+        }
         for name in [name for name, index in self._prepared.items() if wanted.get(name) != index]:
             await self._release(name)
         for name in wanted.keys() - self._prepared.keys():
             self._prepared[name] = wanted[name]
             self.obstacles[name] = self._set_sysctls(name) + await self._add_rule(name)
+            if wanted[name][1]:
+                self.obstacles[name] += await self._prepare_ipv6(name, wanted[name][0])
             for obstacle in self.obstacles[name]:
                 log.warning("Paths may not get through %s: %s", name, obstacle)
 
@@ -83,9 +90,20 @@ class Interception:
                     obstacles.append(str(error))
         return obstacles
 
-    async def _add_rule(self, name: str) -> list[str]:
+    async def _prepare_ipv6(self, name: str, index: int) -> list[str]:
+        """A route by `lo` would reject, so the last resort is the interface itself."""
         try:
-            await self._netlink.rule("add", **_rule(name))
+            self._sysctls.set("net/ipv6/conf/all/forwarding", 1)
+            await self._netlink.route("replace", **_route6(index))
+        except Unavailable as error:
+            return [str(error)]
+        except NetlinkError as error:
+            return [_obstacle(f"ip -6 route add default dev {name} table {TABLE}", error)]
+        return await self._add_rule(name, socket.AF_INET6)
+
+    async def _add_rule(self, name: str, family: int = socket.AF_INET) -> list[str]:
+        try:
+            await self._netlink.rule("add", family=family, **_rule(name))
         except NetlinkError as error:
             if error.code != errno.EEXIST:  # left by a daemon that was killed
                 rule = f"pref {RULE_PRIORITY} iif {name} ipproto {RSVP_PROTOCOL} lookup {TABLE}"
@@ -93,10 +111,19 @@ class Interception:
         return []
 
     async def _release(self, name: str) -> None:
-        del self._prepared[name], self.obstacles[name]
+        index, ipv6 = self._prepared.pop(name)
+        del self.obstacles[name]
+        if ipv6:
+            with suppress(NetlinkError):
+                await self._netlink.rule("del", family=socket.AF_INET6, **_rule(name))
+                await self._netlink.route("del", **_route6(index))
         self._sysctls.restore(f"{_CONF}/{name}/")
         with suppress(NetlinkError):
             await self._netlink.rule("del", **_rule(name))
+
+
+def _route6(index: int) -> dict[str, object]:
+    return _ROUTE | {"dst": "::/0", "family": socket.AF_INET6, "oif": index, "priority": index}
 
 
 def _rule(name: str) -> dict[str, object]:

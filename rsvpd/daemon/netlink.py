@@ -8,16 +8,18 @@ from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
-from rsvpd.address import Address, Prefix, format_address, parse_address
+from rsvpd.address import Address, Prefix, format_address, is_ipv6, is_loopback, parse_address
 from rsvpd.signaling.events import HostInterface
 
-_RTMGRP_LINK, _RTMGRP_IPV4_IFADDR = 0x01, 0x10
+_RTMGRP_LINK, _RTMGRP_IFADDR = 0x01, 0x110
 _IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
 
 
 async def read_interfaces(netlink: Any) -> tuple[HostInterface, ...]:
     addresses: dict[int, list[Prefix]] = defaultdict(list)
-    async for entry in await netlink.addr("dump", family=socket.AF_INET):
+    async for entry in await netlink.addr("dump"):
+        if entry["family"] == socket.AF_INET6 and entry["scope"]:
+            continue  # a link-local address names no link in a route
         local = parse_address(entry.get("local") or entry.get("address"))
         addresses[entry["index"]].append(Prefix(local, entry["prefixlen"]))
     return tuple(
@@ -36,6 +38,8 @@ async def read_interfaces(netlink: Any) -> tuple[HostInterface, ...]:
 
 async def find_route(netlink: Any, address: Address) -> tuple[int, Address | None] | None:
     """The interface index and the gateway that the kernel would use."""
+    if address >> 129:  # no IP address
+        return None
     try:
         (route,) = await netlink.route("get", dst=format_address(address))
     except NetlinkError:
@@ -52,7 +56,7 @@ class Changes:
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._socket.bind((0, _RTMGRP_LINK | _RTMGRP_IPV4_IFADDR))
+        self._socket.bind((0, _RTMGRP_LINK | _RTMGRP_IFADDR))
         self._socket.setblocking(False)
 
     async def wait(self) -> None:
@@ -72,6 +76,6 @@ async def await_router_id() -> Address:
             while True:
                 hosts = await read_interfaces(netlink)
                 held = [it.address for host in hosts if host.name == "lo" for it in host.addresses]
-                if usable := [it for it in held if it >> 24 != 127 and it < 2**32]:
+                if usable := [it for it in held if not (is_loopback(it) or is_ipv6(it))]:
                     return min(usable)
                 await changes.wait()

@@ -1,60 +1,97 @@
-"""The raw socket for IP protocol 46. Reading is batched and sending is paced."""
+"""The raw sockets for IP protocol 46. Reading is batched and sending is paced.
+
+Each interface has its own, so that a flood on one fills no other's buffer. A last one takes what
+comes by any other interface, which may be a computation message.
+"""
 
 import asyncio
+import ctypes
 import logging
 import socket
 import struct
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import lru_cache, partial
+from typing import Any
 
-from rsvpd.address import Address, format_address
+from rsvpd.address import Address, format_address, is_ipv6, unpack_address
 from rsvpd.plugin import Unavailable
+from rsvpd.signaling.delivery import ANY_PATH_MTU
 from rsvpd.signaling.events import HostInterface
 from rsvpd.wire.ip import RSVP_PROTOCOL, Datagram
+from rsvpd.wire.malformed import Malformed
 
 log = logging.getLogger("rsvpd")
 
 _IP_ROUTER_ALERT, _IP_PKTINFO = 5, 8
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
-_PKTINFO = struct.Struct("i8x")
+_IPV6_ROUTER_ALERT, _IPV6_ROUTER_ALERT_ISOLATE, _ALERT_FOR_RSVP = 22, 30, 1
+_SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX = 26, 32, 33, 62
+_PKTINFO, _PKTINFO6 = struct.Struct("i8x"), struct.Struct("16si")
 # The default buffers hold 256 packets, and one dead neighbour's ARP queue would fill the sender's.
 _BUFFER = 32 * 2**20
 _BATCH = 64
 _PAUSE_SECONDS = 0.001  # after each full batch sent
 _MOST_QUEUED = 500_000
 
-# Stands for whichever interface IP routing picks. Its MTU is one that any path has.
-ROUTED = HostInterface("", 0, True, 1280, ())
+# Stands for whichever interface IP routing picks.
+ROUTED = HostInterface("", 0, True, ANY_PATH_MTU, ())
+
+Batch = list[tuple[int, Datagram]]  # with the index of the arrival interface
 
 
 class RsvpSocket:
     def __init__(
-        self, received: Callable[[int, Datagram], None], dropped: Callable[[str], None]
+        self,
+        received: Callable[[Batch], None],
+        dropped: Callable[[str], None],
+        before_sending: Callable[[], None],
     ) -> None:
-        """`received` gets the index of the arrival interface; `dropped` a reason."""
+        """`dropped` gets a reason."""
         try:
-            self._socket = raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, RSVP_PROTOCOL)
+            self._ipv4 = _open(socket.AF_INET, RSVP_PROTOCOL)
         except PermissionError:
             advice = "run it as root, or give it CAP_NET_RAW and CAP_NET_ADMIN"
             raise Unavailable(f"rsvpd may not open a raw socket: {advice}") from None
-        for option in socket.IP_HDRINCL, _IP_ROUTER_ALERT, _IP_PKTINFO:
-            raw.setsockopt(socket.IPPROTO_IP, option, 1)
-        for forced, capped in (
-            (_SO_SNDBUFFORCE, socket.SO_SNDBUF),
-            (_SO_RCVBUFFORCE, socket.SO_RCVBUF),
-        ):
-            try:
-                raw.setsockopt(socket.SOL_SOCKET, forced, _BUFFER)
-            except PermissionError:  # in a user namespace
-                raw.setsockopt(socket.SOL_SOCKET, capped, _BUFFER)
-        raw.setblocking(False)
-        self._received, self._dropped = received, dropped
+        self._received, self._dropped, self._before_sending = received, dropped, before_sending
+        self._ipv6: socket.socket | None = None
+        self._general = [self._ipv4]
+        with suppress(OSError):  # a kernel without IPv6
+            self._general.append(_open(socket.AF_INET6, RSVP_PROTOCOL))
+            self._ipv6 = _open(socket.AF_INET6, socket.IPPROTO_RAW)
+        self._bound: dict[tuple[int, bool], list[socket.socket]] = {}
         self._queue: deque[tuple[bytes, int, Address]] = deque()
         self._identification = 0
         self._loop = asyncio.get_running_loop()
+        self._started = False
 
     def start(self) -> None:
-        self._loop.add_reader(self._socket, self._read)
+        self._started = True
+        for raw in *self._general, *(it for sockets in self._bound.values() for it in sockets):
+            self._watch(raw)
+
+    def listen(self, interfaces: Iterable[HostInterface]) -> None:
+        hosts = list(interfaces)
+        wanted = {(it.index, False) for it in hosts}
+        wanted |= {
+            (it.index, True) for it in hosts if any(is_ipv6(own.address) for own in it.addresses)
+        }
+        if wanted == self._bound.keys():
+            return
+        for key in self._bound.keys() - wanted:
+            self._close(self._bound.pop(key))
+        for index, ipv6 in wanted - self._bound.keys():
+            try:
+                self._bound[index, ipv6] = sockets = _open_on(index, ipv6)
+            except OSError as error:
+                log.warning("cannot listen on interface %d: %s", index, error.strerror)
+                continue
+            for raw in sockets if self._started else ():
+                self._watch(raw)
+        for raw in self._general:
+            _pass_over(
+                raw, [index for index, ipv6 in self._bound if ipv6 == (raw is not self._ipv4)]
+            )
 
     def send(self, interface: HostInterface, next_hop: Address, datagram: Datagram) -> None:
         """Send to a neighbour, whatever the routing table says of the destination."""
@@ -65,34 +102,63 @@ class RsvpSocket:
             self._loop.call_soon(self._flush)
         self._identification = self._identification % 0xFFFF + 1
         for packet in datagram.encode(interface.mtu, self._identification):
-            self._queue.append((packet, interface.index, next_hop))
+            # A Hello must not wait behind a burst, but a signed one must keep its place.
+            urgent = (
+                datagram.payload[1] == 20
+                and datagram.payload[10] != 4
+                and len(self._queue) > _BATCH
+            )
+            (self._queue.appendleft if urgent else self._queue.append)(
+                (packet, interface.index, next_hop)
+            )
 
     async def close(self, seconds: float) -> None:
         """Stop reading, and give what is queued this long to leave."""
-        self._loop.remove_reader(self._socket)
+        for sockets in self._bound.values():
+            self._close(sockets)
+        for raw in self._general:
+            self._loop.remove_reader(raw)
         deadline = self._loop.time() + seconds
         while self._queue and self._loop.time() < deadline:
             await asyncio.sleep(_PAUSE_SECONDS)
         self._queue.clear()
-        self._socket.close()
+        self._close(filter(None, (*self._general, self._ipv6)))
 
-    def _read(self) -> None:
-        for _ in range(_BATCH):
+    def _watch(self, raw: socket.socket) -> None:
+        self._loop.add_reader(
+            raw, partial(self._read, raw, raw.family == socket.AF_INET6, raw.proto == RSVP_PROTOCOL)
+        )
+
+    def _close(self, sockets: Iterable[socket.socket]) -> None:
+        for raw in sockets:
+            self._loop.remove_reader(raw)
+            raw.close()
+
+    def _read(self, raw: socket.socket, ipv6: bool, for_us: bool) -> None:
+        batch: Batch = []
+        octets = 0
+        while len(batch) < _BATCH and octets < _BATCH * 256:  # a Bundle counts as several
             try:
-                packet, ancillary, _, _ = self._socket.recvmsg(
-                    0xFFFF, socket.CMSG_SPACE(_PKTINFO.size)
-                )
+                packet, ancillary, _, source = raw.recvmsg(0xFFFF, 128)
+                octets += len(packet)
+                if ipv6:
+                    batch.append(_read_ipv6(packet, ancillary, source[0], for_us))
+                else:
+                    batch.append((_PKTINFO.unpack(ancillary[0][2])[0], Datagram.decode(packet)))
             except OSError:
-                return
-            (index,) = _PKTINFO.unpack(ancillary[0][2])
-            self._received(index, Datagram.decode(packet))
+                break
+            except Malformed as malformed:
+                self._dropped(malformed.reason)
+        self._received(batch)
 
     def _flush(self) -> None:
-        for _ in range(min(_BATCH, len(self._queue))):
+        self._before_sending()
+        for _ in range(min(2 * _BATCH, len(self._queue))):
             packet, index, next_hop = self._queue[0]
-            by = [(socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(index))]
             try:
-                self._socket.sendmsg([packet], by, 0, (format_address(next_hop), 0))
+                (self._ipv6 if self._ipv6 and is_ipv6(next_hop) else self._ipv4).sendmsg(
+                    [packet], *_way(index, next_hop)
+                )
             except BlockingIOError:
                 break
             except OSError as error:  # the link has just gone; soft state copes
@@ -101,3 +167,76 @@ class RsvpSocket:
             self._queue.popleft()
         if self._queue:
             self._loop.call_later(_PAUSE_SECONDS, self._flush)
+
+
+@lru_cache(maxsize=4096)
+def _way(
+    index: int, next_hop: Address
+) -> tuple[list[tuple[int, int, bytes]], int, tuple[str, int]]:
+    by = socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(index)
+    by6 = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, _PKTINFO6.pack(b"", index)
+    return [by6 if is_ipv6(next_hop) else by], 0, (format_address(next_hop), 0)
+
+
+def _read_ipv6(
+    packet: bytes, ancillary: list[Any], source: str, for_us: bool
+) -> tuple[int, Datagram]:
+    """Only a passing packet comes with its header."""
+    told = {kind: data for _, kind, data in ancillary}
+    destination, index = _PKTINFO6.unpack(told[socket.IPV6_PKTINFO])
+    if not for_us:
+        return index, Datagram.decode(packet)
+    sender = unpack_address(socket.inet_pton(socket.AF_INET6, source.partition("%")[0]))
+    return index, Datagram(
+        sender, unpack_address(destination), packet, *struct.unpack("i", told[socket.IPV6_HOPLIMIT])
+    )
+
+
+def _open(family: int, protocol: int) -> socket.socket:
+    raw = socket.socket(family, socket.SOCK_RAW, protocol)
+    level, options = (
+        (socket.IPPROTO_IP, (socket.IP_HDRINCL, _IP_PKTINFO))
+        if family == socket.AF_INET
+        else (socket.IPPROTO_IPV6, (socket.IPV6_RECVPKTINFO, socket.IPV6_RECVHOPLIMIT))
+    )
+    for option in options:
+        raw.setsockopt(level, option, 1)
+    for forced, capped in (_SO_SNDBUFFORCE, socket.SO_SNDBUF), (_SO_RCVBUFFORCE, socket.SO_RCVBUF):
+        try:
+            raw.setsockopt(socket.SOL_SOCKET, forced, _BUFFER)
+        except PermissionError:  # in a user namespace
+            raw.setsockopt(socket.SOL_SOCKET, capped, _BUFFER)
+    raw.setblocking(False)
+    return raw
+
+
+def _open_on(index: int, ipv6: bool) -> list[socket.socket]:
+    """IPv6 hands a passing packet only to a socket for no protocol, so it takes two."""
+    sockets = (
+        [_open(socket.AF_INET6, it) for it in (RSVP_PROTOCOL, socket.IPPROTO_RAW)]
+        if ipv6
+        else [_open(socket.AF_INET, RSVP_PROTOCOL)]
+    )
+    for raw in sockets:
+        raw.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, index)
+    if ipv6:
+        sockets[1].setsockopt(socket.IPPROTO_IPV6, _IPV6_ROUTER_ALERT_ISOLATE, 1)
+        sockets[1].setsockopt(socket.IPPROTO_IPV6, _IPV6_ROUTER_ALERT, _ALERT_FOR_RSVP)
+    else:
+        sockets[0].setsockopt(socket.IPPROTO_IP, _IP_ROUTER_ALERT, 1)
+    return sockets
+
+
+def _pass_over(raw: socket.socket, indexes: list[int]) -> None:
+    """A classic BPF program that drops what arrives by these interfaces."""
+    load, unless_equal, give, arrival = 0x20, 0x15, 0x06, 2**32 - 0x1000 + 8
+    steps = [(load, 0, 0, arrival)]
+    for index in indexes:
+        steps += (unless_equal, 0, 1, index), (give, 0, 0, 0)
+    steps.append((give, 0, 0, 2**32 - 1))
+    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+    raw.setsockopt(
+        socket.SOL_SOCKET,
+        _SO_ATTACH_FILTER,
+        struct.pack("HP", len(steps), ctypes.addressof(program)),
+    )

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from rsvpd.address import Address
+from rsvpd.address import Address, ip_of, is_ipv6
 from rsvpd.config.router import MEASURED
 from rsvpd.daemon import plugins
 from rsvpd.metrics import Metric
@@ -84,13 +84,9 @@ def _sources_of(interface: Interface) -> dict[str, dict[str, Any]]:
 
 
 def _neighbor(interface: Interface) -> Address | None:
-    """From the topology, or the only other address of a /30 or /31."""
-    if interface.advertised:
-        return interface.advertised.remote
-    for own in interface.addresses:
-        if own.length in (30, 31):
-            return own.address ^ (3 if own.length == 30 else 1)
-    return None
+    """Its IPv4 address: from the topology, or the only other one of a /30 or /31."""
+    known = [interface.advertised.remote] if interface.advertised else []
+    return next((ip_of(it) for it in known + interface.far_ends if not is_ipv6(it)), None)
 
 
 def _checked(metric: Metric, value: float) -> float:

@@ -1,13 +1,13 @@
 """What both kinds of lab work out from a lab file: its IP routes, and changes to its links."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from heapq import heappop, heappush
 from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import Prefix
+from rsvpd.address import IPV6, Address, Prefix, is_ipv6
 from rsvpd.config.convert import keyed, load
 from rsvpd.config.document import Invalid
 from rsvpd.config.network import Cable, End, NetworkFile
@@ -82,12 +82,22 @@ def is_measured(network: NetworkFile, cable: Cable) -> bool:
 def ip_routes(network: NetworkFile, router: str, down: Set[int]) -> dict[Prefix, tuple[End, End]]:
     """What an IGP would give a router: a first hop to every router ID and remote link."""
     live = [cable for index, cable in enumerate(network.cables) if index not in down]
+    return _routes(network, router, live, 0) | _routes(network, router, live, IPV6)
+
+
+def _routes(
+    network: NetworkFile, router: str, cables: list[Cable], family: Address
+) -> dict[Prefix, tuple[End, End]]:
+    def alike(prefixes: Iterable[Prefix]) -> list[Prefix]:
+        return [it.network for it in prefixes if is_ipv6(it.address) == is_ipv6(family)]
+
+    live = [cable for cable in cables if cable.ends[0].gateway(family)]
     leaving: dict[str, list[tuple[Cable, End, End]]] = {name: [] for name in network.configs}
     for cable in live:
         for near, far in cable.ends, cable.ends[::-1]:
             leaving[near.router].append((cable, near, far))
     routes: dict[Prefix, tuple[End, End]] = {}
-    connected = {near.address.network for _, near, _ in leaving[router]}
+    connected = {it for _, near, _ in leaving[router] for it in alike(near.numbered)}
     reached = set()
     queue: list[tuple[int, int, str, tuple[End, End] | None]] = [(0, 0, router, None)]
     serial = 0
@@ -97,10 +107,11 @@ def ip_routes(network: NetworkFile, router: str, down: Set[int]) -> dict[Prefix,
             continue
         reached.add(name)
         if first:
-            routes[Prefix(network.router_ids[name])] = first
+            routes |= dict.fromkeys(alike(map(Prefix.host, network.loopbacks(name))), first)
         for cable, near, far in leaving[name]:
-            if first and near.address.network not in connected:
-                routes.setdefault(near.address.network, first)
+            for subnet in alike(near.numbered):
+                if first and subnet not in connected:
+                    routes.setdefault(subnet, first)
             metric = DEFAULT_METRIC if cable.config.igp_metric is None else cable.config.igp_metric
             serial += 1
             heappush(queue, (cost + metric, serial, far.router, first or (near, far)))

@@ -1,16 +1,17 @@
 """The same routers on an in-memory network with a virtual clock. A seed replays a run exactly."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from random import Random
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, json
 from msgspec.structs import asdict, replace
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address, Prefix, ip_of
 from rsvpd.config.convert import convert, keyed, load
 from rsvpd.config.network import End, NetworkFile
 from rsvpd.config.router import RouterConfig
@@ -115,6 +116,7 @@ class SimulatedRouter:
         self.config = simulation.network.configs[name]
         self.ports: dict[str, Port] = {}
         self.forwarding: dict[int | Prefix, actions.ForwardingEntry] = {}
+        self.stored: dict[str, dict[str, Any]] = {}  # its state directory
         self.install_error: str | None = None  # if set, the data plane refuses everything
         self.reports: list[actions.Report] = []
         self._settings = simulation.network.settings[name]
@@ -131,13 +133,15 @@ class SimulatedRouter:
         self._wake = None
         self.read_topology()
         self.read_host()
-        self.handle(events.Started())
+        self.handle(events.Started(deepcopy(self.stored), frozenset(self.forwarding)))
 
-    def stop(self, *, crash: bool = False) -> None:
+    def stop(self, *, crash: bool = False, keep_forwarding: bool = False) -> None:
+        """With `keep_forwarding` a crash is the daemon's alone, as over a kernel that has MPLS."""
         if not crash:
             self.handle(events.Stopping())
         self._router = None
-        self.forwarding.clear()
+        if not keep_forwarding:
+            self.forwarding.clear()
         self.simulation.streams.reset(self)
 
     def reload(self, **keys: Any) -> None:
@@ -178,13 +182,21 @@ class SimulatedRouter:
 
     def read_host(self) -> None:
         simulation = self.simulation
-        hosts = [events.HostInterface("lo", 1, True, 65536, (Prefix(self.config.router_id),))]
+        hosts = [
+            events.HostInterface(
+                "lo",
+                1,
+                True,
+                65536,
+                tuple(map(Prefix.host, simulation.network.loopbacks(self.name))),
+            )
+        ]
         for name, port in self.ports.items():
             up, mtu = (
                 port.cable not in simulation.down,
                 simulation.network.cables[port.cable].config.mtu,
             )
-            hosts.append(events.HostInterface(name, len(hosts) + 1, up, mtu, (port.near.address,)))
+            hosts.append(events.HostInterface(name, len(hosts) + 1, up, mtu, port.near.numbered))
         self.handle(events.InterfacesChanged(tuple(hosts)))
 
     def handle(self, event: events.Event) -> None:
@@ -214,7 +226,10 @@ class SimulatedRouter:
                 if action.interface is None:
                     source = action.datagram.source or self.config.router_id
                     self._route(replace(action.datagram, source=source))
-                elif action.next_hop == self.ports[action.interface].far.address.address:
+                elif any(
+                    action.next_hop == ip_of(it.address)
+                    for it in self.ports[action.interface].far.addresses
+                ):
                     self._transmit(self.ports[action.interface], action.datagram, routed=False)
             case actions.Compute():
                 result = finish(action.search(router.node.ted.topology()))
@@ -228,8 +243,13 @@ class SimulatedRouter:
                 )
                 return events.Installed(action.ticket, error)
             case actions.Uninstall():
-                for entry in action.entries:
-                    self.forwarding.pop(entry.match, None)
+                for match in action.matches:
+                    self.forwarding.pop(match, None)
+            case actions.Remember():
+                table = self.stored.setdefault(action.table, {})
+                table[action.key] = json.decode(json.encode(action.value))
+                if action.value is None:
+                    del table[action.key]
             case actions.Report():
                 self.reports.append(action)
             case _:
@@ -242,13 +262,18 @@ class SimulatedRouter:
         if not matches:
             return events.RouteFound(ticket, None)
         near, far = routes[max(matches, key=lambda prefix: prefix.length)]
-        return events.RouteFound(ticket, near.interface, far.address.address)
+        return events.RouteFound(ticket, near.interface, far.gateway(address))
 
     def _route(self, datagram: Datagram) -> None:
         """As the kernel would, whether or not the daemon runs."""
         ports = self.ports.values()
         name = next(
-            (it.near.interface for it in ports if datagram.destination in it.near.address), None
+            (
+                it.near.interface
+                for it in ports
+                if any(datagram.destination in own for own in it.near.numbered)
+            ),
+            None,
         )
         if (name := name or self._find_route(0, datagram.destination).interface) and datagram.ttl:
             self._transmit(self.ports[name], datagram, routed=True)

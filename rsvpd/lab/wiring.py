@@ -12,13 +12,21 @@ from typing import Any
 from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl.tcmsg import sched_netem, tcmsg
 
-from rsvpd.address import Prefix, format_address
+from rsvpd.address import Prefix, format_address, is_ipv6
 from rsvpd.config.network import End, NetworkFile
 from rsvpd.lab.namespaces import Namespace, die_with_parent
 from rsvpd.lab.plan import Impairment, ip_routes
 
 _LOOPBACK = 1
 _IGP_METRIC = 20  # as FRR's routes have
+_ON_LINK = 4
+_SETTINGS = {
+    "ipv4/ip_forward": 1,
+    "ipv4/conf/all/rp_filter": 0,
+    "ipv6/conf/all/forwarding": 1,
+    "ipv6/conf/all/keep_addr_on_down": 1,
+    "ipv6/conf/all/accept_dad": 0,
+}
 _HANDLE = 0x10000
 _NEW_QDISC, _CREATE_OR_REPLACE = 36, 0x505
 _NETEM_QUEUE = {"limit": 100_000, "rate": "30gbit"}  # with a rate, jitter does not reorder
@@ -82,9 +90,18 @@ class Wiring:
                         if prefix not in new:
                             await netlink.route("del", **route)
                         elif new[prefix] != old.get(prefix):
-                            gateway = format_address(new[prefix][1].address.address)
-                            source = format_address(self._network.router_ids[name])
-                            await netlink.route("replace", gateway=gateway, prefsrc=source, **route)
+                            await netlink.route(
+                                "replace", **route, **self._way(name, prefix, *new[prefix])
+                            )
+
+    def _way(self, router: str, prefix: Prefix, near: End, far: End) -> dict[str, Any]:
+        way = {
+            "gateway": format_address(far.gateway(prefix.address) or 0),
+            "oif": socket.if_nametoindex(near.interface),
+        }
+        if not is_ipv6(prefix.address):
+            way["prefsrc"] = format_address(self._network.router_ids[router])
+        return way if near.numbered else way | {"flags": _ON_LINK}
 
     async def close(self) -> None:
         if self._relay and self._relay.stdin:
@@ -122,22 +139,28 @@ class Wiring:
 
     async def _address(self, name: str) -> None:
         async with self._inside(name) as netlink:
-            for setting, value in ("ip_forward", 1), ("conf/all/rp_filter", 0):
+            for setting, value in _SETTINGS.items():
                 with suppress(OSError):  # the daemon names what is then in its way
-                    Path("/proc/sys/net/ipv4", setting).write_text(str(value))
-            router_id = format_address(self._network.router_ids[name])
-            await netlink.link("set", index=_LOOPBACK, state="up")
-            await netlink.addr("add", index=_LOOPBACK, address=router_id, prefixlen=32)
-            for end in (end for cable in self._network.cables for end in cable.ends):
-                if end.router == name:
-                    own, address = (
-                        socket.if_nametoindex(end.interface),
-                        format_address(end.address.address),
-                    )
+                    Path("/proc/sys/net", setting).write_text(str(value))
+            held = {"lo": tuple(map(Prefix.host, self._network.loopbacks(name)))}
+            held |= {
+                end.interface: end.numbered
+                for cable in self._network.cables
+                for end in cable.ends
+                if end.router == name
+            }
+            for interface, addresses in held.items():
+                index = socket.if_nametoindex(interface)
+                with suppress(OSError):
+                    Path(f"/proc/sys/net/ipv6/conf/{interface}/accept_dad").write_text("0")
+                for own in addresses:
                     await netlink.addr(
-                        "add", index=own, address=address, prefixlen=end.address.length
+                        "add",
+                        index=index,
+                        address=format_address(own.address),
+                        prefixlen=own.length,
                     )
-                    await netlink.link("set", index=own, state="up")
+                await netlink.link("set", index=index, state="up")
 
 
 def _ports(cable: int) -> list[str]:

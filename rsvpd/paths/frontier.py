@@ -12,7 +12,7 @@ from operator import le
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address
 from rsvpd.metrics import ADDITIVE, Metric
 from rsvpd.paths.graph import Budget, Work
 from rsvpd.paths.prune import usable_links
@@ -31,7 +31,7 @@ def frontier(
         entering[link.target].append(link)
 
     serial = count()
-    ends = sorted(topology.routers_at(Prefix(request.to, request.prefix_length)))
+    ends = sorted(topology.routers_at(request.target))
     queue: list[tuple[list[float], float, int, Address, tuple[Link, ...]]]
     queue = [([], 0, next(serial), router, ()) for router in ends]
     settled: dict[Address, list[list[float]]] = defaultdict(list)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address, Prefix, is_ipv6
 from rsvpd.metrics import ADDITIVE, NO_AFFINITIES, Bound, Metric
 from rsvpd.paths.request import PathRequest
 from rsvpd.paths.topology import Link, LinkId, Topology
@@ -29,7 +29,9 @@ def usable_links(topology: Topology, request: PathRequest) -> list[Link]:
         back = {link.id[::-1] for link in usable_links(topology, one_way)}
         links = usable_links(topology, replace(request, bidirectional=False))
         return [link for link in links if link.id in back or link.summary]
-    links = list(topology.links.values())
+    links, ipv6 = list(topology.links.values()), request.ipv6 or is_ipv6(request.to)
+    if ipv6 or topology.has_ipv6:
+        links = [link for link in links if is_ipv6(link.local) == ipv6 or link.summary]
     if request.avoid_routers:
         avoided = set(map(topology.directory.router, request.avoid_routers))
         links = [link for link in links if link.target not in avoided]

@@ -202,7 +202,7 @@ def _leg_by_leg(topology: Topology, request: PathRequest, steps: int) -> Work[An
                 request,
                 source=source,
                 to=hop.address,
-                prefix_length=hop.prefix_length,
+                host_bits=hop.host_bits,
                 via=() if hop.loose else (replace(hop, bounds=()),),
                 objectives=(hop.objective,) if hop.objective else request.objectives,
                 bounds=hop.bounds,

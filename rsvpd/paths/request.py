@@ -7,7 +7,7 @@ from enum import Flag, StrEnum
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import HOST_LENGTH, Address
+from rsvpd.address import Address, Prefix
 from rsvpd.metrics import ADDITIVE, NO_AFFINITIES, Affinities, Bound, Metric
 from rsvpd.paths.topology import Link, LinkId, Topology
 from rsvpd.route import Exclusion, Hop
@@ -48,17 +48,22 @@ class PathRequest(Struct, frozen=True):
     layer_bounds: tuple[Bound, ...] = ()  # for each forwarding adjacency on the path
     held: Mapping[LinkId, int] = {}  # bandwidth that the asker holds already, and will share
     in_place: InPlace | None = None
-    prefix_length: int = HOST_LENGTH  # shorter: any router with an address in the prefix will do
+    ipv6: bool = False  # it takes links of that family; an IPv6 destination says so too
+    host_bits: int = 0  # more: any router with an address in the prefix will do
 
     def __post_init__(self) -> None:
         check_objectives(self.objectives)
+
+    @property
+    def target(self) -> Prefix:
+        return Prefix.host(self.to, self.host_bits)
 
     @property
     def stops(self) -> tuple[Hop, ...]:
         """The hops to pass, and the destination unless it is the last of them."""
         if self.via and self.via[-1].address == self.to:
             return self.via
-        return (*self.via, Hop(self.to, True, prefix_length=self.prefix_length))
+        return (*self.via, Hop(self.to, True, host_bits=self.host_bits))
 
     @property
     def unfussy(self) -> "PathRequest":

@@ -23,7 +23,7 @@ def search(
 ) -> Work[PathAnswer]:
     """`find_path` in slices of a few milliseconds."""
     directory = topology.directory
-    for end in Prefix(request.source), *(hop.prefix for hop in request.stops):
+    for end in Prefix.host(request.source), *(hop.prefix for hop in request.stops):
         if not topology.routers_at(end):
             reason = f"{directory.introduce(end.address)} is outside the topology"
             return NoPath(Cause.UNKNOWN_ROUTER, reason)

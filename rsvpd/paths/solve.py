@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address
 from rsvpd.metrics import ADDITIVE, Bound, Metric
 from rsvpd.paths.graph import Budget, Found, Graph, Limit, Work, cheapest
 from rsvpd.paths.prune import breaks, usable_links
@@ -26,7 +26,7 @@ def solve(
     best = partial(_best, topology, request, budget)
     if request.via:
         return through_stages(topology, request, links, best, budget)
-    targets = topology.routers_at(Prefix(request.to, request.prefix_length))
+    targets = topology.routers_at(request.target)
     return best(links, topology.directory.router(request.source), targets)
 
 

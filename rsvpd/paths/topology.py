@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from msgspec import Struct
 
-from rsvpd.address import HOST_LENGTH, Address, Prefix, format_address, parse_address
+from rsvpd.address import Address, Prefix, as_number, format_address, ip_of, is_ipv6, parse_node
 from rsvpd.metrics import Metric
 from rsvpd.text import suggestion
 
@@ -61,17 +61,28 @@ class Directory:
         names: Mapping[Address, str] = {},
         links: Iterable[Link] = (),
         ases: Mapping[Address, int] = {},
+        ipv6: Mapping[Address, Address] = {},
     ) -> None:
-        self.names, self.ases = dict(names), dict(ases)
+        """`ases` and `ipv6` give a router's AS and its IPv6 loopback, by its ID."""
+        self.names, self.ases, self.ipv6 = dict(names), dict(ases), dict(ipv6)
         self._by_name = {name: router for router, name in names.items()}
-        self.owners = {router: router for router in names}
+        self.owners = {router: router for router in names} | {a: r for r, a in ipv6.items()}
         for link in links:
             self.owners.update({link.source: link.source, link.local: link.source})
             self.owners.update({link.target: link.target, link.remote: link.target})
 
     def router(self, address: Address) -> Address:
         """The ID of the router that has this address; failing that, the address itself."""
-        return self.owners.get(address, address)
+        return self.owners.get(address) or ip_of(address)
+
+    def within(self, address: Address, node: Prefix) -> bool:
+        """Whether an address, or its router, is part of an abstract node."""
+        router, number = self.router(address), as_number(node.address)
+        return (
+            address in node
+            or router in node
+            or (number is not None and self.ases.get(router) == number)
+        )
 
     def name(self, address: Address) -> str:
         return self.names.get(self.router(address)) or format_address(address)
@@ -83,17 +94,19 @@ class Directory:
     def link_name(self, link: Link) -> str:
         return f"{self.name(link.source)} → {self.name(link.target)}"
 
-    def find(self, place: str) -> Address | None:
+    def find(self, place: str, ipv6: bool = False) -> Address | None:
         with suppress(ValueError):
-            return self.resolve(place)
+            return self.resolve(place, ipv6)
         return None
 
-    def resolve(self, place: str) -> Address:
-        """Read a router's name or an address."""
-        if place in self._by_name:
-            return self._by_name[place]
-        if ":" in place or ("." in place and place.replace(".", "").isdecimal()):
-            return parse_address(place)
+    def resolve(self, place: str, ipv6: bool = False) -> Address:
+        """Read an address, or a router's name as its ID or its IPv6 loopback."""
+        if router := self._by_name.get(place):
+            if ipv6 and router not in self.ipv6:
+                raise ValueError(f"{place} has no ipv6-address in the topology")
+            return self.ipv6[router] if ipv6 else router
+        if (address := parse_node(place)) is not None:
+            return address
         hint = suggestion(place, self._by_name)
         raise ValueError(f'"{place}" is neither an address nor a router in the topology{hint}')
 
@@ -120,13 +133,18 @@ class Topology:
         self.links = {link.id: link for link in sorted(links, key=lambda link: link.id)}
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}
+        self.has_ipv6 = any(is_ipv6(local) for local, _ in self.links)
 
     def routers_at(self, node: Prefix) -> set[Address]:
         """The routers of an abstract node that this topology has links to."""
-        if node.length == HOST_LENGTH:
+        if not node.host_bits and as_number(node.address) is None:
             return {self.directory.router(node.address)} & self.routers
         owners = {router for address, router in self.directory.owners.items() if address in node}
-        return {router for router in self.routers if router in owners or router in node}
+        return {
+            router
+            for router in self.routers
+            if router in owners or self.directory.within(router, node)
+        }
 
     def links_along(self, addresses: Iterable[Address]) -> list[Link | None]:
         """The links that a route's addresses stand for, with None for each that is not known."""
@@ -135,7 +153,7 @@ class Topology:
         steps = dict.fromkeys(pairwise(routers))
         between: dict[tuple[Address, Address], list[Link]] = {step: [] for step in steps}
         for link in self.links.values():
-            if (link.source, link.target) in between:
+            if (link.source, link.target) in between and is_ipv6(link.local) == is_ipv6(named[-1]):
                 between[link.source, link.target].append(link)
         # Where an interface is named, a parallel link will not do.
         exact = {self.directory.router(a) for a in named if self.directory.router(a) != a}
@@ -146,9 +164,14 @@ class Topology:
         ]
 
     def revised(self, changed: Iterable[Link], down: Iterable[LinkId] = ()) -> "Topology":
-        """A copy with new values for some of its links, and without some others."""
+        """A copy with new links or values, and without some others."""
         revision = copy(self)
-        revision.links = self.links | {link.id: link for link in changed}
+        new = {link.id: link for link in changed}
+        revision.links = self.links | new
+        if len(revision.links) > len(self.links):
+            revision.routers = self.routers | {
+                end for it in new.values() for end in (it.source, it.target)
+            }
         for link_id in down:
             del revision.links[link_id]
         return revision

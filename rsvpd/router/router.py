@@ -1,25 +1,30 @@
 """One RSVP-TE router, as a value: `handle` takes an event and the time, and returns actions."""
 
+from collections.abc import Iterable
 from random import Random
 
 from rsvpd.computation.servers import Servers
 from rsvpd.computation.services import Services
+from rsvpd.config.convert import load
 from rsvpd.config.document import under
 from rsvpd.config.router import RouterConfig, check_places, check_prefixes
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.router.reception import Reception
 from rsvpd.signaling import events
 from rsvpd.signaling.actions import Action
+from rsvpd.signaling.adjacency import Adjacencies
 from rsvpd.signaling.headend import HeadEnd
+from rsvpd.signaling.hello import Hellos
 from rsvpd.signaling.links import Links
 from rsvpd.signaling.node import Node
+from rsvpd.signaling.protection import Protection
+from rsvpd.signaling.recovery import Recovery
 from rsvpd.signaling.routing import Routing
+from rsvpd.signaling.tailend import TailEnd
 from rsvpd.signaling.timers import NEVER
-from rsvpd.signaling.tunnel import Tunnel
+from rsvpd.signaling.tunnel import BYPASS, Tunnel
 from rsvpd.signaling.watch import Watch
 from rsvpd.text import suggestion
-from rsvpd.wire.ip import Datagram
-from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.message import Message, MessageType, type_name, verify_checksum
 
 _TIMERS_AT_ONCE = 256  # then the host gets its loop back
 _SLEW = 0.3
@@ -36,6 +41,11 @@ class Router:
         self._links = Links(node, self._watch)
         self.head_end: HeadEnd = HeadEnd(node, routing, self._paths)
         self.services = Services(node, servers, self.head_end)
+        self._recovery = Recovery(node, self._paths)
+        self.hellos = Hellos(node, self._links, self._recovery)
+        TailEnd(node, Adjacencies(node, self._links))
+        self.protection = Protection(node, self._paths, self.head_end)
+        self._reception = Reception(node, self._paths, self.hellos, self._recovery, self.services)
         self._links.update()
 
     @property
@@ -46,11 +56,22 @@ class Router:
 
     def handle(self, event: events.Event, now: int) -> list[Action]:
         """An operator's event that cannot be obeyed raises ValueError, and changes nothing."""
+        return self.handle_all((event,), now)
+
+    def handle_all(self, happened: Iterable[events.Event], now: int) -> list[Action]:
+        """The messages that several events cause can share Bundles."""
         node = self.node
         node.now = now
+        for event in happened:
+            self._handle(event)
+            node.settle()
+        return node.finish()
+
+    def _handle(self, event: events.Event) -> None:
+        node = self.node
         match event:
             case events.PacketReceived():
-                self._receive(event.interface, event.datagram)
+                self._reception.receive(event.interface, event.datagram)
             case events.Computed() | events.RouteFound() | events.Installed():
                 node.answered(event)
             case events.Connected() | events.Received() | events.Disconnected():
@@ -63,9 +84,10 @@ class Router:
                     event.servers, event.question, event.done, at_once=event.at_once
                 )
             case events.TimePassed():
-                node.timers.fire(now, _TIMERS_AT_ONCE)
+                node.timers.fire(node.now, _TIMERS_AT_ONCE)
             case events.InterfacesChanged():
                 self._links.host_changed(event.interfaces)
+                self.hellos.look_around()
             case events.TopologyChanged():
                 self._load_topology(event)
             case events.LinkMeasured():
@@ -78,75 +100,18 @@ class Router:
             case events.TunnelAdded():
                 self._add_tunnel(event)
             case events.TunnelDeleted():
-                self.head_end.delete(self.tunnel(event.name))
+                self._delete_tunnel(self.tunnel(event.name))
             case events.ReoptimizeRequested():
                 self.head_end.reoptimize(self.tunnel(event.name))
             case events.Started():
-                self._reconfigure(node.config)
+                self._start(event)
             case events.Stopping():
                 self._stop()
-        return node.finish()
 
     def tunnel(self, name: str) -> Tunnel:
         if name not in self.head_end.tunnels:
             _check_known(name, "tunnel", list(self.head_end.tunnels))
         return self.head_end.tunnels[name]
-
-    def _receive(self, name: str, datagram: Datagram) -> None:
-        node, paths, data = self.node, self._paths, datagram.payload
-        kind = data[1] if len(data) > 1 else None
-        if kind == node.codes.computation_message or (
-            kind == MessageType.Ack and self.services.knows(datagram.source)
-        ):
-            self._receive_computation(name, datagram)
-            return
-        interface = node.interfaces.get(name)
-        if interface is None or not interface.up:
-            node.drop(name, "wrong-interface", "RSVP is not running on this interface")
-            return
-        if paths.refreshed(interface, data) or paths.resv.refreshed(interface, data):
-            node.counters.messages["received", data[1]] += 1
-            return
-        try:
-            message = Message.decode(data)
-            verify_checksum(data)
-            if not MessageType.Path <= message.type <= MessageType.ResvConf:
-                raise Malformed("unknown-type", f"{type_name(message.type)} is not supported")
-            node.counters.messages["received", message.type] += 1
-            match message.type:
-                case MessageType.Path:
-                    paths.receive_path(interface, datagram, message)
-                case MessageType.Resv:
-                    paths.resv.receive_resv(interface, datagram.source, message, data)
-                case MessageType.PathErr:
-                    paths.receive_error(interface, datagram.source, message)
-                case MessageType.ResvErr:
-                    paths.resv.receive_error(interface, message)
-                case MessageType.PathTear:
-                    paths.receive_tear(interface, message)
-                case MessageType.ResvTear:
-                    paths.resv.receive_tear(interface, message)
-                case MessageType.ResvConf:
-                    paths.resv.receive_confirmation(interface, message)
-        except Malformed as malformed:
-            node.drop(name, malformed.reason, str(malformed))
-        except Refusal as refusal:  # of a message that no error can answer
-            node.drop(name, "unknown-object", str(refusal))
-
-    def _receive_computation(self, name: str, datagram: Datagram) -> None:
-        """These may come on any interface."""
-        try:
-            if not self.services.knows(datagram.source):
-                who = self.node.ted.directory.introduce(datagram.source)
-                raise Malformed(
-                    "not-allowed", f"{who} is neither allowed to ask nor a server of ours"
-                )
-            message = Message.decode(datagram.payload)
-            verify_checksum(datagram.payload)
-            self.node.counters.messages["received", message.type] += 1
-            self.services.receive(datagram, message)
-        except Malformed as malformed:
-            self.node.drop(name, malformed.reason, str(malformed))
 
     def _stream(self, event: events.StreamEvent) -> None:
         stream = self.node.streams.get(event.stream)
@@ -172,19 +137,46 @@ class Router:
         if new != old:
             ted.load(topology)
             self._links.update()
+            self.hellos.look_around()
             self._watch.topology_changed()
 
     def _add_tunnel(self, event: events.TunnelAdded) -> None:
-        tunnels = self.head_end.tunnels
-        if event.name in tunnels:
-            raise ValueError(f'there is already a tunnel "{event.name}"')
+        self._check_new(event.name, event.config)
         check_places(event.config, self.node.ted.directory, self.node.router_id)
-        self.node.config.check_servers_of(event.config)
-        if event.config.prefixes:
-            check_prefixes(
-                {name: it.config for name, it in tunnels.items()} | {event.name: event.config}
-            )
         self.head_end.add(event.name, event.config, "command")
+        self.node.remember("tunnels", event.name, event.written)
+
+    def _delete_tunnel(self, tunnel: Tunnel) -> None:
+        if tunnel.origin == BYPASS:
+            raise ValueError(f"{tunnel.name} goes by itself, when no LSP needs it")
+        self.head_end.delete(tunnel)
+        self.node.remember("tunnels", tunnel.name, None)
+
+    def _start(self, event: events.Started) -> None:
+        node, stored = self.node, event.stored
+        sequence = stored.get("integrity", {}).get("sequence")
+        node.integrity.sequence = (
+            sequence if isinstance(sequence, int) and 0 < sequence < 2**63 else 0
+        )
+        self._recovery.restore(stored.get("labels", {}), event.inherited, bool(stored.get("heads")))
+        self.head_end.restore(stored.get("heads", {}), event.inherited)
+        self._reconfigure(node.config)
+        for name, written in stored.get("tunnels", {}).items():
+            try:
+                self._check_new(name, config := load(written, TunnelConfig))
+                self.head_end.add(name, config, "command")
+            except ValueError as error:  # it stays in the store, for when the cause is mended
+                node.report(
+                    "restart", name, f"the stored tunnel {name} is left out: {error}", warning=True
+                )
+
+    def _check_new(self, name: str, config: TunnelConfig) -> None:
+        tunnels = self.head_end.tunnels
+        if name in tunnels:
+            raise ValueError(f'there is already a tunnel "{name}"')
+        self.node.config.check_servers_of(config)
+        if config.prefixes:
+            check_prefixes({name: it.config for name, it in tunnels.items()} | {name: config})
 
     def check(self, config: RouterConfig) -> None:
         """Raise ValueError if a running router cannot take this configuration."""
@@ -203,13 +195,19 @@ class Router:
         node, head_end = self.node, self.head_end
         old, node.config = node.config, config
         self._links.update()
+        self.hellos.look_around()
         self.services.configure(config)
+        if old.refresh_reduction and not config.refresh_reduction:
+            for neighbor in node.neighbors():
+                node.delivery.learn(neighbor, False)
         if _signalled(old) != _signalled(config):
             self._reexamine()
         if old.refresh_interval != config.refresh_interval:
             self._follow_refresh_interval()
         for tunnel in list(head_end.tunnels.values()):
             if tunnel.name in config.tunnels:
+                if tunnel.origin == "command":
+                    node.remember("tunnels", tunnel.name, None)
                 tunnel.origin = "config"
                 if tunnel.written != config.tunnels[tunnel.name]:
                     head_end.change(tunnel, config.tunnels[tunnel.name])
@@ -245,8 +243,11 @@ class Router:
 
 def _signalled(config: RouterConfig) -> object:
     """The settings that show in the messages of LSPs already there."""
-    policies = {name: interface.policy for name, interface in config.interfaces.items()}
-    return config.policy, policies, config.egress_label
+    policies = {
+        name: (interface.policy, interface.hide_hops)
+        for name, interface in config.interfaces.items()
+    }
+    return config.policy, policies, config.egress_label, config.incoming
 
 
 def _check_known(name: str, kind: str, known: list[str]) -> None:

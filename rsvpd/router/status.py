@@ -18,20 +18,47 @@ from rsvpd.signaling.node import Node
 from rsvpd.signaling.promise import Verdict
 from rsvpd.signaling.recording import Trace, asked_of, downstream_trace, upstream_trace
 from rsvpd.signaling.timers import NEVER
-from rsvpd.signaling.tunnel import Trouble, Tunnel, payload_mtu
+from rsvpd.signaling.tunnel import BYPASS, Trouble, Tunnel, payload_mtu
 from rsvpd.signaling.wording import describe_violations
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.objects import Style
-from rsvpd.wire.rsvp.record_route import RecordedHop
+from rsvpd.wire.rsvp.record_route import (
+    NODE_PROTECTION,
+    PROTECTION_AVAILABLE,
+    PROTECTION_IN_USE,
+    RecordedHop,
+)
 
 Row: TypeAlias = dict[str, Any]
 
+_PROTECTION = {
+    PROTECTION_AVAILABLE: "available",
+    NODE_PROTECTION: "node",
+    PROTECTION_IN_USE: "in-use",
+}
 _KEYS = {Recorded.COST: "cost", Recorded.LATENCY: "latency_us", Recorded.JITTER: "jitter_us"}
 
 
 def tunnels(router: Router, name: str | None = None) -> Iterator[Row]:
-    chosen = [router.tunnel(name)] if name else list(router.head_end.tunnels.values())
+    chosen = (
+        [router.tunnel(name)]
+        if name
+        else [it for it in router.head_end.tunnels.values() if it.origin != BYPASS]
+    )
     return (_tunnel(router.node, tunnel) for tunnel in chosen)
+
+
+def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
+    for bypass in list(router.protection.bypasses.values()):
+        tunnel = bypass.tunnel
+        users = [lsp for lsp in bypass.users if lsp.backup and lsp.backup.bypass is tunnel]
+        if name in (None, tunnel.name, bypass.interface):
+            yield _tunnel(router.node, tunnel) | {
+                "interface": bypass.interface,
+                "protects": "node" if tunnel.config.exclude else "link",
+                "lsps": len(users),
+                "in_use": sum(bool(lsp.route and lsp.route.sender) for lsp in users),
+            }
 
 
 def _tunnel(node: Node, tunnel: Tunnel) -> Row:
@@ -64,6 +91,7 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
         "route": [format_address(hop.address) for hop in trace.hops[1:] if hop.address],
         "hops": [_hop(node, hop) for hop in trace.hops],
         "recorded": _totals(trace, (active.config if active else config).recorded if lsp else ()),
+        "back": _back(node, trace, config.recorded) if config.bidirectional else None,
         "bounds": [_verdict(node, verdict) for verdict in verdicts],
         "violating": bool(active and active.violations),
         "error": trouble and _error(trouble),
@@ -80,6 +108,11 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
             for entry in tunnel.history.entries
         ],
     }
+
+
+def _back(node: Node, trace: Trace, asked: tuple[Recorded, ...]) -> Row:
+    back = trace.back()
+    return {"hops": [_hop(node, hop) for hop in back.hops], "recorded": _totals(back, asked)}
 
 
 def _standby(node: Node, tunnel: Tunnel) -> Row:
@@ -109,6 +142,7 @@ def _hop(node: Node, hop: RecordedHop) -> Row:
         "address": hop.address and format_address(hop.address),
         "router": node.ted.directory.name(hop.address) if hop.address else None,
         "label": hop.label,
+        "protection": [word for flag, word in _PROTECTION.items() if hop.flags & flag],
         **values,
         "anomalous": [metric for metric, sample in hop.metrics.items() if sample.anomalous],
     }
@@ -135,6 +169,7 @@ def _verdict(node: Node, verdict: Verdict) -> Row:
         "hop": verdict.leg and node.ted.directory.name(verdict.leg),
         f"limit{unit}": bound.limit,
         f"value{unit}": verdict.value,
+        "back": verdict.back,
         "best_effort": bound.best_effort,
         "status": verdict.status,
     }
@@ -143,12 +178,8 @@ def _verdict(node: Node, verdict: Verdict) -> Row:
 def sessions(router: Router, name: str | None = None) -> Iterator[Row]:
     node = router.node
     for lsp in node.lsps:
-        if lsp in node.lsps and name in (None, _session_name(lsp), str(lsp.key.session.tunnel_id)):
+        if lsp in node.lsps and name in (None, lsp.name, str(lsp.key.session.tunnel_id)):
             yield _session(node, lsp)
-
-
-def _session_name(lsp: Lsp) -> str:
-    return lsp.path.attribute.name.rstrip(b"\0").decode(errors="replace")
 
 
 def _session(node: Node, lsp: Lsp) -> Row:
@@ -156,20 +187,24 @@ def _session(node: Node, lsp: Lsp) -> Row:
     arrival = lsp.offer.interface
     row = {
         "role": lsp.role,
-        "name": _session_name(lsp),
+        "name": lsp.name,
         "from": format_address(key.sender),
         "to": format_address(key.session.destination),
         "from_name": node.ted.directory.name(key.sender),
         "to_name": node.ted.directory.name(key.session.destination),
         "tunnel_id": key.session.tunnel_id,
         "lsp_id": key.lsp_id,
-        "state": "up" if reservation and (lsp.installed or lsp.owner) else "signaling",
-        "in_label": lsp.in_label,
+        "state": "up" if reservation and (lsp.forward.installed or lsp.owner) else "signaling",
+        "in_label": lsp.forward.label,
+        "back_in_label": lsp.reverse and lsp.reverse.label,
+        "back_out_label": path.upstream_label if arrival else None,
+        "bypass": lsp.backup and lsp.backup.bypass and lsp.backup.bypass.name,
+        "repaired": bool(route and route.sender),
         "out_label": reservation.label if reservation and route else None,
         "in_interface": arrival and arrival.name,
         "out_interface": route and route.interface.name,
         "previous_hop": arrival and format_address(path.previous_hop.address),
-        "next_hop": route and format_address(route.neighbor),
+        "next_hop": route and format_address(route.link.remote),
         "bandwidth_bps": path.tspec.bandwidth,
         "setup_priority": path.attribute.setup_priority,
         "hold_priority": path.attribute.hold_priority,
@@ -183,11 +218,16 @@ def _session(node: Node, lsp: Lsp) -> Row:
         trace = upstream_trace(node, lsp) if lsp.egress else downstream_trace(node, lsp)
         row["hops"] = [_hop(node, hop) for hop in trace.hops]
         row["recorded"] = _totals(trace, asked_of(path, node.codes))
+        row["back"] = _back(node, trace, asked_of(path, node.codes)) if path.bidirectional else None
     return row
 
 
 def interfaces(router: Router, name: str | None = None) -> Iterator[Row]:
-    for interface in list(router.node.interfaces.values()):
+    node = router.node
+    for interface in [
+        *node.interfaces.values(),
+        *(it for it in node.adjacencies.values() if it.offered),
+    ]:
         if name in (None, interface.name):
             yield _interface(router.node, interface)
 
@@ -223,25 +263,32 @@ def _interface(node: Node, interface: Interface) -> Row:
 
 
 def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
-    """The routers that we share LSPs with, and those that the topology puts next to us."""
+    """The routers next to us, and those at the far ends of tunnels that we share LSPs with."""
     node = router.node
-    known = [(i.name, link.remote) for link, i in node.ted.own_links() if i]
-    upstream: Counter[tuple[str, int]] = Counter()
-    downstream: Counter[tuple[str, int]] = Counter()
-    for interface in node.interfaces.values():
-        upstream.update(
-            (interface.name, lsp.path.previous_hop.address) for lsp in interface.arriving
+    leaving = Counter(
+        lsp.route.peer
+        for it in (*node.interfaces.values(), *node.adjacencies.values())
+        for lsp in it.leaving
+        if lsp.route
+    )
+    for neighbor in node.neighbors():
+        if not (neighbor.interface or neighbor.lsps or neighbor.states):
+            continue
+        session = max(
+            router.hellos.of(neighbor), key=lambda it: it.state != "unanswered", default=None
         )
-        downstream.update(
-            (interface.name, lsp.route.neighbor) for lsp in interface.leaving if lsp.route
-        )
-    for neighbor in sorted({*known, *upstream, *downstream}):
         row: Row = {
-            "address": format_address(neighbor[1]),
-            "name": node.ted.directory.name(neighbor[1]),
-            "interface": neighbor[0],
-            "lsps_in": upstream[neighbor],
-            "lsps_out": downstream[neighbor],
+            "address": format_address(neighbor.address),
+            "name": node.ted.directory.name(neighbor.address),
+            "interface": neighbor.interface and neighbor.interface.name,
+            "hello": session and session.state,
+            "hello_by": session and ("node" if session.by_node else "link"),
+            "losses": session.losses if session else 0,
+            "refresh_reduction": neighbor.capable,
+            "summarized": len(neighbor.summary),
+            "authenticated": bool(node.integrity.keys_of(neighbor)),
+            "lsps_in": neighbor.lsps,
+            "lsps_out": leaving[neighbor],
         }
         if name in (None, row["address"], row["name"], row["interface"]):
             yield row
@@ -251,7 +298,7 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
     ted = router.node.ted
     live = ted.topology().links
     own = {link.id: interface for link, interface in ted.own_links()}
-    for link_id, described in ted.source.links.items():
+    for link_id, described in (ted.source.links | live).items():
         link = live.get(link_id, described)
         interface = own.get(link_id)
         row = {
@@ -262,7 +309,9 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
             "state": "up" if link_id in live else interface.state if interface else "no-interface",
             **link_row(link),
             "unreserved_bps": link.unreserved,
-            "source": "interface"
+            "source": "tunnel"
+            if link.adjacency
+            else "interface"
             if interface
             else "recorded"
             if link_id in ted.learned

@@ -35,7 +35,7 @@ class FindRoute(Struct, frozen=True):
 class NextHop(Struct, frozen=True, gc=False):
     interface: str
     address: Address
-    label: int | None  # None: send the packet on without one
+    labels: tuple[int, ...]  # the outermost first; with none, the packet goes on without one
 
 
 class LabelRoute(Struct, frozen=True, gc=False):
@@ -72,7 +72,15 @@ class Install(Struct, frozen=True):
 
 
 class Uninstall(Struct, frozen=True):
-    entries: tuple[ForwardingEntry, ...]
+    matches: tuple[int | Prefix, ...]
+
+
+class Remember(Struct, frozen=True, gc=False):
+    """Store JSON for the next start, before any later packet leaves. None forgets it."""
+
+    table: str
+    key: str
+    value: Any
 
 
 class Report(Struct, frozen=True):
@@ -111,4 +119,6 @@ class HangUp(Struct, frozen=True):
 
 
 StreamAction: TypeAlias = Connect | Write | StartTls | HangUp
-Action: TypeAlias = Send | Compute | FindRoute | Install | Uninstall | Report | StreamAction
+Action: TypeAlias = (
+    Send | Compute | FindRoute | Install | Uninstall | Remember | Report | StreamAction
+)

@@ -59,6 +59,7 @@ class Reconfigured(Struct, frozen=True):
 class TunnelAdded(Struct, frozen=True):
     name: str
     config: TunnelConfig
+    written: Any = None  # as the operator gave it, to be stored
 
 
 class TunnelDeleted(Struct, frozen=True):
@@ -124,6 +125,9 @@ class TimePassed(Struct, frozen=True):
 
 class Started(Struct, frozen=True):
     """The host has told what it knows of interfaces and topology, so tunnels may start."""
+
+    stored: Mapping[str, Mapping[str, Any]] = {}  # what the last life asked to have remembered
+    inherited: frozenset[int | Prefix] = frozenset()  # what it left in the data plane
 
 
 class Stopping(Struct, frozen=True):

@@ -5,8 +5,13 @@ signalled, judged by what it records, and takes the traffic before the first is 
 A tunnel that must move retries with back-off. A move that is only worth a try gets one round.
 """
 
+from collections.abc import Mapping, Set
+from contextlib import suppress
 from functools import partial
+from typing import Any
+from zlib import crc32
 
+from msgspec import ValidationError, convert
 from msgspec.structs import replace
 
 from rsvpd.address import Prefix
@@ -22,11 +27,12 @@ from rsvpd.signaling.routing import Routing, avoided, held_by
 from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.standby import Standbys
 from rsvpd.signaling.timers import NEVER
-from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
+from rsvpd.signaling.tunnel import BYPASS, Attempt, Remembered, Round, Trouble, Tunnel
 from rsvpd.signaling.wording import describe_route, describe_violations, tell
 from rsvpd.units import MILLISECOND, SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
+from rsvpd.wire.rsvp.grammar import LspKey
 from rsvpd.wire.rsvp.objects import SessionAttribute
 
 SETUP_TIMEOUT = 30 * SECOND
@@ -49,10 +55,48 @@ class HeadEnd:
         # One sequence for all tunnels, since freeRtr tells LSPs apart by sender and LSP ID alone.
         # It starts anywhere, so that after a restart a Path is not taken for a refresh.
         self._last_lsp_id = node.random.randrange(_IDS)
+        self._before: dict[str, Remembered] = {}
+        self._inherited: set[Prefix] = set()
+        node.still_wanted = self._still_wanted
+
+    def restore(self, stored: Mapping[str, Any], inherited: Set[int | Prefix]) -> None:
+        """Before any tunnel is added."""
+        self._inherited = {it for it in inherited if isinstance(it, Prefix)}
+        for name, entry in stored.items():
+            with suppress(ValidationError):
+                before = convert(entry, Remembered)
+                if (
+                    0 < before.tunnel_id <= _IDS
+                    and 0 < before.lsp_id <= _IDS
+                    and before.tunnel_id not in self._tunnel_ids
+                ):
+                    self._before[name] = before
+                    self._tunnel_ids.add(before.tunnel_id)
+        self.node.defer(self._disinherit)
+
+    def _disinherit(self) -> None:
+        """What no tunnel has claimed must not go on drawing traffic."""
+        node = self.node
+        incoming = {prefix for it in node.config.incoming.values() for prefix in it.prefixes}
+        node.actions.append(Uninstall(tuple(self._inherited - incoming - self._carriers.keys())))
+        for name in self._before:
+            node.remember("heads", name, None)
+        self._before, self._inherited = {}, set()
+
+    def _still_wanted(self, key: LspKey) -> bool:
+        ids = key.session.tunnel_id, key.lsp_id
+        return any(
+            it.pending and (it.tunnel_id, it.pending.lsp_id) == ids for it in self.tunnels.values()
+        )
 
     def add(self, name: str, config: TunnelConfig, origin: str, *, written: bool = True) -> Tunnel:
-        tunnel = self.tunnels[name] = Tunnel(name, config, self._new_tunnel_id(), origin)
+        before = self._before.pop(name, None)
+        tunnel_id = before.tunnel_id if before else self._new_tunnel_id()
+        tunnel = self.tunnels[name] = Tunnel(name, config, tunnel_id, origin)
         tunnel.written = config if written else None
+        tunnel.before = before if before and before.fingerprint == _fingerprint(config) else None
+        tunnel.prefixes = self._inherited.intersection(config.prefixes)
+        self._carriers |= dict.fromkeys(tunnel.prefixes, tunnel)
         self.node.defer(partial(self._start, tunnel))
         return tunnel
 
@@ -131,7 +175,8 @@ class HeadEnd:
 
     def _attempt(self, tunnel: Tunnel) -> None:
         tunnel.pending, tunnel.retry_at = self._launch(tunnel), NEVER
-        self.node.timers.set(tunnel, self.node.now + SETUP_TIMEOUT, self._timed_out)
+        patience = self.node.recovering_until if tunnel.pending.before else 0
+        self.node.timers.set(tunnel, max(self.node.now + SETUP_TIMEOUT, patience), self._timed_out)
 
     def _launch(self, tunnel: Tunnel, shadows: Attempt | None = None) -> Attempt:
         in_use = [it.lsp_id for it in (tunnel.active, tunnel.pending, tunnel.standby) if it]
@@ -139,8 +184,16 @@ class HeadEnd:
             self._last_lsp_id = lsp_id
         self._last_lsp_id, bandwidth = lsp_id, (shadows or tunnel.config).bandwidth
         attempt = Attempt(tunnel, tunnel.config, tunnel.tunnel_id, lsp_id, bandwidth, shadows)
+        if before := tunnel.before:
+            attempt.lsp_id, attempt.bandwidth, attempt.before, tunnel.before = (
+                before.lsp_id,
+                before.bandwidth,
+                before,
+                None,
+            )
         owner = Owner(
             reserved=partial(self._reserved, attempt),
+            rerouted=partial(self._rerouted, attempt),
             warned=partial(self._warned, attempt),
             failed=partial(self._failed, attempt),
         )
@@ -151,7 +204,11 @@ class HeadEnd:
     def _timed_out(self, tunnel: Tunnel) -> None:
         assert tunnel.pending
         lsp, node = tunnel.pending.lsp, self.node
-        by = f" by {node.ted.directory.introduce(lsp.route.neighbor)}" if lsp and lsp.route else ""
+        by = (
+            f" by {node.ted.directory.introduce(lsp.route.link.remote)}"
+            if lsp and lsp.route
+            else ""
+        )
         reason = f"no Resv came in {SETUP_TIMEOUT // SECOND} s for the Path sent{by}"
         learn(node, tunnel.pending, Fault(errors.NO_ROUTE, node.router_id))
         self._failed(tunnel.pending, Fault(None, node.router_id, reason))
@@ -252,6 +309,10 @@ class HeadEnd:
                 self._abandon(tunnel)
                 self._give_up(tunnel, Trouble(Fault(None, node.router_id), NONE_BETTER))
 
+    def _rerouted(self, attempt: Attempt) -> None:
+        if attempt is attempt.tunnel.active and not attempt.tunnel.switching:
+            self._forward(attempt)
+
     def _warned(self, attempt: Attempt, fault: Fault) -> None:
         node, tunnel, error = self.node, attempt.tunnel, fault.error
         if attempt is tunnel.standby and error and _dooms(error):
@@ -324,6 +385,7 @@ class HeadEnd:
         elif attempt is tunnel.pending:
             old, tunnel.active, tunnel.pending = tunnel.active, attempt, None
             attempt.up_since = node.now
+            self._remember(attempt)
             if old and old.lsp:
                 tunnel.moves += 1
                 node.timers.set(old, node.now + _DRAIN, self._tear_down)
@@ -338,16 +400,23 @@ class HeadEnd:
             if attempt.bettered:
                 self._move_when_settled(tunnel)
 
+    def _remember(self, attempt: Attempt) -> None:
+        tunnel, lsp, route = attempt.tunnel, attempt.lsp, attempt.route
+        if lsp and route and tunnel.written and tunnel.origin != BYPASS:
+            hops = (b"".join(it).hex() for it in (route.hops, lsp.offer.beyond))
+            ids = attempt.tunnel_id, attempt.lsp_id, attempt.bandwidth, _fingerprint(attempt.config)
+            self.node.remember("heads", tunnel.name, [*ids, *hops, route.segment.server])
+
     def _withdraw(self, tunnel: Tunnel, keep: tuple[PrefixRoute, ...] = ()) -> None:
         """A prefix that a reload has given to another tunnel is no longer this one's to remove."""
         kept = dict.fromkeys((route.prefix for route in keep), tunnel)
-        dropped = (route for route in tunnel.routes if route.prefix not in kept)
-        if gone := tuple(route for route in dropped if self._carriers.get(route.prefix) is tunnel):
+        dropped = (prefix for prefix in sorted(tunnel.prefixes) if prefix not in kept)
+        if gone := tuple(prefix for prefix in dropped if self._carriers.get(prefix) is tunnel):
             self.node.actions.append(Uninstall(gone))
-        for route in gone:
-            del self._carriers[route.prefix]
+        for prefix in gone:
+            del self._carriers[prefix]
         self._carriers |= kept
-        tunnel.routes = keep
+        tunnel.routes, tunnel.prefixes = keep, set(kept)
 
     def _abandon(self, tunnel: Tunnel) -> None:
         pending, tunnel.pending = tunnel.pending, None
@@ -365,6 +434,7 @@ class HeadEnd:
         if not tunnel.switching:
             self._withdraw(tunnel)
         if active:
+            self.node.remember("heads", tunnel.name, None)
             self._tear_down(active)
 
     def _tear_down(self, attempt: Attempt) -> None:
@@ -436,3 +506,7 @@ class HeadEnd:
 
 def _dooms(error: Error) -> bool:
     return error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE
+
+
+def _fingerprint(config: TunnelConfig) -> int:
+    return crc32(repr(replace(config, prefixes=(), on_violation="keep")).encode())

@@ -4,12 +4,16 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address, Prefix, ip_of, is_ipv6
 from rsvpd.config.router import MEASURED, InterfaceConfig
 from rsvpd.paths.topology import Link
+from rsvpd.signaling.actions import NextHop
 from rsvpd.signaling.admission import BandwidthPool
+from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.events import HostInterface
 from rsvpd.signaling.gauge import Gauge
+from rsvpd.signaling.neighbor import Neighbor
+from rsvpd.wire.rsvp.objects import NULL_LABELS
 
 if TYPE_CHECKING:
     from rsvpd.signaling.lsp import Lsp
@@ -22,6 +26,14 @@ class Interface:
         self.name = name
         self.config = config
         self.host: HostInterface | None = None
+        self.up = False
+        self.addresses: tuple[Prefix, ...] = ()
+        self.mtu = self.handle = 0
+        self.peer: Address | None = None  # the far end, if no subnet says it
+        self.carrier: NextHop | None = None  # of the LSP that it is, if it is one
+        self.offered = False  # as a TE link
+        self.neighbors: dict[Address, Neighbor] = {}
+        self.allowance = Allowance()
         self.advertised: Link | None = None  # what the topology says of it
         self.gauges = {metric: Gauge(metric) for metric in MEASURED}
         self.link = _UNDESCRIBED  # the values in force; `toward` fills in the ends
@@ -29,37 +41,60 @@ class Interface:
         self.arriving: dict[Lsp, None] = {}
         self.leaving: dict[Lsp, None] = {}
 
+    def attach(self, host: HostInterface | None, peer: Address | None) -> None:
+        self.host, self.peer = host, peer
+        self.addresses, self.mtu, self.handle = (
+            (host.addresses, host.mtu, host.index) if host else ((), 0, 0)
+        )
+        self.up = bool(host and host.up and host.addresses)
+        for neighbor in self.neighbors.values() if self.up else ():
+            neighbor.local = ip_of(self.address_toward(neighbor.address))
+
     @property
     def state(self) -> str:
         if self.host is None:
             return "absent"
-        return "down" if not self.host.up else "up" if self.host.addresses else "no-address"
+        return "down" if not self.host.up else "up" if self.up else "no-address"
 
     @property
-    def up(self) -> bool:
-        return self.state == "up"
+    def far_ends(self) -> list[Address]:
+        """The neighbours that a point-to-point link must have."""
+        return [far for far in (self.peer, *(own.other_end for own in self.addresses)) if far]
 
-    @property
-    def addresses(self) -> tuple[Prefix, ...]:
-        return self.host.addresses if self.host else ()
-
-    @property
-    def mtu(self) -> int:
-        return self.host.mtu if self.host else 0
-
-    @property
-    def handle(self) -> int:
-        return self.host.index if self.host else 0
+    def speaks(self, address: Address) -> bool:
+        """Whether it is up, with an address of that family."""
+        return self.up and any(is_ipv6(own.address) == is_ipv6(address) for own in self.addresses)
 
     def subnet_of(self, address: Address) -> Prefix | None:
         """Our address on the subnet that a neighbour's address is in."""
+        if self.peer and address in (self.peer, ip_of(self.peer)):
+            return self.addresses[0] if self.addresses else None
         for own in self.addresses:
             if address in own and address != own.address:
                 return own
         return None
 
+    def canonical(self, address: Address) -> Address:
+        """With no third party on the link, any address is the one neighbour's."""
+        if address in self.neighbors or self.subnet_of(address):
+            return address
+        alike = [ip_of(far) for far in self.far_ends if is_ipv6(far) == is_ipv6(address)]
+        return alike[0] if len(alike) == 1 else address
+
     def address_toward(self, neighbor: Address) -> Address:
-        return (self.subnet_of(neighbor) or self.addresses[0]).address
+        alike = (own for own in self.addresses if is_ipv6(own.address) == is_ipv6(neighbor))
+        return (self.subnet_of(neighbor) or next(alike, self.addresses[0])).address
+
+    def reaches(self, address: Address) -> bool:
+        neighbor = self.neighbors.get(ip_of(address))
+        return self.up and not (neighbor and neighbor.dead)
+
+    def next_hop(self, neighbor: Neighbor, label: int) -> NextHop:
+        """Label 0 is popped too: Cisco IOS sends it to mean 3."""
+        labels = () if label in NULL_LABELS else (label,)
+        if outer := self.carrier:
+            return NextHop(outer.interface, outer.address, outer.labels + labels)
+        return NextHop(self.name, neighbor.address, labels)
 
     def toward(self, source: Address, target: Address, local: Address, remote: Address) -> Link:
         unreserved = self.pool.unreserved

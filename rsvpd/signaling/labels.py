@@ -10,6 +10,15 @@ class LabelSpace:
         self._labels = labels
         self._position = 0
         self.in_use: set[int] = set()
+        self.spare: set[int] = set()  # left in the data plane by the last life, for no known LSP
+
+    def claim(self, label: int) -> bool:
+        """Take a given label, if it is ours to give and no LSP has it."""
+        free = label in self._labels and (label not in self.in_use or label in self.spare)
+        if free:
+            self.spare.discard(label)
+            self.in_use.add(label)
+        return free
 
     def allocate(self) -> int:
         if len(self.in_use) >= len(self._labels):

@@ -1,20 +1,26 @@
 """The state of one LSP at one router, and the table that finds it."""
 
 from collections.abc import Callable, Hashable, Iterator
+from typing import TYPE_CHECKING
+from zlib import crc32
 
 from msgspec import Struct
 
-from rsvpd.address import Address
+from rsvpd.address import Address, Prefix, unnumbered
 from rsvpd.config.router import Policy
 from rsvpd.metrics import Bound, Recorded
 from rsvpd.paths.request import FoundPath, PathRequest
-from rsvpd.paths.topology import LinkId
+from rsvpd.paths.topology import Link, LinkId
 from rsvpd.signaling.actions import LabelRoute, NextHop
 from rsvpd.signaling.interface import Interface
+from rsvpd.signaling.neighbor import Arrival, Neighbor, Outgoing
 from rsvpd.signaling.timers import NEVER
 from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.grammar import LspKey, Path, Reservation
-from rsvpd.wire.rsvp.objects import EXPLICIT_NULL, IMPLICIT_NULL, Session
+from rsvpd.wire.rsvp.objects import Session
+
+if TYPE_CHECKING:
+    from rsvpd.signaling.tunnel import Tunnel
 
 _LOST_REFRESHES = 3
 
@@ -22,6 +28,26 @@ _LOST_REFRESHES = 3
 def lifetime(refresh_interval: int) -> int:
     """How long state lives without a refresh (RFC 2205 3.7)."""
     return int((_LOST_REFRESHES + 0.5) * 1.5 * refresh_interval)
+
+
+def token_of(key: LspKey) -> str:
+    """An LSP's name in the state directory."""
+    session = key.session
+    ends = f"{key.sender:x} {session.destination:x} {session.extended_tunnel_id:x}"
+    return f"{ends} {session.tunnel_id} {key.lsp_id}"
+
+
+def link_end(router_id: Address, session: Session) -> Address:
+    """Our end of the link that a tunnel is. It is the same in every life, and no interface's."""
+    return unnumbered(router_id, crc32(session.encode()) | 2**31)
+
+
+class Kept(Struct, array_like=True):
+    """What an LSP had here before a restart."""
+
+    label: int | None = None
+    hops: str = ""  # of the segment that we chose, as an ERO in hexadecimal
+    server: str | None = None
 
 
 class Fault(Struct, frozen=True):
@@ -37,25 +63,13 @@ class Route(Struct, frozen=True):
     """Where a router sends an LSP's Path, and what it asked to get there."""
 
     interface: Interface
+    peer: Neighbor
+    link: Link  # the first, as it was then
     request: PathRequest
     segment: FoundPath
     expanded: bool  # the segment is our own choice, for a loose hop
     hops: tuple[bytes, ...]  # the ERO subobjects that stand for the segment
-
-    @property
-    def neighbor(self) -> Address:
-        return self.segment.links[0].remote
-
-    @property
-    def local(self) -> Address:
-        return self.segment.links[0].local
-
-    def leads_to(self, interface: Interface, address: Address) -> bool:
-        """Whether a message is from our next hop. With no third party, any address is its."""
-        if interface is not self.interface:
-            return False
-        subnet = interface.subnet_of(self.neighbor)
-        return address == self.neighbor or subnet is None or subnet.length >= 30
+    sender: Address | None = None  # on a bypass: the address that we go by as its sender
 
 
 class Offer(Struct, frozen=True):
@@ -63,69 +77,81 @@ class Offer(Struct, frozen=True):
 
     path: Path
     interface: Interface | None  # None at the ingress
-    data: bytes  # as received
+    neighbor: Neighbor | None
+    data: bytes  # its body, as received
     policy: Policy
     recording: tuple[Recorded, ...]
     ahead: tuple[bytes, ...] = ()  # its ERO, less the hops that are ours
     beyond: tuple[bytes, ...] = ()  # the same, less the hop that we route to
     called: Address | None = None  # the last address by which the ERO named this router
+    within: Prefix | None = None  # the group of routers that the way to a strict next hop may cross
+    stamp: int = 0
+    sender: Address | None = None  # from a bypass: the address that the point of repair goes by
 
 
 class Owner(Struct, frozen=True):
     """How an LSP that starts here reaches its head end."""
 
     reserved: Callable[[], None]  # the reservation came, or what it records has changed
+    rerouted: Callable[[], None]  # its packets must go another way at once
     warned: Callable[[Fault], None]  # a PathErr came that leaves the LSP in place
     failed: Callable[[Fault], None]  # the LSP is gone
 
 
-class Lsp:
-    """Path state and Resv state. Messages are kept as bytes, to recognise and to send refreshes."""
+class Binding(Struct, eq=False, gc=False):
+    """An incoming label."""
 
-    __slots__ = (
-        "avoid",
-        "confirmed",
-        "displaced",
-        "entry",
-        "in_label",
-        "installed",
-        "offer",
-        "outdated",
-        "owner",
-        "path_expires",
-        "patience",
-        "received_resv",
-        "refresh_at",
-        "reservation",
-        "resv_expires",
-        "resv_lifetime",
-        "route",
-        "sent_path",
-        "sent_resv",
-        "suggested",
-        "unmet",
-    )
+    label: int | None = None
+    entry: LabelRoute | None = None
+    installed: bool = False
 
-    def __init__(self, offer: Offer, owner: Owner | None = None) -> None:
-        self.offer = offer
-        self.owner = owner
-        self.displaced: tuple[Offer, int] | None = None  # another previous hop's, and its expiry
-        self.route: Route | None = None  # None at the egress, and during a repair
-        self.reservation: Reservation | None = None
-        self.received_resv: bytes | None = None
-        self.sent_path: bytes | None = None
-        self.sent_resv: bytes | None = None
-        self.outdated = False  # the next refresh must build its messages anew
-        self.in_label: int | None = None
-        self.entry: LabelRoute | None = None
-        self.installed = False
-        self.confirmed = False
-        self.path_expires = self.resv_expires = self.refresh_at = NEVER
-        self.resv_lifetime = 0
-        self.patience = 0  # how long the last unanswered Path was given
-        self.avoid: tuple[tuple[LinkId, int], ...] = ()  # links that failed it, and until when
-        self.unmet: tuple[Bound, ...] = ()  # as last told to the head end
-        self.suggested: tuple[LinkId, ...] = ()  # the better segment last told to the head end
+
+class Backup(Struct, frozen=True):
+    """Where an LSP would rejoin its path if the next hop failed."""
+
+    bypass: "Tunnel | None"
+    address: Address
+    label: int
+    record_route: tuple[bytes, ...] | None  # from there on
+    round_node: bool
+
+
+class HeardResv(Struct, eq=False, gc=False):
+    """A Resv as it came, to recognise its refreshes."""
+
+    arrival: Arrival
+    lsps: "tuple[Lsp, ...]"
+    lifetime: int
+
+    def refresh(self, now: int) -> None:
+        for lsp in self.lsps:
+            lsp.resv_expires = now + self.lifetime
+
+
+class Lsp(Struct, eq=False):
+    """Path state and Resv state."""
+
+    offer: Offer
+    owner: Owner | None
+    forward: Binding
+    reverse: Binding | None = None
+    displaced: tuple[Offer, int] | None = None  # another previous hop's, and its expiry
+    route: Route | None = None  # None at the egress, and during a repair
+    reservation: Reservation | None = None
+    backup: Backup | None = None
+    heard_resv: HeardResv | None = None
+    sent_path: Outgoing | None = None
+    sent_resv: Outgoing | None = None
+    outdated: bool = False  # its messages must be built anew, when a refresh would be due
+    recovering: bool = False  # its next hop has restarted
+    confirmed: bool = False
+    path_expires: int = NEVER
+    resv_expires: int = NEVER
+    refresh_at: int = NEVER
+    patience: int = 0  # how long the last unanswered Path was given
+    avoid: tuple[tuple[LinkId, int], ...] = ()  # links that failed it, and until when
+    unmet: tuple[Bound, ...] = ()  # as last told to the head end
+    suggested: tuple[LinkId, ...] = ()  # the better segment last told to the head end
 
     @property
     def path(self) -> Path:
@@ -136,25 +162,32 @@ class Lsp:
         return self.offer.path.key
 
     @property
+    def name(self) -> str:
+        return self.path.attribute.name.rstrip(b"\0").decode(errors="replace")
+
+    @property
     def role(self) -> str:
         return "ingress" if self.owner else "transit" if self.offer.ahead else "egress"
 
     @property
     def egress(self) -> bool:
-        return self.role == "egress"
-
-    @property
-    def deadline(self) -> int:
-        return min(self.path_expires, self.resv_expires, self.refresh_at)
+        return not (self.owner or self.offer.ahead)
 
     @property
     def next_hop(self) -> NextHop | None:
-        """Where its packets go. Label 0 is popped too: Cisco IOS sends it to mean 3."""
         if self.route is None or self.reservation is None:
             return None
-        label = self.reservation.label
-        popped = label in (EXPLICIT_NULL, IMPLICIT_NULL)
-        return NextHop(self.route.interface.name, self.route.neighbor, None if popped else label)
+        return self.route.interface.next_hop(self.route.peer, self.reservation.label)
+
+    @property
+    def way_back(self) -> NextHop | None:
+        offer, label = self.offer, self.offer.path.upstream_label
+        if label is None or not (offer.interface and offer.neighbor):
+            return None
+        return offer.interface.next_hop(offer.neighbor, label)
+
+    def refresh(self, now: int) -> None:
+        self.path_expires = now + lifetime(self.offer.path.refresh_interval)
 
 
 def share_of(path: Path) -> Hashable:
@@ -166,7 +199,8 @@ class LspTable:
     def __init__(self) -> None:
         self._sessions: dict[Session, tuple[Lsp, ...]] = {}
         self.by_path: dict[bytes, Lsp] = {}
-        self.by_resv: dict[bytes, tuple[Lsp, ...]] = {}
+        self.by_resv: dict[bytes, HeardResv] = {}
+        self.count = 0
         self.expanded: dict[Lsp, None] = {}
 
     def __iter__(self) -> Iterator[Lsp]:
@@ -185,12 +219,43 @@ class LspTable:
                 return lsp
         return None
 
+    def sent_to(self, neighbor: Neighbor, key: LspKey) -> Lsp | None:
+        """The LSP that a next hop knows by this key."""
+        for lsp in self.of_session(key.session):
+            route, own = lsp.route, lsp.offer.path.key
+            if (
+                route
+                and route.peer is neighbor
+                and (route.sender or own.sender, own.lsp_id) == key[1:]
+            ):
+                return lsp
+        return None
+
+    def came_from(self, neighbor: Neighbor, key: LspKey) -> Lsp | None:
+        """The LSP that a previous hop knows by this key."""
+        for lsp in self.of_session(key.session):
+            offer, own = lsp.offer, lsp.offer.path.key
+            if offer.neighbor is neighbor and (offer.sender or own.sender, own.lsp_id) == key[1:]:
+                return lsp
+        return None
+
+    def shared_with(self, neighbor: Neighbor) -> tuple[list[Lsp], list[Lsp]]:
+        """Those that come from a neighbour on a link, and those that go to it."""
+        interface = neighbor.interface
+        assert interface
+        return (
+            [lsp for lsp in interface.arriving if lsp.offer.neighbor is neighbor],
+            [lsp for lsp in interface.leaving if lsp.route and lsp.route.peer is neighbor],
+        )
+
     def add(self, lsp: Lsp) -> None:
+        self.count += 1
         session = lsp.key.session
         self._sessions[session] = (lsp, *self.of_session(session))
         self._index(lsp)
 
     def remove(self, lsp: Lsp) -> None:
+        self.count -= 1
         session = lsp.key.session
         self._sessions[session] = tuple(
             other for other in self._sessions[session] if other is not lsp
@@ -215,22 +280,34 @@ class LspTable:
             if route.expanded and not lsp.owner:
                 self.expanded[lsp] = None
 
-    def remember_resv(self, data: bytes, lsps: tuple[Lsp, ...]) -> None:
-        self.by_resv[data] = lsps
-        for lsp in lsps:
-            lsp.received_resv = data
+    def remember_resv(self, heard: HeardResv) -> None:
+        arrival = heard.arrival
+        self.by_resv[arrival.body] = heard
+        if arrival.stamp:
+            arrival.neighbor.heard[arrival.stamp] = heard
+        for lsp in heard.lsps:
+            lsp.heard_resv = heard
 
     def forget_resv(self, lsp: Lsp) -> None:
-        if lsp.received_resv:
-            for sharer in self.by_resv.pop(lsp.received_resv):
-                sharer.received_resv = None
+        if heard := lsp.heard_resv:
+            self.by_resv.pop(heard.arrival.body, None)
+            heard.arrival.neighbor.heard.pop(heard.arrival.stamp, None)
+            for sharer in heard.lsps:
+                sharer.heard_resv = None
 
     def _index(self, lsp: Lsp) -> None:
-        if lsp.offer.interface:
-            lsp.offer.interface.arriving[lsp] = None
-            self.by_path[lsp.offer.data] = lsp
+        offer = lsp.offer
+        if offer.interface and offer.neighbor:
+            offer.interface.arriving[lsp] = None
+            offer.neighbor.lsps += 1
+            self.by_path[offer.data] = lsp
+            if offer.stamp:
+                offer.neighbor.heard[offer.stamp] = lsp
 
     def _unindex(self, lsp: Lsp) -> None:
-        if lsp.offer.interface:
-            del lsp.offer.interface.arriving[lsp]
-            del self.by_path[lsp.offer.data]
+        offer = lsp.offer
+        if offer.interface and offer.neighbor:
+            del offer.interface.arriving[lsp]
+            offer.neighbor.lsps -= 1
+            self.by_path.pop(offer.data, None)
+            offer.neighbor.heard.pop(offer.stamp, None)

@@ -1,27 +1,29 @@
 """What the procedures of one router share: its state, its clock and its ways of speaking."""
 
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from itertools import count
 from random import Random
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
-from rsvpd.address import Address, Prefix
-from rsvpd.config.router import RouterConfig
+from rsvpd.address import IPV6, Address, Prefix, ip_of, is_ipv6, is_loopback
+from rsvpd.config.neighbors import Authentication
+from rsvpd.config.router import InterfaceConfig, RouterConfig
 from rsvpd.paths.graph import Work
 from rsvpd.paths.topology import LinkId, Topology
-from rsvpd.signaling.actions import Action, Compute, Report, Send
+from rsvpd.signaling.actions import Action, Compute, Remember, Report
+from rsvpd.signaling.delivery import Delivery
 from rsvpd.signaling.events import Answer
+from rsvpd.signaling.integrity import Integrity
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.labels import LabelSpace
-from rsvpd.signaling.lsp import LspTable
-from rsvpd.signaling.reliable import Reliable
+from rsvpd.signaling.lsp import Kept, Lsp, LspTable
+from rsvpd.signaling.neighbor import Neighbor
 from rsvpd.signaling.ted import TeDatabase
 from rsvpd.signaling.timers import Timers
 from rsvpd.units import SECOND
 from rsvpd.wire.codepoints import CodePoints
-from rsvpd.wire.ip import Datagram
 from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.grammar import LspKey
 
@@ -33,6 +35,7 @@ T = TypeVar("T")
 _REPORTS_PER_WINDOW = 20
 _WINDOW = 10 * SECOND
 _MOST_ERROR_COUNTERS = 200
+MOST_NEIGHBORS = 1000  # on each interface, and as many distant ones
 
 
 class Counters:
@@ -68,17 +71,29 @@ class Node:
         self.addresses = {config.router_id}
         self.has_router_id = False  # on one of the host's interfaces
         self.interfaces: dict[str, Interface] = {}
-        self.ted = TeDatabase(config.router_id, self.interfaces)
+        self.adjacencies: dict[Hashable, Interface] = {}  # LSPs that serve as links
+        self.bypassed = Interface("a bypass", InterfaceConfig())  # where repaired LSPs arrive
+        self.peers: dict[Address, Neighbor] = {}  # the distant neighbours
+        self.ipv6_address: Address | None = None
+        self.ted = TeDatabase(config.router_id, self.interfaces, self.adjacencies)
         self.shunned: dict[LinkId, int] = {}  # links that are to be worked on, and until when
         self.refresh_interval = config.refresh_interval  # it follows the configuration's slowly
         self.lsps = LspTable()
         self.labels = LabelSpace(config.labels)
         self.timers = Timers()
-        self.reliable = Reliable(self.timers, random)
+        self.delivery = Delivery(self)
+        self.integrity = Integrity(self)
+        self.kept: dict[str, Kept] = {}  # from before a restart, until their LSPs come back
+        self.recovering_until = 0
         self.counters = Counters()
         self.actions: list[Action] = []
         self.streams: dict[int, Stream] = {}
         self.tunnel_watchers: list[Callable[[Tunnel], None]] = []
+        self.lsp_watchers: list[Callable[[Lsp], None]] = []
+        # The procedures that are built on this one fill these in.
+        self.greet: Callable[[Neighbor], None] = lambda neighbor: None
+        self.keys_of_peer: Callable[[Address], Authentication | None] = lambda address: None
+        self.still_wanted: Callable[[LspKey], bool] = lambda key: False
         self._deferred: deque[Callable[[], None]] = deque()
         self._tickets = count(1)
         self._waiting: dict[int, Callable[[Any], None]] = {}
@@ -89,12 +104,50 @@ class Node:
         return self.config.code_points
 
     def is_in(self, abstract_node: Prefix) -> bool:
+        if not abstract_node.host_bits:
+            return abstract_node.address in self.addresses
         return any(address in abstract_node for address in self.addresses)
 
-    def send(self, interface: Interface | None, next_hop: Address, datagram: Datagram) -> None:
-        if interface is None or interface.up:
-            self.counters.messages["sent", datagram.payload[1]] += 1
-            self.actions.append(Send(interface.name if interface else None, next_hop, datagram))
+    def address_like(self, address: Address) -> Address:
+        """Our ID, or our IPv6 address if that one is IPv6 and we have one."""
+        return (is_ipv6(address) and self.ipv6_address) or self.router_id
+
+    def neighbor(self, interface: Interface | None, address: Address) -> Neighbor:
+        table = interface.neighbors if interface else self.peers
+        if address not in table:
+            if len(table) >= MOST_NEIGHBORS:
+                self._forget_idle(table)
+            local = (
+                ip_of(interface.address_toward(address))
+                if interface
+                else self.local_toward(address)
+            )
+            table[address] = Neighbor(interface, address, local)
+            if interface:
+                self.greet(table[address])
+        return table[address]
+
+    def peer(self, address: Address) -> Neighbor:
+        return self.neighbor(None, address)
+
+    def neighbors(self) -> list[Neighbor]:
+        near = [it for interface in self.interfaces.values() for it in interface.neighbors.values()]
+        return [*near, *self.peers.values()]
+
+    def knows(self, neighbor: Neighbor) -> bool:
+        interface = neighbor.interface
+        return bool(
+            interface
+            and self.interfaces.get(interface.name) is interface
+            and interface.neighbors.get(neighbor.address) is neighbor
+        )
+
+    def _forget_idle(self, table: dict[Address, Neighbor]) -> None:
+        for neighbor in [it for it in table.values() if not (it.lsps or it.states or it.capable)]:
+            del table[neighbor.address]
+
+    def remember(self, table: str, key: str, value: Any) -> None:
+        self.actions.append(Remember(table, key, value))
 
     def ticket(self, then: Callable[[Any], None]) -> int:
         """A number for an action. `then` gets the event that answers it."""
@@ -118,8 +171,26 @@ class Node:
 
     def source_toward(self, server: Address) -> Address | None:
         """Our ID, which is what servers allow, unless the host lacks it or the server is near."""
-        near = server >> 24 == 127 or any(it.subnet_of(server) for it in self.interfaces.values())
+        near = is_loopback(server) or any(it.subnet_of(server) for it in self.interfaces.values())
+        if is_ipv6(server):
+            return None if near else self.ipv6_address
         return self.router_id if self.has_router_id and not near else None
+
+    def local_toward(self, address: Address) -> Address:
+        """The same for a packet whose header we write. With 0 the host picks an IPv4 address."""
+        near = (
+            ip_of(own.address) for it in self.interfaces.values() if (own := it.subnet_of(address))
+        )
+        return self.source_toward(address) or next(
+            near, address if is_loopback(address) else address & IPV6
+        )
+
+    def lsp_changed(self, lsp: Lsp) -> None:
+        """Only of those that ask for more than a one-way path."""
+        path = lsp.offer.path
+        if path.protected or path.bidirectional or path.link_end or lsp.backup:
+            for watcher in self.lsp_watchers:
+                self.defer(partial(watcher, lsp))
 
     def tunnel_changed(self, tunnel: "Tunnel") -> None:
         for watcher in self.tunnel_watchers:
@@ -132,9 +203,12 @@ class Node:
         """Run something once the procedure in hand has left the state whole."""
         self._deferred.append(work)
 
-    def finish(self) -> list[Action]:
+    def settle(self) -> None:
         while self._deferred:
             self._deferred.popleft()()
+
+    def finish(self) -> list[Action]:
+        self.delivery.flush()
         actions, self.actions = self.actions, []
         return actions
 

@@ -10,12 +10,24 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address
+from rsvpd.address import is_ipv6
 from rsvpd.paths.topology import Link
 from rsvpd.signaling import transmit
 from rsvpd.signaling.admission import Claim
 from rsvpd.signaling.interface import Interface
-from rsvpd.signaling.lsp import Fault, Lsp, Offer, Owner, Route, lifetime, share_of
+from rsvpd.signaling.lsp import (
+    Binding,
+    Fault,
+    Kept,
+    Lsp,
+    Offer,
+    Owner,
+    Route,
+    lifetime,
+    share_of,
+    token_of,
+)
+from rsvpd.signaling.neighbor import Arrival, Neighbor
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.offer import elsewhere, examine, loops
 from rsvpd.signaling.resv import Reservations
@@ -29,23 +41,33 @@ from rsvpd.signaling.routing import (
     request_for,
     shun,
 )
+from rsvpd.signaling.switching import Switching
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND, format_bandwidth
-from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp import errors
+from rsvpd.wire.rsvp.envelope import is_older
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
 from rsvpd.wire.rsvp.explicit_route import take_hop
 from rsvpd.wire.rsvp.grammar import (
     LspKey,
     Path,
+    Reservation,
     check_classes,
+    optional,
     passengers,
     required,
     sender_key,
 )
 from rsvpd.wire.rsvp.message import Message
-from rsvpd.wire.rsvp.objects import Class, ErrorSpec, RsvpHop, SessionAttribute
+from rsvpd.wire.rsvp.objects import (
+    Class,
+    ErrorSpec,
+    RecoveryLabel,
+    RsvpHop,
+    SenderTemplate,
+    SessionAttribute,
+)
 
 _FIRST_RESEND = SECOND
 _ANSWER_TIME, _ANSWER_STEP = 20 * SECOND, SECOND // 2
@@ -59,63 +81,150 @@ class Paths:
         self._routing = routing
         self._watch = watch
         self._waiting: dict[LspKey, Offer] = {}  # for a route
+        self.rescue: Callable[[Lsp], bool] = lambda lsp: False  # onto a bypass
+        self._switching = Switching(node, self.fail)
         self.resv = Reservations(
             node,
+            self._switching,
             reschedule=self._reschedule,
             changed=self._reserved,
             notify=self.notify,
             fail=self.fail,
         )
 
-    def refreshed(self, interface: Interface, data: bytes) -> bool:
+    def refreshed(self, arrival: Arrival) -> bool:
         """Take a Path that is byte for byte the last one, without reading it."""
-        lsp = self.node.lsps.by_path.get(data)
-        if lsp is None or lsp.offer.interface is not interface:
+        node, lsp = self.node, self.node.lsps.by_path.get(arrival.body)
+        if lsp is None or lsp.offer.neighbor is not arrival.neighbor:
             return False
-        interval = lsp.path.refresh_interval
-        expires = self.node.now + lifetime(interval)
-        # Too early for a refresh: the previous hop is resending because our Resv was lost.
-        if lsp.sent_resv and _FIRST_RESEND // 2 <= expires - lsp.path_expires < interval * 0.45:
-            transmit.send_upstream(self.node, lsp, lsp.sent_resv)
-        lsp.path_expires = expires
+        before, known = lsp.path_expires, lsp.offer.stamp
+        lsp.refresh(node.now)
+        if arrival.stamp == known:
+            # Too early for a refresh: the previous hop is resending because our Resv was lost.
+            news = (
+                not known
+                and _FIRST_RESEND // 2
+                <= lsp.path_expires - before
+                < lsp.path.refresh_interval * 0.45
+            )
+        elif news := not is_older(arrival.stamp, known):
+            node.lsps.update(lsp, replace(lsp.offer, stamp=arrival.stamp))
+        if lsp.sent_resv and (news or not lsp.sent_resv.kept):
+            node.delivery.keep(lsp.sent_resv)
         return True
 
-    def receive_path(self, interface: Interface, datagram: Datagram, message: Message) -> None:
-        node = self.node
-        previous_hop = self._previous_hop(message)
+    def receive_path(self, arrival: Arrival, message: Message, non_rsvp: bool) -> None:
+        """With `non_rsvp`, its TTLs say that it has passed a router that did not read it."""
+        node, neighbor = self.node, arrival.neighbor
+        if message.first(Class.SESSION) is None or message.first(Class.RSVP_HOP) is None:
+            raise Malformed("missing-object", "a Path lacks SESSION or RSVP_HOP")
         try:
             path = Path.read(message)
         except Refusal as refusal:
-            self._send_refusal(interface, previous_hop, message, "a Path", self._fault(refusal), 0)
+            self._send_refusal(neighbor, message, "a Path", self._fault(refusal), 0)
             return
         if message.ttl <= 1 and path.key.session.destination not in node.addresses:
             raise Malformed("ttl-expired", "a Path has no TTL left")
-        if (waiting := self._waiting.get(path.key)) and waiting.data == datagram.payload:
+        waiting, lsp = self._waiting.get(path.key), node.lsps.get(path.key)
+        if (waiting and waiting.data == arrival.body) or (lsp and _outdates(lsp.offer, arrival)):
             return
         try:
-            if datagram.ttl != message.ttl and not interface.subnet_of(previous_hop):
+            if non_rsvp and not arrival.interface.subnet_of(path.previous_hop.address):
                 raise Refusal(errors.NON_RSVP_HOP, "its previous hop is not a neighbour")
-            self._consider(examine(node, path, interface, datagram.payload))
+            if neighbor.interface is None and self._merge(arrival, path):
+                return
+            offer = examine(
+                node, path, self._interface_of(arrival, path), neighbor, arrival.body, arrival.stamp
+            )
+            if lsp and lsp.offer.sender:  # it is the branch that a bypass has cut off
+                lsp.displaced = offer, node.now + lifetime(path.refresh_interval)
+                return
+            if not lsp:
+                self._welcome(offer, neighbor)
+            self._consider(offer)
         except Refusal as refusal:
-            self._refuse(interface, path, self._fault(refusal))
+            self._refuse(neighbor, path, self._fault(refusal))
 
-    def receive_tear(self, interface: Interface, message: Message) -> None:
+    def _interface_of(self, arrival: Arrival, path: Path) -> Interface:
+        """RFC 3477 4.1, RFC 4206 6.1.1."""
+        named, interface = path.previous_hop.interface, arrival.interface
+        if arrival.neighbor.interface and (named is None or interface.peer in (None, named)):
+            return interface
+        for adjacency in self.node.adjacencies.values() if named else ():
+            if adjacency.peer == named and adjacency.subnet_of(arrival.neighbor.address):
+                return adjacency
+        if named:
+            raise Refusal(errors.UNKNOWN_INTERFACE, "it names a link that does not end here")
+        raise Refusal(errors.NON_RSVP_HOP, "its previous hop is not a neighbour")
+
+    def _welcome(self, offer: Offer, neighbor: Neighbor) -> None:
+        """A new LSP. After a restart its previous hop may say which label we gave it."""
+        node, limits = self.node, self.node.config.limits
+        if (
+            node.lsps.count + len(self._waiting) >= limits.lsps
+            or neighbor.lsps >= limits.lsps_per_neighbor
+        ):
+            raise Refusal(errors.TOO_MANY_LSPS, "there are as many LSPs as the limits allow")
+        if node.recovering_until > node.now and (
+            had := optional(offer.path.message, RecoveryLabel)
+        ):
+            kept = node.kept.setdefault(token_of(offer.path.key), Kept())
+            if kept.label is None and node.labels.claim(had.label):
+                kept.label = had.label
+
+    def _merge(self, arrival: Arrival, backup: Path) -> bool:
+        """As the merge point of a bypass: the same LSP, from another previous hop (RFC 4090 7)."""
+        node, key = self.node, backup.key
+        for lsp in (
+            node.lsps.of_session(key.session) if backup.previous_hop.interface is None else ()
+        ):
+            if lsp.key.lsp_id == key.lsp_id and lsp.path.protected and not lsp.owner:
+                if _outdates(lsp.offer, arrival):
+                    return True
+                path = replace(
+                    lsp.path,
+                    previous_hop=backup.previous_hop,
+                    record_route=backup.record_route,
+                    refresh_interval=backup.refresh_interval,
+                )
+                if not lsp.offer.sender:
+                    lsp.displaced = lsp.offer, lsp.path_expires
+                came = {
+                    "interface": node.bypassed,
+                    "neighbor": arrival.neighbor,
+                    "data": arrival.body,
+                }
+                node.lsps.update(
+                    lsp,
+                    replace(lsp.offer, path=path, stamp=arrival.stamp, sender=key.sender, **came),
+                )
+                lsp.refresh(node.now)
+                self.send(lsp)
+                return True
+        return False
+
+    def receive_tear(self, arrival: Arrival, message: Message) -> None:
         check_classes(message)
-        key, hop = sender_key(message), required(message, RsvpHop)
+        key, neighbor = sender_key(message), arrival.neighbor
+        required(message, RsvpHop)
         lsp, waiting = self.node.lsps.get(key), self._waiting.get(key)
-        if waiting and _came_by(waiting, interface, hop):
+        if waiting and waiting.neighbor is neighbor and not _outdates(waiting, arrival):
             del self._waiting[key]
-        if lsp and _came_by(lsp.offer, interface, hop):
-            self._lose_previous_hop(lsp, passengers(message))
-        elif lsp and lsp.displaced and _came_by(lsp.displaced[0], interface, hop):
+        if torn := self.node.lsps.came_from(neighbor, key):
+            if not _outdates(torn.offer, arrival):
+                self._lose_previous_hop(torn, passengers(message))
+        elif lsp and lsp.displaced and lsp.displaced[0].neighbor is neighbor:
             lsp.displaced = None
         elif not waiting:
             raise Malformed("no-state", "a PathTear matches no Path from that neighbour")
 
-    def receive_error(self, interface: Interface, source: Address, message: Message) -> None:
+    def receive_error(self, arrival: Arrival, message: Message) -> None:
         check_classes(message)
-        spec, lsp = required(message, ErrorSpec), self.node.lsps.get(sender_key(message))
-        if not (lsp and lsp.route and lsp.route.leads_to(interface, source)):
+        spec, lsp = (
+            required(message, ErrorSpec),
+            self.node.lsps.sent_to(arrival.neighbor, sender_key(message)),
+        )
+        if not (lsp and lsp.route):
             raise Malformed("no-state", "a PathErr matches no Path sent to that neighbour")
         carried = *message.pick(Class.EXPLICIT_ROUTE), *passengers(message)
         fault = Fault(Error(spec.code, spec.value), spec.node, objects=carried)
@@ -134,27 +243,70 @@ class Paths:
     def reexamine(self, lsp: Lsp) -> None:
         """Apply a changed policy or value to an LSP, and send what differs."""
         offer = lsp.offer
-        if offer.interface:
+        if lsp not in self.node.lsps:
+            return
+        if offer.interface and offer.neighbor and not offer.sender:
             try:
                 self.node.lsps.update(
-                    lsp, examine(self.node, lsp.path, offer.interface, offer.data)
+                    lsp,
+                    examine(
+                        self.node,
+                        lsp.path,
+                        offer.interface,
+                        offer.neighbor,
+                        offer.data,
+                        offer.stamp,
+                    ),
                 )
             except Refusal as refusal:
                 self.fail(lsp, self._fault(refusal))
                 return
-        self._send(lsp)
+        self.send(lsp)
         if lsp.reservation:
             self._reserved(lsp)
+
+    def outdate(self, lsp: Lsp) -> None:
+        """Something has changed that can wait for a refresh."""
+        lsp.outdated = True
+        self._reschedule(lsp)
+
+    def lose_upstream(self, lsp: Lsp) -> None:
+        """A protected LSP stays, since a bypass may be about to bring it (RFC 4090 7.2)."""
+        if (
+            lsp.path.protected
+            and lsp.reservation
+            and not (lsp.offer.sender or lsp.path.bidirectional)
+        ):
+            lsp.refresh(self.node.now)
+        else:
+            self.disown(lsp)
+
+    def detour(self, lsp: Lsp, route: Route, reservation: Reservation) -> None:
+        """Put an LSP's packets on a bypass. `send` then tells its neighbours."""
+        node = self.node
+        node.delivery.drop(lsp.sent_path)
+        node.lsps.forget_resv(lsp)
+        node.lsps.set_route(lsp, route)
+        lsp.sent_path, lsp.reservation, lsp.recovering = None, reservation, False
+        lsp.resv_expires = node.now + lifetime(node.refresh_interval)
+        if lsp.owner:
+            node.defer(lsp.owner.rerouted)
+        elif next_hop := lsp.next_hop:
+            self._switching.bind(lsp, lsp.forward, next_hop, self._bound_on_bypass)
+
+    def _bound_on_bypass(self, lsp: Lsp) -> None:
+        if lsp.sent_path:
+            self.resv.advertise(lsp)
 
     def notify(self, lsp: Lsp, fault: Fault, flags: int = 0) -> None:
         """Pass a fault toward the head end."""
         if lsp.owner:
             self.node.defer(partial(lsp.owner.failed if flags else lsp.owner.warned, fault))
-        elif lsp.offer.interface and fault.error:
+        elif (offer := lsp.offer).neighbor and fault.error:
             fault = naming(fault, lsp.route.hops) if lsp.route else fault
-            to, message = lsp.path.previous_hop.address, lsp.path.message
+            sender = SenderTemplate(offer.sender, lsp.key.lsp_id).encode() if offer.sender else None
             self._send_refusal(
-                lsp.offer.interface, to, message, self.node.lsp_name(lsp.key), fault, flags
+                offer.neighbor, lsp.path.message, self.node.lsp_name(lsp.key), fault, flags, sender
             )
 
     def fail(self, lsp: Lsp, fault: Fault, *, tear: bool = True) -> None:
@@ -169,10 +321,13 @@ class Paths:
             return
         if tear and lsp.route:
             transmit.send_path_tear(node, lsp, lsp.route, carried)
+        node.delivery.drop(lsp.sent_path)
         self.resv.withdraw(lsp, tell=False)
+        self._release_way_back(lsp)
         node.lsps.set_route(lsp, None)
         node.lsps.remove(lsp)
         node.timers.cancel(lsp)
+        node.lsp_changed(lsp)
         if self._waiting.get(lsp.key) is lsp.offer:
             del self._waiting[lsp.key]
 
@@ -205,20 +360,38 @@ class Paths:
         node = self.node
         hop, _ = take_hop(offer.ahead, node.codes)
         request = request_for(node, offer.path, hop, elsewhere(offer))
+        # A strict hop after a group of routers may be reached through the group (RFC 3209 4.3.4.1).
+        across = offer.within if not (hop.loose or node.ted.links_to(hop.prefix)) else None
+        if across:
+            outside = (
+                node.ted.source.routers
+                - node.ted.source.routers_at(across)
+                - node.ted.source.routers_at(hop.prefix)
+            )
+            request = replace(request, avoid_routers=request.avoid_routers | outside)
         if hop.loose:
             check_objectives(request.objectives, offer.policy, node)
             request = replace(request, avoid_links=avoided(node, lsp.avoid if lsp else ()))
-        insist = bool(hop.objective) or any(not bound.best_effort for bound in hop.bounds)
+        insist = bool(hop.objective or across) or any(not bound.best_effort for bound in hop.bounds)
         self._waiting[offer.path.key] = offer
-        self._routing.find(
-            request, partial(self._routed, offer, cause), loose=hop.loose, insist=insist
+        kept = (
+            node.kept.get(token_of(offer.path.key)) if node.kept and hop.loose and not lsp else None
         )
+        if kept and (route := self._routing.as_before(request, kept.hops, kept.server)):
+            self._routed(offer, cause, route)
+        else:
+            self._routing.find(
+                request,
+                partial(self._routed, offer, cause),
+                loose=hop.loose or bool(across),
+                insist=insist,
+            )
 
     def _routed(self, offer: Offer, cause: Fault | None, route: Route | Refusal) -> None:
         if self._waiting.get(offer.path.key) is not offer:
             return
         del self._waiting[offer.path.key]
-        assert offer.interface
+        assert offer.interface and offer.neighbor
         try:
             if isinstance(route, Refusal):
                 raise route
@@ -228,7 +401,7 @@ class Paths:
             # If a repair finds no way at all, what broke the segment is the better news.
             telling = cause is None or refusal.error == self.node.codes.out_of_bounds
             fault = naming(self._fault(refusal), offer.ahead)
-            self._refuse(offer.interface, offer.path, fault if telling else cause)
+            self._refuse(offer.neighbor, offer.path, fault if telling else cause)
 
     def _admit(self, offer: Offer, route: Route | None, owner: Owner | None = None) -> Lsp:
         node, path = self.node, offer.path
@@ -236,34 +409,61 @@ class Paths:
         lsp = node.lsps.get(path.key)
         moved = lsp is None or route is not lsp.route
         if route and moved:
-            free = route.interface.pool.available(path.attribute.setup_priority, claim.share)
-            if claim.bandwidth > free:
-                lack = f"{format_bandwidth(free)} free, not {format_bandwidth(claim.bandwidth)}"
-                raise Refusal(errors.NO_BANDWIDTH, f"{route.interface.name} has {lack}")
+            if is_ipv6(route.peer.address) != is_ipv6(path.key.session.destination):
+                raise Refusal(errors.BAD_ERO, "its next hop is not of its own address family")
+            _check_room(route.interface, path, claim)
+        back = offer.interface if path.bidirectional else None
+        if back:
+            _check_room(back, path, claim)
         if lsp is None:
-            lsp = Lsp(offer, owner)
+            lsp = Lsp(offer, owner, Binding())
             node.lsps.add(lsp)
         else:
-            if lsp.route and not (route and lsp.route.leads_to(route.interface, route.neighbor)):
+            if lsp.route and not (
+                route and (lsp.route.interface, lsp.route.peer) == (route.interface, route.peer)
+            ):
                 self._leave(lsp, tear=True)
-            if not _came_by(lsp.offer, offer.interface, path.previous_hop):
+            if lsp.offer.neighbor is not offer.neighbor:
                 lsp.displaced = lsp.offer, lsp.path_expires
+            elif lsp.sent_resv and offer.stamp >> 32 != lsp.offer.stamp >> 32:
+                node.delivery.drop(lsp.sent_resv)  # it has restarted, and needs the Resv again
+            if lsp.path.bidirectional and back is not lsp.offer.interface:
+                self._release_way_back(lsp)
+            node.lsp_changed(lsp)  # as it was, since it may no longer ask for protection
             node.lsps.update(lsp, offer)
+        if back:
+            back.pool.reserve(lsp, claim)
+        if path.bidirectional and not lsp.reverse and route:
+            lsp.reverse = Binding(self.resv.own_label(lsp), None, True) if owner else Binding()
         if not owner:
-            lsp.path_expires = node.now + lifetime(path.refresh_interval)
+            lsp.refresh(node.now)
         if route and moved:
             node.lsps.set_route(lsp, route)
             route.interface.pool.reserve(lsp, claim)
             if not (owner or lsp.reservation):
-                lsp.resv_expires = min(lsp.resv_expires, node.now + _answer_time(path))
+                lsp.resv_expires = min(
+                    lsp.resv_expires,
+                    max(node.now + _answer_time(path), self._recovering_until(lsp)),
+                )
             lsp.suggested, lsp.unmet = (), route.segment.unmet
             if lsp.unmet:
                 self.tell_unmet(lsp)
-        self._send(lsp)
+        self.send(lsp)
         if path.attribute.flags & SessionAttribute.REEVALUATE and lsp in node.lsps.expanded:
             lsp.suggested = ()
             self._watch(lsp)
         return lsp
+
+    def _recovering_until(self, lsp: Lsp) -> int:
+        """A next hop that knows nothing of our restart answers only when its refresh is due."""
+        node = self.node
+        return node.recovering_until if node.kept and token_of(lsp.key) in node.kept else 0
+
+    def _release_way_back(self, lsp: Lsp) -> None:
+        if lsp.path.bidirectional and lsp.offer.interface:
+            lsp.offer.interface.pool.release(lsp)
+        if lsp.reverse and not (lsp in self.node.lsps and lsp.sent_path and lsp.sent_path.kept):
+            self._switching.release(lsp, lsp.reverse)
 
     def tell_unmet(self, lsp: Lsp) -> None:
         assert lsp.route
@@ -271,30 +471,36 @@ class Paths:
         reason = f"the route to {target} is not within {', '.join(map(str, lsp.unmet))}"
         self.notify(lsp, Fault(self.node.codes.best_effort_only, self.node.router_id, reason))
 
-    def _send(self, lsp: Lsp) -> None:
+    def send(self, lsp: Lsp) -> None:
         """Build both messages, and send those that differ from the last."""
         node = self.node
         lsp.outdated = False
-        if lsp.route:
-            message, too_large = transmit.build_path(node, lsp, lsp.route)
-            data = transmit.encode(node, lsp.route.interface, message)
-            if data and data != lsp.sent_path:
-                lsp.sent_path = data
-                transmit.send_downstream(node, lsp, lsp.route, data)
+        back = lsp.way_back if lsp.reverse else None
+        # An upstream label must work before it is given out (RFC 3473 3.1).
+        if lsp.route and not (
+            lsp.reverse and back and not self._switching.bind(lsp, lsp.reverse, back, self.send)
+        ):
+            out, too_large = transmit.build_path(node, lsp, lsp.route)
+            if not (lsp.sent_path and lsp.sent_path.kept and lsp.sent_path.body == out.body):
+                node.delivery.drop(lsp.sent_path)
+                lsp.sent_path = out
+                node.delivery.keep(out)
             if too_large:
                 self.notify(lsp, Fault(errors.RRO_TOO_LARGE, node.router_id))
                 lsp.outdated = True  # so that each refresh says it again (RFC 3209 4.4.3)
         if lsp.egress:
             self.resv.originate(lsp)
         else:
-            self.resv.advertise(lsp)
+            self.resv.bind(lsp)
         self._reschedule(lsp)
+        node.lsp_changed(lsp)
 
     def _leave(self, lsp: Lsp, *, tear: bool) -> None:
         """Part from the next hop. The previous hop keeps its label while we find another."""
         if tear and lsp.route:
             transmit.send_path_tear(self.node, lsp, lsp.route)
         self.node.lsps.set_route(lsp, None)
+        self.node.delivery.drop(lsp.sent_path)
         self.resv.drop_reservation(lsp)
         lsp.sent_path, lsp.patience, lsp.refresh_at = None, 0, NEVER
         lsp.resv_expires = self.node.now + _answer_time(lsp.path) if lsp.sent_resv else NEVER
@@ -324,12 +530,12 @@ class Paths:
     def _lose_previous_hop(self, lsp: Lsp, carried: Iterable[bytes] = ()) -> None:
         """After a repair two branches may meet here, and it may be the orphan that has ended."""
         offer, expires = lsp.displaced or (lsp.offer, 0)
-        interface = offer.interface and self.node.interfaces.get(offer.interface.name)
-        alike = _demands(offer) == _demands(lsp.offer)
+        interface, alike = offer.interface, _demands(offer) == _demands(lsp.offer)
+        alike &= not (lsp.offer.sender or lsp.path.bidirectional)
         if expires <= self.node.now or not (interface and interface.up and alike):
             self.remove(lsp, carried)
             return
-        self.node.lsps.update(lsp, replace(offer, interface=interface))
+        self.node.lsps.update(lsp, offer)
         lsp.displaced, lsp.path_expires = None, expires
         self.reexamine(lsp)
 
@@ -337,6 +543,9 @@ class Paths:
         """Preemption waits for this: an LSP that is refused further on must cost no other."""
         if lsp.route:
             self.preempt(lsp.route.interface, lsp.path.attribute.setup_priority, share_of(lsp.path))
+        if lsp.path.bidirectional and lsp.offer.interface:
+            self.preempt(lsp.offer.interface, lsp.path.attribute.setup_priority, share_of(lsp.path))
+        self.node.lsp_changed(lsp)
         if lsp.owner:
             self.node.defer(lsp.owner.reserved)
         if lsp.owner or lsp in self.node.lsps.expanded:
@@ -349,10 +558,16 @@ class Paths:
         unanswered = lsp.route is not None and lsp.reservation is None
         if lsp.refresh_at > node.now + 3 * interval // 2 or (lsp.patience and not unanswered):
             lsp.patience = min(2 * lsp.patience or _FIRST_RESEND, interval) if unanswered else 0
-            early = 0 < lsp.patience < interval / 2
-            wait = lsp.patience if early else int(interval * node.random.uniform(0.5, 1.5))
-            lsp.refresh_at = node.now + wait
-        node.timers.set(lsp, lsp.deadline, self._wake)
+            if 0 < lsp.patience < interval / 2:
+                lsp.refresh_at = node.now + lsp.patience
+            elif lsp.outdated or self._learns_from(lsp):
+                lsp.refresh_at = node.now + int(interval * node.random.uniform(0.5, 1.5))
+            else:
+                lsp.refresh_at = NEVER
+        node.timers.set(lsp, min(lsp.path_expires, lsp.resv_expires, lsp.refresh_at), self._wake)
+
+    def _learns_from(self, lsp: Lsp) -> bool:
+        return bool(lsp.offer.recording and (lsp.owner or lsp in self.node.lsps.expanded))
 
     def _wake(self, lsp: Lsp) -> None:
         node = self.node
@@ -377,49 +592,41 @@ class Paths:
 
     def _refresh(self, lsp: Lsp) -> None:
         lsp.refresh_at = NEVER
-        sent_path, sent_resv = lsp.sent_path, lsp.sent_resv
+        sent = lsp.sent_path
         if lsp.outdated:
-            self._send(lsp)
-        if lsp.route and sent_path and lsp.sent_path is sent_path:
-            transmit.send_downstream(self.node, lsp, lsp.route, sent_path)
-        if sent_resv and lsp.sent_resv is sent_resv:
-            transmit.send_upstream(self.node, lsp, sent_resv)
-        if lsp.offer.recording and (lsp.owner or lsp in self.node.lsps.expanded):
+            self.send(lsp)
+        if sent and sent is lsp.sent_path and not (lsp.reservation or sent.stamp):
+            self.node.delivery.send(sent)
+        if self._learns_from(lsp):
             self._watch(lsp)  # what its RRO says is still so
 
-    def _refuse(self, interface: Interface, path: Path, fault: Fault | None) -> None:
+    def _refuse(self, neighbor: Neighbor, path: Path, fault: Fault | None) -> None:
         """Answer a Path with an error. An LSP that has a route stays as it was."""
         assert fault
         lsp = self.node.lsps.get(path.key)
         if lsp and not lsp.route and not lsp.egress and not loops(self.node, path):
             self.remove(lsp)
-        kept = lsp and lsp in self.node.lsps and lsp.offer.interface is interface
+        kept = lsp and lsp in self.node.lsps and lsp.offer.neighbor is neighbor
         flags = 0 if kept else ErrorSpec.PATH_STATE_REMOVED
-        name = self.node.lsp_name(path.key)
-        self._send_refusal(interface, path.previous_hop.address, path.message, name, fault, flags)
+        self._send_refusal(neighbor, path.message, self.node.lsp_name(path.key), fault, flags)
 
     def _send_refusal(
-        self, interface: Interface, to: Address, path: Message, name: str, fault: Fault, flags: int
+        self,
+        neighbor: Neighbor,
+        path: Message,
+        name: str,
+        fault: Fault,
+        flags: int,
+        sender: bytes | None = None,
     ) -> None:
         if fault.reason:
             self.node.report_limited(
                 "refusal", name, f"{name}: {fault.reason} (PathErr {fault.error})"
             )
-        if interface.up:
-            transmit.send_path_err(self.node, interface, to, path, fault, flags)
+        transmit.send_path_err(self.node, neighbor, path, fault, flags, sender)
 
     def _fault(self, refusal: Refusal) -> Fault:
         return Fault(refusal.error, self.node.router_id, str(refusal), refusal.evidence)
-
-    def _previous_hop(self, path: Message) -> Address:
-        """Read where an error would go, even from a Path that we cannot otherwise read."""
-        raw = path.first(Class.RSVP_HOP)
-        if raw is None or len(raw) < 12 or path.first(Class.SESSION) is None:
-            raise Malformed("missing-object", "a Path lacks a usable SESSION or RSVP_HOP")
-        address = int.from_bytes(raw[4:8])
-        if not 0 < address < 0xE0000000 or address >> 24 == 127 or address in self.node.addresses:
-            raise Malformed("bad-object", "RSVP_HOP is not the address of another router")
-        return address
 
 
 def _answer_time(path: Path) -> int:
@@ -427,12 +634,28 @@ def _answer_time(path: Path) -> int:
     return max(_ANSWER_TIME - (255 - path.message.ttl) * _ANSWER_STEP, _ANSWER_TIME // 2)
 
 
-def _came_by(offer: Offer, interface: Interface | None, hop: RsvpHop) -> bool:
-    return offer.interface is interface and offer.path.previous_hop.address == hop.address
+def _outdates(offer: Offer, arrival: Arrival) -> bool:
+    """Whether a message has been overtaken by the Path that we have (RFC 2961 4.5)."""
+    return offer.neighbor is arrival.neighbor and is_older(arrival.stamp, offer.stamp)
+
+
+def _check_room(interface: Interface, path: Path, claim: Claim) -> None:
+    free = interface.pool.available(path.attribute.setup_priority, claim.share)
+    if claim.bandwidth > free:
+        lack = f"{format_bandwidth(free)} free, not {format_bandwidth(claim.bandwidth)}"
+        raise Refusal(errors.NO_BANDWIDTH, f"{interface.name} has {lack}")
 
 
 def _demands(offer: Offer) -> object:
     """What a route and its admission depend on."""
     attribute = offer.path.attribute
     priorities = attribute.setup_priority, attribute.hold_priority
-    return offer.ahead, offer.path.tspec.rate, priorities, attribute.affinities, offer.path.shared
+    return (
+        offer.ahead,
+        offer.path.tspec.rate,
+        priorities,
+        attribute.affinities,
+        offer.path.shared,
+        offer.path.exclusions,
+        offer.path.bidirectional,
+    )

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import Address
+from rsvpd.address import Address, Prefix, as_number
 from rsvpd.config.router import Policy
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import Bound, Metric
@@ -37,6 +37,7 @@ class Verdict(Struct, frozen=True):
     leg: Address | None  # None: the whole tunnel
     value: float | None
     status: Literal["met", "exceeded", "unverified"]
+    back: bool = False  # of the way back
 
     @property
     def violated(self) -> bool:
@@ -54,16 +55,17 @@ def legs_of(
     default = () if config.objective == (Metric.TE,) else config.objective
     legs: list[Leg] = []
     for hop in config.hops:
-        address = directory.resolve(hop.hop)
+        address = directory.resolve(hop.hop, config.is_ipv6)
         implied = len(legs) == len(config.path)
         if implied and legs and directory.router(address) == directory.router(legs[-1].address):
             break
         inherited = (thrift,) if thrift and len(legs) < len(config.hops) - 1 else default
-        objectives = (hop.objective or inherited) if hop.loose else ()
-        legs.append(Leg(address, hop.loose, objectives, hop.limits))
+        loose = hop.loose or as_number(address) is not None
+        objectives = (hop.objective or inherited) if loose else ()
+        legs.append(Leg(address, loose, objectives, hop.limits))
     while legs and legs[0].address in own:
         del legs[0]
-    if not legs or directory.resolve(config.to) in own:
+    if not legs or directory.resolve(config.to, config.is_ipv6) in own:
         raise ValueError(f"{config.to} is this router")
     return legs
 
@@ -110,8 +112,11 @@ class Audit:
         self._cuts: list[int | None] = [0]
         start = 0
         for leg in legs[:-1]:
-            router = directory.router(leg.address)
-            found = routers.index(router, start) if router in routers[start:] else None
+            node = Prefix.host(directory.router(leg.address))
+            found = next(
+                (i for i in range(start, len(routers)) if directory.within(routers[i] or 0, node)),
+                None,
+            )
             self._cuts.append(found)
             start = found or start
         self._cuts.append(len(routers) - 1)
@@ -135,6 +140,11 @@ class Audit:
 
     def verdicts(self, config: TunnelConfig) -> list[Verdict]:
         verdicts = [self._judge(bound, None, self.total(bound.metric)) for bound in config.limits]
+        for bound in config.limits if config.bidirectional else ():
+            if recorded := recorded_as(bound.metric, self._policy):
+                verdicts.append(
+                    replace(self._judge(bound, None, self.trace.back().total(recorded)), back=True)
+                )
         for index, leg in enumerate(self.legs):
             verdicts += [
                 self._judge(b, leg.address, self.of_leg(index, b.metric)) for b in leg.bounds

@@ -4,7 +4,7 @@ In Path and Resv alike a router records its link toward the egress, and the egre
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from msgspec import Struct
 
@@ -12,12 +12,23 @@ from rsvpd.address import Address
 from rsvpd.config.router import Policy
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.topology import Directory
-from rsvpd.signaling.lsp import Lsp
+from rsvpd.signaling.interface import Interface
+from rsvpd.signaling.lsp import Lsp, Offer
 from rsvpd.signaling.node import Node
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
 from rsvpd.wire.rsvp.grammar import Path
-from rsvpd.wire.rsvp.record_route import MAX_DELAY, NODE_ID, RecordedHop, Sample, read_hops
+from rsvpd.wire.rsvp.objects import SessionAttribute
+from rsvpd.wire.rsvp.record_route import (
+    MAX_DELAY,
+    NODE_ID,
+    NODE_PROTECTION,
+    PROTECTION_AVAILABLE,
+    PROTECTION_IN_USE,
+    RecordedHop,
+    Sample,
+    read_hops,
+)
 
 
 def asked_of(path: Path, codes: CodePoints) -> tuple[Recorded, ...]:
@@ -56,19 +67,70 @@ def recorded_as(metric: Metric, policy: Policy) -> Recorded | None:
 
 def own_hop(lsp: Lsp, address: Address, label: int | None = None) -> RecordedHop:
     """What this router pushes on an RRO. An unknown value is left out."""
-    if lsp.route is None:
-        return RecordedHop(address, dict.fromkeys(lsp.offer.recording, Sample(0)), label)
-    link, gauges = lsp.route.interface.link, lsp.route.interface.gauges
+    offer, route = lsp.offer, lsp.route
+    hop = RecordedHop(address, _samples(offer, route.interface if route else None), label)
+    if offer.path.bidirectional:
+        hop.upstream = _samples(offer, offer.interface)
+    if lsp.backup:
+        in_use = bool(route and route.sender)
+        hop.flags = (
+            PROTECTION_AVAILABLE
+            | PROTECTION_IN_USE * in_use
+            | NODE_PROTECTION * lsp.backup.round_node
+        )
+    return hop
+
+
+def _samples(offer: Offer, interface: Interface | None) -> dict[Recorded, Sample]:
+    if interface is None:
+        return dict.fromkeys(offer.recording, Sample(0))
+    link, gauges = interface.link, interface.gauges
     samples: dict[Recorded, Sample] = {}
-    for metric in lsp.offer.recording:
+    for metric in offer.recording:
         if metric is Recorded.COST:
-            igp = cost_metric(lsp.offer.policy) is Metric.IGP
+            igp = cost_metric(offer.policy) is Metric.IGP
             samples[metric] = Sample(link.igp_metric if igp else link.te_metric)
         elif metric is Recorded.LATENCY and link.latency is not None:
             samples[metric] = Sample(link.latency, gauges[Metric.LATENCY].anomalous)
         elif metric is Recorded.JITTER and link.jitter is not None:
             samples[metric] = Sample(max(link.jitter, 1), gauges[Metric.JITTER].anomalous)
-    return RecordedHop(address, samples, label)
+    return samples
+
+
+def push_own_hop(
+    node: Node,
+    lsp: Lsp,
+    way_out: Interface,
+    address: Address,
+    recorded: tuple[bytes, ...],
+    *,
+    in_resv: bool = False,
+) -> tuple[bytes, ...]:
+    """The RRO of a message that leaves by an interface. A domain's edge hides its inner hops."""
+    with_label = in_resv and lsp.path.attribute.flags & SessionAttribute.LABEL_RECORDING
+    own = own_hop(lsp, address, lsp.forward.label if with_label else None)
+    own.flags *= in_resv
+    if domain := way_out.config.hide_hops:
+        within = node.ted.directory.within
+        hops = _by_router(read_hops(recorded, node.codes), node.ted.directory)
+        inner = list(
+            takewhile(lambda hop: any(within(hop.address or 0, it) for it in domain), hops)
+        )
+        own.metrics = _summed([hop.metrics for hop in (own, *inner)])
+        own.upstream = _summed([hop.upstream for hop in (own, *inner)])
+        recorded = recorded[hops[len(inner)].start :] if len(inner) < len(hops) else ()
+    return own.encode(node.codes, bool(lsp.path.label_request.generalized)) + recorded
+
+
+def _summed(hops: Sequence[dict[Recorded, Sample]]) -> dict[Recorded, Sample]:
+    return {
+        metric: Sample(
+            min(sum(it[metric].value for it in hops), 2**32 - 1),
+            any(it[metric].anomalous for it in hops),
+        )
+        for metric in hops[0]
+        if all(metric in it for it in hops)
+    }
 
 
 class Total(Struct, frozen=True):
@@ -96,6 +158,16 @@ class Trace(Struct, frozen=True):
             partial,
             metric is not Recorded.COST and any(s.value >= MAX_DELAY for s in samples),
             any(sample.anomalous for sample in samples),
+        )
+
+    def back(self) -> "Trace":
+        """The other direction of a bidirectional LSP."""
+        return Trace(
+            [
+                RecordedHop(hop.address, hop.upstream, damaged=hop.damaged)
+                for hop in reversed(self.hops)
+            ],
+            self.whole,
         )
 
     def _gives(self, hop: RecordedHop, metric: Recorded) -> bool:
@@ -130,6 +202,8 @@ def _by_router(hops: Sequence[RecordedHop], directory: Directory) -> list[Record
         if same or (paired and not (before.metrics and hop.metrics)):
             router = routers[-1]
             router.metrics = hop.metrics | router.metrics
+            router.upstream = hop.upstream | router.upstream
+            router.flags |= hop.flags
             router.damaged += hop.damaged
             router.label = hop.label if router.label is None else router.label
         else:

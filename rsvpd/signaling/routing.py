@@ -11,7 +11,7 @@ from typing import Protocol, TypeAlias
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address, Prefix, ip_of, is_ipv6
 from rsvpd.config.router import Policy
 from rsvpd.metrics import Metric
 from rsvpd.paths import questions
@@ -29,7 +29,7 @@ from rsvpd.paths.request import (
 )
 from rsvpd.paths.search import find_path, improves, search
 from rsvpd.paths.topology import Link, LinkId, Topology
-from rsvpd.route import Hop
+from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
 from rsvpd.signaling.lsp import Fault, Route
@@ -37,9 +37,10 @@ from rsvpd.signaling.node import Node
 from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code, Refusal
-from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, LOOSE, encode_hops, node_of
+from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, encode_hops, read_route
 from rsvpd.wire.rsvp.grammar import Path
-from rsvpd.wire.rsvp.objects import Class, ExplicitRoute
+from rsvpd.wire.rsvp.nodes import LOOSE, node_of
+from rsvpd.wire.rsvp.objects import Class, ExplicitRoute, split_subobjects
 
 Routed: TypeAlias = Callable[[Route | Refusal], None]
 
@@ -61,10 +62,19 @@ def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) 
     """
     directory = node.ted.directory
     target = directory.router(hop.address)
+    # A link that rode on another of ours could end up riding on itself.
+    links = (
+        [Exclusion("link", it.addresses[0]) for it in node.adjacencies.values() if it.offered]
+        if path.link_end
+        else []
+    )
     return PathRequest(
         source=node.router_id,
+        ipv6=is_ipv6(path.key.sender),
+        exclude=(*path.exclusions, *hop.exclude, *links),
+        bidirectional=path.bidirectional,
         to=hop.address,
-        prefix_length=hop.prefix_length,
+        host_bits=hop.host_bits,
         objectives=(hop.objective or Metric.TE,),
         bounds=hop.bounds,
         bandwidth=path.tspec.bandwidth,
@@ -73,7 +83,7 @@ def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) 
         avoid_routers=frozenset(
             address
             for address in elsewhere
-            if directory.router(address) != target and address not in hop.prefix
+            if directory.router(address) != target and not directory.within(address, hop.prefix)
         ),
         held=held_by(node, path),
         in_place=_in_place(node, path),
@@ -94,7 +104,8 @@ def held_by(node: Node, path: Path) -> dict[LinkId, int]:
     held: dict[LinkId, int] = {}
     for lsp in node.lsps.of_session(path.key.session):
         if lsp.route and (lsp.key == path.key or (path.shared and lsp.path.shared)):
-            for link_id in lsp.route.segment.link_ids:
+            back = [it[::-1] for it in lsp.route.segment.link_ids if lsp.path.bidirectional]
+            for link_id in *lsp.route.segment.link_ids, *back:
                 held[link_id] = max(held.get(link_id, 0), lsp.path.tspec.bandwidth)
     return held
 
@@ -169,9 +180,11 @@ class PathServers(Protocol):
 class NotFound(Refusal):
     """No path, with the search's own account of why."""
 
-    def __init__(self, node: Node, verdict: NoPath) -> None:
+    def __init__(self, node: Node, verdict: NoPath, excluding: object = False) -> None:
         by_cause = {Cause.BOUNDS: node.codes.out_of_bounds, Cause.BANDWIDTH: errors.NO_BANDWIDTH}
-        super().__init__(by_cause.get(verdict.cause, errors.NO_ROUTE), verdict.reason)
+        blocked = excluding and any(it.constraint == "exclusions" for it in verdict.faults)
+        otherwise = errors.BLOCKED_BY_EXCLUSION if blocked else errors.NO_ROUTE
+        super().__init__(by_cause.get(verdict.cause, otherwise), verdict.reason)
         self.verdict = verdict
 
 
@@ -217,6 +230,19 @@ class Routing:
             self._servers.ask(servers, question, hear, at_once=at_once)
         else:
             node.compute(partial(questions.answer, question=question), computed)
+
+    def as_before(self, request: PathRequest, hops: str, server: str | None) -> Route | None:
+        """The segment that an LSP had before a restart, as far as the hop that it was for."""
+        node = self.node
+        try:
+            kept = read_route(split_subobjects(bytes(4) + bytes.fromhex(hops)), node.codes)
+        except (ValueError, IndexError, Refusal):
+            return None
+        ends = [i for i, hop in enumerate(kept) if hop.address == request.to]
+        if not ends or all(node.is_in(hop.prefix) for hop in kept[: ends[0] + 1]):
+            return None
+        route = self._follow(request, Itinerary(kept[: ends[0] + 1], server=server))
+        return route if isinstance(route, Route) else None
 
     def look_for_better(
         self,
@@ -273,7 +299,7 @@ class Routing:
         elif answer.cause is not Cause.UNKNOWN_ROUTER:
             # A value that no LSP repeats must not keep out the LSP that would correct it.
             node.ted.doubt(node.now - 3 * node.refresh_interval // 2)
-            done(NotFound(node, answer))
+            done(NotFound(node, answer, request.exclude))
         elif any(interface.subnet_of(request.to) for interface in node.interfaces.values()):
             done(self._to_neighbor(request))
         elif node.config.expansion_server:
@@ -292,7 +318,7 @@ class Routing:
             *(node.router_id, first.address),
             **{
                 key: getattr(request, key)
-                for key in ("bandwidth", "priority", "affinities", "held")
+                for key in ("bandwidth", "priority", "affinities", "held", "ipv6")
             },
         )
         route = self._to_neighbor(step)
@@ -315,8 +341,12 @@ class Routing:
             if it.best_effort and path.totals.get(it.metric, 0) > it.limit
         )
         segment = FoundPath(tuple(links), unmet=unmet, server=path.server, totals=path.totals)
-        return Route(
-            route.interface, request, segment, True, route.hops + encode_hops(rest, node.codes)
+        return replace(
+            route,
+            request=request,
+            segment=segment,
+            expanded=True,
+            hops=route.hops + encode_hops(rest, node.codes),
         )
 
     def _ask_ip_routing(self, request: PathRequest, done: Routed) -> None:
@@ -336,15 +366,15 @@ class Routing:
             done(Refusal(errors.NO_ROUTE, f"{target} is outside the topology and {lack}"))
             return
         link = node.ted.link_to(interface, found.gateway or request.to)
-        route = self._choose(replace(request, to=link.remote, prefix_length=32, bounds=()), [link])
+        route = self._choose(replace(request, to=link.remote, host_bits=0, bounds=()), [link])
         if isinstance(route, Route):  # the loose hop stays, for a router that can see it
-            hop = Hop(request.to, True, None, request.bounds, request.prefix_length)
+            hop = Hop(request.to, True, None, request.bounds, request.host_bits)
             route = replace(route, hops=route.hops + encode_hops([hop], node.codes))
         done(route)
 
     def _to_neighbor(self, request: PathRequest) -> Route | Refusal:
         node = self.node
-        links = node.ted.links_to(Prefix(request.to, request.prefix_length))
+        links = node.ted.links_to(request.target)
         if not links:
             neighbor = node.ted.directory.introduce(request.to)
             return Refusal(errors.BAD_STRICT_NODE, f"{neighbor} is not on any link that is up")
@@ -353,16 +383,18 @@ class Routing:
     def _choose(self, request: PathRequest, links: list[Link]) -> Route | Refusal:
         """The same search, on so few links that it need not leave the router."""
         topology = Topology(links, self.node.ted.directory)
-        answer = find_path(topology, replace(request, avoid_routers=frozenset()))
+        answer = find_path(
+            topology, replace(request, avoid_routers=frozenset(), bidirectional=False)
+        )
         if isinstance(answer, NoPath):
-            return NotFound(self.node, answer)
+            return NotFound(self.node, answer, request.exclude)
         return self._route(request, answer, expanded=False)
 
     def _route(
         self, request: PathRequest, segment: FoundPath, *, expanded: bool
     ) -> Route | Refusal:
         node = self.node
-        for interface in node.interfaces.values():
+        for interface in *node.interfaces.values(), *node.adjacencies.values():
             local = segment.links[0].local if segment.links else None
             if interface.up and any(own.address == local for own in interface.addresses):
                 break
@@ -370,6 +402,8 @@ class Routing:
             return Refusal(errors.NO_ROUTE, "the first link of the path is not ours, or is down")
         hops = [Hop(link.remote) for link in segment.links]
         if hops[-1].address != request.to:
-            hops.append(Hop(request.to, prefix_length=request.prefix_length))
+            hops.append(Hop(request.to, host_bits=request.host_bits))
         subobjects = encode_hops(hops, node.codes)
-        return Route(interface, request, segment, expanded, subobjects)
+        first = segment.links[0]
+        peer = node.neighbor(None if interface.carrier else interface, ip_of(first.remote))
+        return Route(interface, peer, first, request, segment, expanded, subobjects)

@@ -30,6 +30,7 @@ from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import encode_hops, read_route
 from rsvpd.wire.rsvp.grammar import Path
 from rsvpd.wire.rsvp.intserv import bits_per_second, rate_within
+from rsvpd.wire.rsvp.objects import split_subobjects
 
 Find: TypeAlias = Callable[[PathRequest, Routed], None]
 
@@ -50,9 +51,9 @@ class Setup:
             try:
                 directory = node.ted.directory
                 attempt.legs = legs_of(config, directory, node.addresses, tunnel.round.thrift)
+                path = tunnel.path(node, attempt, directory.resolve(config.to, config.is_ipv6))
             except ValueError as error:
                 raise Refusal(errors.NO_ROUTE, str(error)) from None
-            path = tunnel.path(node, attempt, directory.resolve(config.to))
             if config.server and not attempt.fell_back:
                 request = self._whole(attempt, path)
                 find: Find = partial(self._routing.ask, config.server, at_once=config.at_once)
@@ -65,7 +66,8 @@ class Setup:
             if attempt.legs[0].loose or config.server:
                 check_objectives(request.objectives, node.config.policy, node)
             request = replace(request, avoid_links=avoided(node, tunnel.avoid.items()))
-            find(request, partial(self._routed, attempt, owner, path, request, find))
+            if not self._resume(attempt, owner, path, request):
+                find(request, partial(self._routed, attempt, owner, path, request, find))
         except Refusal as refusal:
             self._refuse(owner, refusal)
 
@@ -73,8 +75,29 @@ class Setup:
         """Build an LSP's Path anew, and send it if it differs. Raises `Refusal`."""
         lsp = attempt.lsp
         if lsp and lsp.route and lsp.owner:
-            path = attempt.tunnel.path(self.node, attempt, lsp.key.session.destination, flags)
+            try:
+                path = attempt.tunnel.path(self.node, attempt, lsp.key.session.destination, flags)
+            except ValueError:  # a name has gone from the topology, and the LSP stays as it is
+                return
             self._paths.originate(self._offer(attempt, path), lsp.route, lsp.owner)
+
+    def _resume(self, attempt: Attempt, owner: Owner, path: Path, request: PathRequest) -> bool:
+        """Send the Path of the last life, so that the routers on the way see no change."""
+        before = attempt.before
+        route = before and self._routing.as_before(request, before.segment, before.server)
+        if not (before and route):
+            return False
+        try:
+            attempt.hops = list(
+                read_route(
+                    split_subobjects(bytes(4) + bytes.fromhex(before.beyond)), self.node.codes
+                )
+            )
+        except (ValueError, IndexError):
+            return False
+        attempt.route = route
+        attempt.lsp = self._paths.originate(self._offer(attempt, path), route, owner)
+        return True
 
     def _one_of_two(
         self, attempt: Attempt, alone: Find, request: PathRequest, done: Routed
@@ -88,7 +111,10 @@ class Setup:
         choose = partial(self._routing.choose, servers, at_once=config.at_once)
         if primary:
             fixed = PathRequest(
-                request.source, request.to, via=read_route(primary.hops, self.node.codes)
+                request.source,
+                request.to,
+                ipv6=request.ipv6,
+                via=read_route(primary.hops, self.node.codes),
             )
             choose(Question((fixed, replace(request, in_place=None)), diversity), 1, done)
             return
@@ -183,7 +209,9 @@ class Setup:
     def _offer(self, attempt: Attempt, path: Path) -> Offer:
         policy, codes = self.node.config.policy, self.node.codes
         beyond = encode_hops(attempt.hops, codes)
-        return Offer(path, None, b"", policy, agree_to_record(path, policy, codes), beyond=beyond)
+        return Offer(
+            path, None, None, b"", policy, agree_to_record(path, policy, codes), beyond=beyond
+        )
 
     def _refuse(self, owner: Owner, refusal: Refusal) -> None:
         error = None if str(refusal) == NONE_BETTER else refusal.error

@@ -4,13 +4,13 @@ It has three layers. The topology source is at the bottom. What RROs have lately
 remote links lies over it. Our own links, as they are this instant, lie on top.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address, Prefix, ip_of, is_ipv6
 from rsvpd.paths.topology import Directory, Link, LinkId, Topology
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.timers import NEVER
@@ -23,9 +23,14 @@ class Learned(Struct):
 
 
 class TeDatabase:
-    def __init__(self, router_id: Address, interfaces: Mapping[str, Interface]) -> None:
+    def __init__(
+        self,
+        router_id: Address,
+        interfaces: Mapping[str, Interface],
+        adjacencies: Mapping[Hashable, Interface],
+    ) -> None:
         self._router_id = router_id
-        self._interfaces = interfaces
+        self._interfaces, self._adjacencies = interfaces, adjacencies
         self.source = Topology()
         self.learned: dict[LinkId, Learned] = {}
         self._leaving: dict[Address, list[Link]] = {}
@@ -54,18 +59,26 @@ class TeDatabase:
 
     def links_to(self, neighbor: Prefix) -> list[Link]:
         """Our links that are up to a neighbour: by its address on one, or by another of its own."""
-        interfaces = [interface for interface in self._interfaces.values() if interface.up]
-        links = [
-            self.link_to(i, neighbor.address) for i in interfaces if i.subnet_of(neighbor.address)
+        address = neighbor.address
+        offered = [it for it in self._adjacencies.values() if it.offered]
+        near = [
+            self.link_to(it, address)
+            for it in (*self._interfaces.values(), *offered)
+            if it.reaches(address) and it.subnet_of(address)
         ]
-        routers = () if links else self.source.routers_at(neighbor)
-        return links or [
+        if exact := [link for link in near if link.remote == address]:
+            return exact
+        routers = self.source.routers_at(neighbor)
+        known = (
             interface.toward(link.source, link.target, link.local, link.remote)
             for link, interface in self.own_links()
-            if interface and interface.up and link.target in routers
-        ]
+            if interface and interface.reaches(link.remote) and link.target in routers
+        )
+        return list({link.id: link for link in (*near, *known)}.values())
 
     def link_to(self, interface: Interface, neighbor: Address) -> Link:
+        if interface.peer and neighbor == ip_of(interface.peer):
+            neighbor = interface.peer
         router, local = self.directory.router(neighbor), interface.address_toward(neighbor)
         return interface.toward(self._router_id, router, local, neighbor)
 
@@ -74,17 +87,22 @@ class TeDatabase:
         changed = [replace(links[link_id], **it.values) for link_id, it in self.learned.items()]
         down = []
         for link, interface in self.own_links():
-            if interface and interface.up:
+            if interface and interface.reaches(link.remote):
                 changed.append(interface.toward(link.source, link.target, link.local, link.remote))
             else:
                 down.append(link.id)
+        changed += [
+            self.link_to(it, it.peer) for it in self._adjacencies.values() if it.offered and it.peer
+        ]
         return self.source.revised(changed, down)
 
     def link_between(self, near: Address, far: Address) -> Link | None:
         """The link that two recorded addresses stand for, unless that is ambiguous."""
         target = self.directory.router(far)
         links = [
-            k for k in self._leaving.get(self.directory.router(near), ()) if k.target == target
+            k
+            for k in self._leaving.get(self.directory.router(near), ())
+            if k.target == target and is_ipv6(k.local) == is_ipv6(far)
         ]
         if len(links) > 1:
             links = [link for link in links if far == link.remote or near == link.local]

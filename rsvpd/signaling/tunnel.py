@@ -5,24 +5,29 @@ from functools import partial
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from rsvpd.address import Address
+from rsvpd.address import Address, Prefix, interface_id, is_ipv6
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import NO_AFFINITIES, Metric
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Hop
 from rsvpd.signaling.actions import PrefixRoute
 from rsvpd.signaling.history import History
-from rsvpd.signaling.lsp import Fault, Lsp, Route
+from rsvpd.signaling.lsp import Fault, Lsp, Route, link_end
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.promise import Audit, Leg, Verdict
 from rsvpd.signaling.recording import Trace, downstream_trace
 from rsvpd.signaling.routing import present_state
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MILLISECOND
+from rsvpd.wire.rsvp.exclude_route import encode_exclusion
 from rsvpd.wire.rsvp.grammar import Path
 from rsvpd.wire.rsvp.intserv import Adspec, SenderTspec
 from rsvpd.wire.rsvp.message import Message, MessageType
 from rsvpd.wire.rsvp.objects import (
+    IMPLICIT_NULL,
+    IPV4_L3PID,
+    IPV6_L3PID,
+    ExcludeRoute,
     LabelRequest,
     LspAttributes,
     LspRequiredAttributes,
@@ -33,17 +38,32 @@ from rsvpd.wire.rsvp.objects import (
     Session,
     SessionAttribute,
     TimeValues,
+    TunnelInterfaceId,
+    UpstreamLabel,
 )
 
 _LABEL_SIZE = 4
 _LEAST_MTU = 68
 _ANY_SIZE = 2**31 - 1
+BYPASS = "bypass"  # as an origin
 _SETBACKS = ("down", "retry", "stay")
 
 
 class Trouble(Struct, frozen=True):
     fault: Fault
     text: str
+
+
+class Remembered(Struct, array_like=True):
+    """A tunnel's LSP, as the state directory has it."""
+
+    tunnel_id: int
+    lsp_id: int
+    bandwidth: int
+    fingerprint: int  # of its configuration
+    segment: str  # as an ERO in hexadecimal, like the rest
+    beyond: str
+    server: str | None
 
 
 class Attempt(Struct, eq=False):
@@ -65,6 +85,7 @@ class Attempt(Struct, eq=False):
     doomed: bool = False  # a router has said that it will not last
     fell_back: bool = False  # no server answered, so the search is our own
     bettered: bool = False  # a router has said that it knows a better segment
+    before: "Remembered | None" = None  # it is the LSP of the last life
     record_route: bool = True  # until the RRO outgrows the MTU
     notice: Trouble | None = None
     up_since: int | None = None
@@ -106,9 +127,11 @@ class Tunnel:
         self.active: Attempt | None = None
         self.pending: Attempt | None = None
         self.standby: Attempt | None = None
+        self.before: Remembered | None = None
         self.standby_failures = 0
         self.standby_trouble: str | None = None
         self.routes: tuple[PrefixRoute, ...] = ()  # as last given to the data plane
+        self.prefixes: set[Prefix] = set()  # those, or what the last life left there
         self.trouble: Trouble | None = None
         self.round = Round()
         self.failures = 0
@@ -157,17 +180,27 @@ class Tunnel:
         return replace(attempt.config, prefixes=now.prefixes, on_violation=now.on_violation)
 
     def path(self, node: Node, attempt: Attempt, destination: Address, flags: int = 0) -> Path:
-        """The Path as it stands before this router, like any other, adds its own hop."""
+        """The Path as it stands before this router, like any other, adds its own hop.
+
+        Raises ValueError for what the topology or the host lacks.
+        """
+        sender = node.address_like(destination)
+        if is_ipv6(sender) != is_ipv6(destination):
+            raise ValueError("this router has no IPv6 address")
         config, codes = attempt.config, node.codes
         flags |= SessionAttribute.LABEL_RECORDING | SessionAttribute.SE_STYLE * (
             config.style == "se"
         )
+        flags |= SessionAttribute.LOCAL_PROTECTION * (config.protect != "none")
+        flags |= SessionAttribute.NODE_PROTECTION * (config.protect == "node")
+        session = Session(destination, 0, attempt.tunnel_id, sender)
+        generalized = (LabelRequest.PACKET, LabelRequest.PACKET) if config.bidirectional else None
         masks = None if config.affinities == NO_AFFINITIES else config.affinities
         objects: list[Object] = [
-            Session(destination, 0, attempt.tunnel_id, node.router_id),
+            session,
             RsvpHop(node.router_id, 0),
             TimeValues(node.config.refresh_interval // MILLISECOND),
-            LabelRequest(),
+            LabelRequest(IPV6_L3PID if is_ipv6(sender) else IPV4_L3PID, generalized),
             SessionAttribute(config.setup_priority, config.hold, flags, self.name.encode(), masks),
         ]
         if desired := [codes.flag(m) for m in config.recorded if m not in config.require_record]:
@@ -176,11 +209,20 @@ class Tunnel:
             objects.append(
                 LspRequiredAttributes.of_flags(list(map(codes.flag, config.require_record)))
             )
+        if exclusions := config.exclusions(node.ted.source):
+            objects.append(ExcludeRoute(tuple(map(encode_exclusion, exclusions))))
+        if config.te_link:
+            objects.append(
+                TunnelInterfaceId(
+                    node.router_id, interface_id(link_end(node.router_id, session)) or 0
+                )
+            )
         objects += (
-            SenderTemplate(node.router_id, attempt.lsp_id),
+            SenderTemplate(sender, attempt.lsp_id),
             SenderTspec(attempt.bandwidth / 8, max_packet=_ANY_SIZE),
             Adspec.EMPTY,
             *([RecordRoute(())] if attempt.record_route else []),
+            *([UpstreamLabel(IMPLICIT_NULL)] if config.bidirectional else []),
         )
         return Path.read(Message(MessageType.Path, tuple(it.encode() for it in objects)))
 
@@ -194,8 +236,11 @@ class Tunnel:
 
 def payload_mtu(lsp: Lsp) -> int:
     """The largest IP packet that fits the whole path with its label (RFC 3209 2.6)."""
-    assert lsp.route and lsp.reservation
-    granted = lsp.reservation.flowspec.max_packet
-    mtu = lsp.route.interface.mtu
-    overhead = _LABEL_SIZE if lsp.next_hop and lsp.next_hop.label is not None else 0
-    return (min(mtu, granted) if granted >= _LEAST_MTU + _LABEL_SIZE else mtu) - overhead
+    interface = lsp.route.interface if lsp.route else lsp.offer.interface
+    assert interface and lsp.reservation
+    granted, way = lsp.reservation.flowspec.max_packet, lsp.next_hop or lsp.way_back
+    outer = interface.carrier.labels if interface.carrier else ()  # its MTU allows for those
+    overhead = _LABEL_SIZE * (len(way.labels) - len(outer)) if way else 0
+    return (
+        min(interface.mtu, granted) if granted >= _LEAST_MTU + _LABEL_SIZE else interface.mtu
+    ) - overhead

@@ -38,7 +38,9 @@ def tell(node: Node, attempt: Attempt, fault: Fault) -> Trouble:
 def describe_violations(node: Node, verdicts: list[Verdict]) -> str:
     def describe(verdict: Verdict) -> str:
         metric = verdict.bound.metric
-        where = f" to {node.ted.directory.name(verdict.leg)}" if verdict.leg else ""
+        where = (
+            f" to {node.ted.directory.name(verdict.leg)}" if verdict.leg else " back" * verdict.back
+        )
         limit = metric.show(verdict.bound.limit)
         value = metric.show(verdict.value)
         return f"the recorded {metric}{where} is {value}, over its bound of {limit}"

@@ -14,7 +14,14 @@ _SPACES: tuple[tuple[str, range, tuple[str, ...], dict[int, str]], ...] = (
         "ERO subobject type",
         range(1, 128),
         ("objective_function", "metric_bound"),
-        {1: "IPv4 prefix", 2: "IPv6 prefix", 3: "Label", 4: "Unnumbered", 32: "AS number"},
+        {
+            1: "IPv4 prefix",
+            2: "IPv6 prefix",
+            3: "Label",
+            4: "Unnumbered",
+            32: "AS number",
+            33: "EXRS",
+        },
     ),
     (
         "RRO subobject type",

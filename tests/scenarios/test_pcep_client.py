@@ -107,7 +107,7 @@ def test_hops_with_their_subnets_length_are_hosts():
 def test_a_bad_or_negative_answer_is_told_in_words_and_never_signalled(objects, said):
     pce = server(tunnels={"t": TUNNEL})
     answer(pce, *objects)
-    assert said in pce.net["a"].tunnel("t")["error"]["text"] and not pce.net.packets
+    assert said in pce.net["a"].tunnel("t")["error"]["text"] and not pce.net.sent()
 
 
 def test_it_backs_off_after_no_path():

@@ -1,13 +1,12 @@
 """Simulated networks for stories, and a way to play a foreign router in one."""
 
-from ipaddress import IPv4Address
-
+from rsvpd.address import ip_of, parse_address
 from rsvpd.config.network import NetworkFile
 from rsvpd.lab.simulator import Simulation
 from rsvpd.signaling.actions import LabelRoute
 from rsvpd.signaling.events import PacketReceived
 from rsvpd.wire.ip import Datagram
-from tests.support.spec import Seen
+from tests.support.spec import ACK, BUNDLE, HELLO, SREFRESH, Seen, unbundled
 
 
 def lab(*links, **routers):
@@ -19,7 +18,12 @@ def lab(*links, **routers):
             for number, name in enumerate(sorted(names), 1)
         },
         "links": [
-            {"ends": ends.split("-"), "addresses": [f"198.51.{n}.1/30", f"198.51.{n}.2/30"]} | keys
+            {
+                "ends": ends.split("-"),
+                "addresses": [f"198.51.{n}.1/30", f"198.51.{n}.2/30"]
+                * (not keys.get("unnumbered")),
+            }
+            | keys
             for n, (ends, keys) in enumerate(links, 1)
         ],
     }
@@ -41,12 +45,15 @@ class Network(Simulation):
         self.run(0.9)  # before any retry or refresh
 
     def sent(self, sender=None, receiver=None, kind=None):
+        """Out of their Bundles. Hello, Ack and Srefresh must be asked for by their kind."""
         return [
-            Seen(packet.datagram.payload)
+            Seen(data)
             for packet in self.packets
-            if sender in (None, packet.sender)
-            and receiver in (None, packet.receiver)
-            and kind in (None, packet.datagram.payload[1])
+            if sender in (None, packet.sender) and receiver in (None, packet.receiver)
+            for data in (
+                [packet.datagram.payload] if kind == BUNDLE else unbundled(packet.datagram.payload)
+            )
+            if data[1] == kind or (kind is None and data[1] not in (ACK, SREFRESH, HELLO))
         ]
 
     def play(self, *names):
@@ -59,7 +66,9 @@ class Network(Simulation):
         port = next(port for port in self[sender].ports.values() if port.far.router == receiver)
         for data in messages:
             hops = ttl or (data[4] if len(data) > 4 else 255)
-            datagram = Datagram(port.near.address.address, port.far.address.address, data, hops)
+            datagram = Datagram(
+                ip_of(port.near.address.address), ip_of(port.far.address.address), data, hops
+            )
             self[receiver].handle(PacketReceived(port.far.interface, datagram))
         self.run(0.05)
 
@@ -84,19 +93,20 @@ class Network(Simulation):
     def follow(self, head, address):
         """The routers that a packet would pass, by the forwarding tables. None if it is dropped."""
         entries = self[head].forwarding.values()
-        destination = int(IPv4Address(address))
+        destination = parse_address(address)
         entry = next(
             (e for e in entries if not isinstance(e, LabelRoute) and destination in e.prefix), None
         )
-        passed = [head]
+        passed, stack = [head], []
         while entry and len(passed) < 50:
             port = self[passed[-1]].ports[entry.next_hop.interface]
             if port.cable in self.down:
                 return None
             passed.append(port.far.router)
-            if entry.next_hop.label is None:
+            stack = [*entry.next_hop.labels, *stack]
+            if not stack:
                 return passed[1:]
-            entry = self[port.far.router].forwarding.get(entry.next_hop.label)
+            entry = self[port.far.router].forwarding.get(stack.pop(0))
         return None
 
     def outage(self, head, address, seconds):

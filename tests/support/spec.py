@@ -4,6 +4,7 @@ import socket
 import struct
 
 PATH, RESV, PATH_ERR, RESV_ERR, PATH_TEAR, RESV_TEAR, RESV_CONF = range(1, 8)
+BUNDLE, ACK, SREFRESH, HELLO = 12, 13, 15, 20
 SESSION, HOP, TIME, ERROR, STYLE, FLOWSPEC, FILTER, SENDER, TSPEC, ADSPEC = (
     1,
     3,
@@ -166,6 +167,16 @@ class Lsp:
         return message(RESV_TEAR, self.session, rsvp_hop(hop), word(STYLE, SE), self.filter)
 
 
+def unbundled(data):
+    if data[1] != BUNDLE:
+        return [data]
+    messages, rest = [], data[8:]
+    while rest:
+        length = int.from_bytes(rest[6:8])
+        messages, rest = [*messages, rest[:length]], rest[length:]
+    return messages
+
+
 class Seen:
     """A message that rsvpd sent."""
 
@@ -173,7 +184,7 @@ class Seen:
         assert checksum(data) == 0 and struct.unpack("!H", data[6:8])[0] == len(data)
         self.data, self.kind, self.ttl, self.objects = data, data[1], data[4], []
         offset = 8
-        while offset < len(data):
+        while offset < len(data) and self.kind != BUNDLE:
             (length,) = struct.unpack_from("!H", data, offset)
             self.objects.append(data[offset : offset + length])
             offset += length

@@ -6,11 +6,11 @@ from functools import partial
 from msgspec import Struct
 
 from rsvpd.address import Address
-from rsvpd.computation.legacy.post import post
 from rsvpd.computation.legacy.replies import TOTALS, read_no_path, read_paths
 from rsvpd.computation.legacy.requests import correlation_of, flags_of, write_request
 from rsvpd.config.servers import ServerConfig
 from rsvpd.paths.request import Cause, Itinerary, NoPath, Question, Reply
+from rsvpd.signaling.neighbor import Outgoing
 from rsvpd.signaling.node import Node
 from rsvpd.units import SECOND, format_duration
 from rsvpd.wire.rsvp.computation import (
@@ -35,7 +35,7 @@ class _Pending(Struct, eq=False):
     messages: dict[int, list[bytes]]  # by request number
     deadline: int
     paths: dict[int, list[Itinerary]] = {}
-    posted: list[int] = []
+    posted: list[Outgoing] = []
     announced: bool = False  # the server has the first, which lists the set
 
 
@@ -79,7 +79,7 @@ class LegacyClient:
         for first, *objects in runs:
             identifier = RequestId.read(first[4:])
             pending = self._pending.get(identifier.serial)
-            if pending and identifier.epoch == self.node.reliable.epoch.to_bytes(3):
+            if pending and identifier.epoch == self.node.delivery.epoch.to_bytes(3):
                 self.state = "up"
                 tlvs = (tlv for it in Opaque.all_in(objects, codes) for tlv in it.tlvs)
                 self.opaque = {kind: value for kind, value in tlvs if kind != TOTALS}
@@ -93,7 +93,7 @@ class LegacyClient:
             all(it == requests[0] for it in requests),
             correlation_of(question.diversity),
         )
-        epoch = node.reliable.epoch.to_bytes(3)
+        epoch = node.delivery.epoch.to_bytes(3)
         ids = [
             RequestId(flags_of(it), epoch, node.new_number() % 2**32)
             for it in requests[: 1 if alike else None]
@@ -127,15 +127,22 @@ class LegacyClient:
             )
             return
         self._recall(pending)
-        source = self.config.source or node.source_toward(pending.address) or 0
+        source = self.config.source or node.local_toward(pending.address)
         numbers = list(pending.messages)
         wanted = [it for it in numbers[1:] or numbers if it not in pending.paths] or numbers[:1]
         for number in wanted if pending.announced else numbers[:1]:
-            heard = partial(self._announced, pending)
-            objects = pending.messages[number]
-            pending.posted.append(
-                post(node, source, pending.address, node.codes.request_flag, objects, heard)
+            peer, body = node.peer(pending.address), b"".join(pending.messages[number])
+            out = Outgoing(
+                peer,
+                node.codes.computation_message,
+                body,
+                source,
+                peer.address,
+                flags=node.codes.request_flag,
             )
+            out.acknowledged = partial(self._announced, pending)
+            pending.posted.append(out)
+            node.delivery.send(out, reliably=True)
         node.timers.set(pending, min(node.now + _ASK_AGAIN, pending.deadline), self._send)
 
     def _announced(self, pending: _Pending) -> None:
@@ -146,7 +153,9 @@ class LegacyClient:
     def _hear(self, pending: _Pending, number: int, objects: Sequence[bytes]) -> None:
         codes, question = self.node.codes, pending.question
         specs = [
-            ErrorSpec.decode(raw) for raw in objects if raw[2:4] == bytes((Class.ERROR_SPEC, 1))
+            ErrorSpec.decode(raw)
+            for raw in objects
+            if raw[2] == Class.ERROR_SPEC and raw[3] in ErrorSpec.C_TYPES
         ]
         error = Error(specs[0].code, specs[0].value) if specs else None
         index = list(pending.messages).index(number)
@@ -172,7 +181,7 @@ class LegacyClient:
 
     def _recall(self, pending: _Pending) -> None:
         while pending.posted:
-            self.node.reliable.cancel(pending.posted.pop())
+            self.node.delivery.drop(pending.posted.pop())
 
     def _finish(self, pending: _Pending, reply: Reply) -> None:
         self._recall(pending)

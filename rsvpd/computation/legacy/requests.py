@@ -22,16 +22,11 @@ from rsvpd.wire.rsvp.computation import (
     RequestId,
 )
 from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.explicit_route import (
-    BOUND_TYPES,
-    LOOSE,
-    OBJECTIVE_CODES,
-    encode_hops,
-    read_route,
-)
+from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES, encode_hops, read_route
 from rsvpd.wire.rsvp.grammar import check_classes, optional, required
 from rsvpd.wire.rsvp.intserv import SenderTspec
 from rsvpd.wire.rsvp.message import Message
+from rsvpd.wire.rsvp.nodes import LOOSE
 from rsvpd.wire.rsvp.objects import ExplicitRoute, SenderTemplate, Session, SessionAttribute
 
 MOST_PATHS = 32

@@ -8,7 +8,6 @@ from msgspec.structs import replace
 
 from rsvpd.address import Address
 from rsvpd.computation.desk import Desk
-from rsvpd.computation.legacy.post import acknowledge, post
 from rsvpd.computation.legacy.replies import (
     TOTALS,
     totals_tlv,
@@ -20,9 +19,10 @@ from rsvpd.computation.legacy.requests import Asked, read_request
 from rsvpd.computation.legacy.solving import Solved, solve_one, solve_set
 from rsvpd.config.servers import RsvpService
 from rsvpd.paths.request import Cause, NoPath
+from rsvpd.signaling.allowance import Allowance
+from rsvpd.signaling.neighbor import Neighbor, Outgoing
 from rsvpd.signaling.node import Node
 from rsvpd.units import MILLISECOND, MINUTE, SECOND
-from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.computation import NbPath, Opaque, PathCorrelated, RequestId
 from rsvpd.wire.rsvp.errors import Refusal
@@ -41,13 +41,12 @@ class Entry(Struct, eq=False):
     server: Address  # as the client addressed us
     asked: Asked | None = None  # None if it was refused
     reply: list[bytes] | None = None
-    posted: int | None = None
+    posted: Outgoing | None = None
 
 
 class Client(Struct, eq=False):
     address: Address
-    tokens: float
-    heard: int
+    allowance: Allowance
     entries: dict[tuple[bytes, int], Entry] = {}
     leads: list[Entry] = []  # of sets that lack a request
     gathered: list[Entry] = []
@@ -61,17 +60,13 @@ class LegacyServer:
         self.clients: dict[Address, Client] = {}
         self._desk = desk
 
-    def admits(self, address: Address) -> bool:
-        return any(address in prefix for prefix in self.config.allow)
-
-    def hear(self, datagram: Datagram, message: Message) -> None:
+    def hear(self, peer: Neighbor, message: Message) -> None:
         """Raises `Malformed`. What is dropped is not acknowledged, so its client tries again."""
-        node, client = self.node, self._client(datagram.source)
+        node, client = self.node, self._client(peer.address)
         identifier = RequestId.first_in(message.objects, node.codes)
         if identifier is None:
             raise Malformed("missing-object", "a computation request has no REQUEST_ID")
         if entry := client.entries.get(identifier.key):
-            acknowledge(node, datagram, message)
             self._send([entry] if entry.reply else [])
             return
         if (
@@ -79,7 +74,7 @@ class LegacyServer:
             >= self.config.queue
         ):
             raise Malformed("queue-full", "too many computation requests are waiting")
-        entry, denied = Entry(client, identifier, datagram.destination), self.config.deny_objectives
+        entry, denied = Entry(client, identifier, peer.local), self.config.deny_objectives
         refusal = None
         try:
             entry.asked = read_request(
@@ -88,7 +83,6 @@ class LegacyServer:
         except Refusal as raised:
             refusal = raised
         number = NbPath.first_in(message.objects, node.codes)
-        acknowledge(node, datagram, message)
         client.entries[identifier.key] = entry
         node.timers.set(entry, node.now + _REMEMBERED, self._forget)
         if refusal:
@@ -106,14 +100,9 @@ class LegacyServer:
             self.clients = {key: it for key, it in self.clients.items() if it.entries}
             if len(self.clients) >= _MOST_CLIENTS:
                 raise Malformed("queue-full", f"there are {_MOST_CLIENTS} clients")
-        client = self.clients.setdefault(address, Client(address, rate, now))
-        client.tokens, client.heard = (
-            min(client.tokens + (now - client.heard) * rate / SECOND, rate),
-            now,
-        )
-        if client.tokens < 1:
+        client = self.clients.setdefault(address, Client(address, Allowance()))
+        if not client.allowance.take(now, rate):
             raise Malformed("rate-limited", f"a client sends over {rate} requests a second")
-        client.tokens -= 1
         return client
 
     def _forget(self, entry: Entry) -> None:
@@ -259,10 +248,18 @@ class LegacyServer:
         if entries:
             node, first = self.node, entries[0]
             objects = [raw for entry in entries for raw in entry.reply or ()]
-            if first.posted is not None:  # a repeat starts the retransmissions afresh
-                node.reliable.cancel(first.posted)
-            number = post(node, first.server, first.client.address, node.codes.reply_flag, objects)
-            first.posted = number if len(entries) == 1 else None
+            node.delivery.drop(first.posted)  # a repeat starts the retransmissions afresh
+            to, codes = first.client.address, node.codes
+            out = Outgoing(
+                node.peer(to),
+                codes.computation_message,
+                b"".join(objects),
+                first.server,
+                to,
+                flags=codes.reply_flag,
+            )
+            node.delivery.send(out, reliably=True)
+            first.posted = out if len(entries) == 1 else None
 
 
 def _keys(lead: Entry) -> dict[tuple[bytes, int], RequestId]:

@@ -75,6 +75,6 @@ def _known_part(topology: Topology, request: PathRequest) -> tuple[PathRequest, 
         for hop in stops[known:]
     )
     last = stops[known - 1]
-    return replace(
-        request, to=last.address, prefix_length=last.prefix_length, via=stops[:known]
-    ), tuple(rest)
+    return replace(request, to=last.address, host_bits=last.host_bits, via=stops[:known]), tuple(
+        rest
+    )

@@ -38,8 +38,9 @@ from rsvpd.wire.pcep.objects import (
 )
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.exclude_route import encode_exclusion, read_exclusion
-from rsvpd.wire.rsvp.explicit_route import LOOSE, encode_node, read_route
+from rsvpd.wire.rsvp.explicit_route import read_route
 from rsvpd.wire.rsvp.intserv import bits_per_second
+from rsvpd.wire.rsvp.nodes import LOOSE, encode_node
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 
 _SEGMENT_ROUTING = 36  # the SR-ERO subobject (RFC 8664)
@@ -115,7 +116,7 @@ def write_course(request: PathRequest) -> list[bytes]:
 
 
 def write_hops(hops: Iterable[Hop]) -> bytes:
-    return b"".join(map(encode_node, hops))
+    return b"".join(encode_node(hop.prefix, hop.loose) for hop in hops)
 
 
 def read_hops(route: Subobjects) -> tuple[Hop, ...]:

@@ -9,7 +9,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address
 from rsvpd.computation.desk import Desk
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.database import Database
@@ -159,7 +159,7 @@ def _branches(
     topology: Topology, request: PathRequest, config: PcepService, tails: dict[Link, Itinerary]
 ) -> Work[Reply]:
     """The VSPT: each path starts with the border that it leaves from."""
-    if not topology.routers_at(Prefix(request.to, request.prefix_length)):
+    if not topology.routers_at(request.target):
         return NoPath(Cause.UNKNOWN_ROUTER, "the destination is outside the topology")
     directory = topology.directory
     borders = {router for router in topology.routers if not config.borders}

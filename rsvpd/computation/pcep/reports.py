@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from rsvpd.address import format_address
+from rsvpd.address import format_address, is_ipv6
 from rsvpd.computation.pcep.attributes import (
     Rules,
     read_goal,
@@ -23,7 +23,7 @@ from rsvpd.signaling.tunnel import Tunnel
 from rsvpd.wire.pcep.dialects import Dialect
 from rsvpd.wire.pcep.objects import Bandwidth, Ero, Lspa, LspIdentifiers, Rro, Tlv, tlv
 from rsvpd.wire.rsvp import errors
-from rsvpd.wire.rsvp.explicit_route import node_of
+from rsvpd.wire.rsvp.nodes import node_of
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY, ErrorSpec
 
 UNKNOWN_REASON, UNACCEPTABLE, _PREEMPTED, _SIGNALING = 1, 4, 7, 8  # RFC 8231 7.3.3
@@ -35,8 +35,10 @@ def identifiers_of(node: Node, tunnel: Tunnel) -> LspIdentifiers:
         return LspIdentifiers(
             lsp.key.sender, lsp.key.lsp_id, session.tunnel_id, session.destination
         )
+    to = node.ted.directory.find(tunnel.config.to, tunnel.config.is_ipv6) or 0
+    sender = node.address_like(to)
     return LspIdentifiers(
-        node.router_id, 0, tunnel.tunnel_id, node.ted.directory.find(tunnel.config.to) or 0
+        sender, 0, tunnel.tunnel_id, to if is_ipv6(sender) == is_ipv6(to) and not to >> 129 else 0
     )
 
 
@@ -55,7 +57,7 @@ def write_state(node: Node, tunnel: Tunnel, dialect: Dialect) -> list[bytes]:
     objects = [Ero().encode()]
     if active and active.lsp and active.route:
         first = (
-            Hop(it.address, prefix_length=it.length) for it in map(node_of, active.route.hops) if it
+            Hop(it.address, host_bits=it.host_bits) for it in map(node_of, active.route.hops) if it
         )
         objects = [Ero(tail=write_hops((*first, *active.hops))).encode()]
         audit = active.audit(node)

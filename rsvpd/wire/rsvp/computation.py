@@ -9,10 +9,10 @@ from msgspec.structs import astuple
 
 from rsvpd.address import Prefix
 from rsvpd.metrics import Metric
-from rsvpd.route import Exclusion, Hop
+from rsvpd.route import Exclusion
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.rsvp.explicit_route import AS_NUMBER, encode_node, node_of
+from rsvpd.wire.rsvp.nodes import AS_NUMBER, encode_node, node_of
 from rsvpd.wire.rsvp.objects import frame
 
 METRIC_TYPES = {Metric.IGP: 0, Metric.TE: 1}
@@ -164,7 +164,7 @@ def _read_element(subobject: bytes) -> Exclusion | None:
 def _write_element(exclusion: Exclusion) -> bytes:
     what = exclusion.what
     if isinstance(what, Prefix):
-        plain = encode_node(Hop(what.address, prefix_length=what.length))
+        plain = encode_node(what)
     else:
         plain = struct.pack("!BBH", AS_NUMBER, 4, what)
     return bytes((_KINDS.index(exclusion.kind) << 6 | plain[0],)) + plain[1:]

@@ -1,6 +1,7 @@
 """A message as plain data, for `rsvpd decode`. It shows what is there and refuses nothing."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from msgspec.structs import asdict
@@ -13,34 +14,39 @@ from rsvpd.wire.rsvp import computation
 from rsvpd.wire.rsvp import explicit_route as ero
 from rsvpd.wire.rsvp import record_route as rro
 from rsvpd.wire.rsvp.computation import KINDS, Drafted
+from rsvpd.wire.rsvp.envelope import open_envelope, read_integrity, sub_messages, summarized
 from rsvpd.wire.rsvp.errors import Error
+from rsvpd.wire.rsvp.exclude_route import read_exclusion
 from rsvpd.wire.rsvp.intserv import Adspec, SenderTspec
-from rsvpd.wire.rsvp.message import Message, verify_checksum
+from rsvpd.wire.rsvp.message import Message, MessageType, verify_checksum
+from rsvpd.wire.rsvp.nodes import LOOSE, node_of
 from rsvpd.wire.rsvp.objects import (
     REGISTRY,
     Class,
     ErrorSpec,
+    ExcludeRoute,
     ExplicitRoute,
     LspAttributes,
+    MessageId,
     Object,
     RecordRoute,
+    RsvpHop,
     SessionAttribute,
     Style,
 )
 
 Fields = dict[str, Any]
 
-_CLASS_NAMES = {member.value: member.name for member in Class} | {
-    22: "HELLO",
-    25: "MESSAGE_ID_LIST",
-    63: "DETOUR",
-    131: "RESTART_CAP",
-    134: "CAPABILITY",
-    199: "ASSOCIATION",
-    205: "FAST_REROUTE",
-    232: "EXCLUDE_ROUTE",
-}
+_CLASS_NAMES = {member.value: member.name for member in Class} | {63: "DETOUR", 199: "ASSOCIATION"}
 _ADDRESS_FIELDS = ("address", "destination", "extended_tunnel_id", "node")
+
+
+def unbundled(data: bytes) -> list[bytes]:
+    """A Bundle is followed by the messages in it."""
+    with suppress(Malformed):
+        if data[1:2] == bytes((MessageType.Bundle,)):
+            return [data, *sub_messages(open_envelope(data).body)]
+    return [data]
 
 
 def describe(data: bytes, codes: CodePoints) -> Fields:
@@ -61,6 +67,10 @@ def describe(data: bytes, codes: CodePoints) -> Fields:
         try:
             if kind := REGISTRY.get((raw[2], raw[3])):
                 fields = _fields(kind.decode(raw), codes)
+            elif raw[2:4] == bytes((Class.MESSAGE_ID_LIST, 1)):
+                fields = {"numbers": [stamp % 2**32 for stamp in summarized(raw)]}
+            elif raw[2] == Class.INTEGRITY and len(raw) > 20:
+                fields = dict(zip(("key_id", "sequence"), read_integrity(raw), strict=False))
             elif draft := drafted.get(raw[2]):
                 name, fields = draft.ENTRY.upper(), _drafted(draft.read(raw[4:]))
         except Malformed as problem:
@@ -82,6 +92,14 @@ def _fields(value: Object, codes: CodePoints) -> Fields:
     match value:
         case RecordRoute():
             return {"subobjects": [recorded(sub, codes) for sub in value.subobjects]}
+        case ExcludeRoute():
+            return {"excluded": [str(read_exclusion(it) or it.hex()) for it in value.subobjects]}
+        case RsvpHop():
+            del fields["tlvs"]
+            fields |= {"interface": format_address(value.interface)} if value.interface else {}
+        case MessageId():
+            flags, epoch = divmod(value.flags_and_epoch, 2**24)
+            return {"flags": flags, "epoch": epoch, "number": value.number}
         case ExplicitRoute():
             return {"subobjects": [explicit(sub, codes) for sub in value.subobjects]}
         case LspAttributes():
@@ -127,9 +145,9 @@ def finite(value: object) -> object:
 
 
 def explicit(subobject: bytes, codes: CodePoints) -> Fields:
-    kind = subobject[0] & ~ero.LOOSE
-    fields: Fields = {"type": kind, "loose": bool(subobject[0] & ero.LOOSE)}
-    if node := ero.node_of(subobject):
+    kind = subobject[0] & ~LOOSE
+    fields: Fields = {"type": kind, "loose": bool(subobject[0] & LOOSE)}
+    if node := node_of(subobject):
         return fields | {"address": format_address(node.address), "prefix_length": node.length}
     if kind == codes.objective_function and len(subobject) == 4:
         return fields | {"objective": ero.OBJECTIVES.get(subobject[2]), "code": subobject[2]}
@@ -146,7 +164,7 @@ def explicit(subobject: bytes, codes: CodePoints) -> Fields:
 def recorded(subobject: bytes, codes: CodePoints) -> Fields:
     fields: Fields = {"type": subobject[0]}
     for address in rro.recorded_addresses((subobject,)):
-        return fields | {"address": format_address(address), "flags": subobject[7]}
+        return fields | {"address": format_address(address), "flags": rro.flags_of(subobject)}
     if subobject[0] == rro.LABEL and len(subobject) == 8:
         return fields | {"label": int.from_bytes(subobject[4:])}
     for metric in Recorded:

@@ -1,6 +1,6 @@
 """Hops of an explicit route, with the subobjects of the objective-function draft.
 
-    hop  L|1   8  IPv4 address, prefix length, 0
+    EXRS   33  n  0, exclusions on the way to the next hop (RFC 4874 4)
     OF   L|66  4  code, 0
     MB   L|67  8  metric type, B, float32 bound
 
@@ -11,13 +11,15 @@ import math
 import struct
 from collections.abc import Iterable
 
-from rsvpd.address import HOST_LENGTH, Prefix
 from rsvpd.metrics import Bound, Metric
-from rsvpd.route import Hop
+from rsvpd.route import Exclusion, Hop
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.codepoints import CodePoints
+from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.errors import BAD_ERO, Refusal
-from rsvpd.wire.rsvp.objects import ExplicitRoute
+from rsvpd.wire.rsvp.exclude_route import read_exclusion
+from rsvpd.wire.rsvp.nodes import LOOSE, encode_node, node_of
+from rsvpd.wire.rsvp.objects import ExplicitRoute, split_subobjects
 
 OBJECTIVE_CODES = {
     Metric.TE: 1,
@@ -33,24 +35,18 @@ BOUND_TYPES = {Metric.IGP: 1, Metric.TE: 2, Metric.HOPS: 3, Metric.LATENCY: 4, M
 OBJECTIVES = {code: metric for metric, code in OBJECTIVE_CODES.items()}
 BOUNDED = {number: metric for metric, number in BOUND_TYPES.items()}
 
-IPV4, AS_NUMBER = 1, 32
-LOOSE = 0x80
+_EXRS = 33
 BEST_EFFORT = 0x80
-HOP_LAYOUT = struct.Struct("!BBIBx")
 BOUND_LAYOUT = struct.Struct("!BBBBf")
 
 _IN_MILLISECONDS = (Metric.LATENCY, Metric.JITTER)
-
-
-def encode_node(hop: Hop) -> bytes:
-    return HOP_LAYOUT.pack(LOOSE * hop.loose | IPV4, 8, hop.address, hop.prefix_length)
 
 
 def encode_hops(hops: Iterable[Hop], codes: CodePoints) -> tuple[bytes, ...]:
     subobjects = []
     for hop in hops:
         loose = LOOSE if hop.loose else 0
-        subobjects.append(encode_node(hop))
+        subobjects.append(encode_node(hop.prefix, hop.loose))
         if hop.objective:
             code = OBJECTIVE_CODES[hop.objective]
             subobjects.append(bytes((LOOSE | codes.objective_function, 4, code, 0)))
@@ -70,16 +66,16 @@ def read_route(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, ...]:
     return tuple(hops)
 
 
-def node_of(subobject: bytes) -> Prefix | None:
-    """The abstract node that a subobject names, if it is a sound IPv4 hop."""
-    if subobject[0] & ~LOOSE != IPV4 or len(subobject) != 8 or subobject[6] > HOST_LENGTH:
-        return None
-    return Prefix(int.from_bytes(subobject[2:6]), subobject[6])
-
-
 def take_hop(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, tuple[bytes, ...]]:
     """Read the first hop with its OF and MBs. Later subobjects are returned unread."""
     extensions = codes.objective_function, codes.metric_bound
+    exclude: list[Exclusion] = []
+    while len(route) > 1 and route[0][0] & ~LOOSE == _EXRS:
+        try:
+            exclude += filter(None, map(read_exclusion, split_subobjects(route[0])))
+        except Malformed as malformed:
+            raise _bad(route, str(malformed)) from None
+        route = route[1:]
     node = node_of(route[0])
     if node is None:
         kind = route[0][0] & ~LOOSE
@@ -96,7 +92,9 @@ def take_hop(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, tuple[by
         elif objective is None:  # only the first counts (draft 2.3.1)
             objective = _read_objective(route[index:], loose, codes)
         index += 1
-    hop = Hop(node.address, loose, objective, tuple(filter(None, bounds)), node.length)
+    hop = Hop(
+        node.address, loose, objective, tuple(filter(None, bounds)), node.host_bits, tuple(exclude)
+    )
     return hop, route[index:]
 
 

@@ -4,21 +4,33 @@ A reader raises `Malformed` for a message to drop in silence, and `Refusal` for 
 deserves an error (RFC 2205 appendix B). It reads everything before any state is touched.
 """
 
-from collections.abc import Set
+from collections.abc import Iterable, Set
 from typing import NamedTuple, TypeVar
 
 from msgspec import Struct
 
-from rsvpd.address import Address
+from rsvpd.address import Address, is_ipv6, unnumbered
+from rsvpd.route import Exclusion
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.rsvp.errors import BAD_FLOWSPEC, BAD_TSPEC, Code, Error, Refusal
+from rsvpd.wire.rsvp.errors import (
+    BAD_ERO,
+    BAD_FLOWSPEC,
+    BAD_TSPEC,
+    XRO_TOO_COMPLEX,
+    Code,
+    Error,
+    Refusal,
+)
+from rsvpd.wire.rsvp.exclude_route import read_exclusion
 from rsvpd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
 from rsvpd.wire.rsvp.message import Message, type_name
 from rsvpd.wire.rsvp.objects import (
     REGISTRY,
     Class,
+    ExcludeRoute,
     ExplicitRoute,
+    FastReroute,
     FilterSpec,
     Label,
     LabelRequest,
@@ -33,12 +45,26 @@ from rsvpd.wire.rsvp.objects import (
     SessionAttribute,
     Style,
     TimeValues,
+    TunnelInterfaceId,
+    UpstreamLabel,
 )
 
 T = TypeVar("T", bound=Object)
 
 _KNOWN = frozenset(map(int, Class))
-_OPAQUE = frozenset((Class.NULL, Class.INTEGRITY, Class.SCOPE, Class.POLICY_DATA))
+_UNREAD = Class.NULL, Class.INTEGRITY, Class.SCOPE, Class.POLICY_DATA, Class.CHALLENGE
+_OPAQUE = frozenset((*_UNREAD, Class.MESSAGE_ID_LIST, Class.LSP_TUNNEL_INTERFACE_ID))
+_FOR_ONE_HOP = frozenset(
+    (
+        Class.NULL,
+        Class.INTEGRITY,
+        Class.CHALLENGE,
+        Class.RESTART_CAP,
+        Class.CAPABILITY,
+        *range(Class.HELLO, Class.UPSTREAM_LABEL + 1),
+    )
+)
+MOST_SUBOBJECTS = 512
 _NO_ATTRIBUTE = SessionAttribute()
 
 
@@ -91,7 +117,7 @@ def check_classes(message: Message, also: Set[tuple[int, int]] = frozenset()) ->
 def passes_on(raw: bytes) -> bool:
     """Whether an object may appear in the message that results from the one it came in."""
     if raw[2] in _KNOWN:
-        return raw[2] not in (Class.NULL, Class.INTEGRITY, Class.MESSAGE_ID, Class.MESSAGE_ID_ACK)
+        return raw[2] not in _FOR_ONE_HOP
     return raw[2] >= 0b1100_0000
 
 
@@ -108,6 +134,14 @@ def sender_key(message: Message) -> LspKey:
     return LspKey(session, sender.address, sender.lsp_id)
 
 
+def link_end_in(objects: Iterable[bytes]) -> Address | None:
+    for raw in objects:
+        if raw[2] == Class.LSP_TUNNEL_INTERFACE_ID and (raw[3], len(raw)) == (1, 12):
+            named = TunnelInterfaceId.decode(raw)
+            return unnumbered(named.address, named.interface_id)
+    return None
+
+
 def _refresh_interval(message: Message) -> int:
     interval = required(message, TimeValues).refresh_ms * MILLISECOND
     if not interval:
@@ -122,7 +156,7 @@ class Path(Struct, frozen=True, gc=False):
     key: LspKey
     previous_hop: RsvpHop
     refresh_interval: int
-    l3pid: int
+    label_request: LabelRequest
     tspec: SenderTspec
     attribute: SessionAttribute
     explicit_route: tuple[bytes, ...] | None
@@ -130,6 +164,18 @@ class Path(Struct, frozen=True, gc=False):
     adspec: Adspec | None
     attributes: LspAttributes | None
     required_attributes: LspRequiredAttributes | None
+    upstream_label: int | None
+    exclusions: tuple[Exclusion, ...]
+    fast_reroute: FastReroute | None
+    link_end: Address | None  # the ingress's, if the LSP is to be a link
+
+    @property
+    def bidirectional(self) -> bool:
+        return self.upstream_label is not None
+
+    @property
+    def protected(self) -> bool:
+        return bool(self.fast_reroute or self.attribute.flags & SessionAttribute.LOCAL_PROTECTION)
 
     @property
     def shared(self) -> bool:
@@ -139,12 +185,18 @@ class Path(Struct, frozen=True, gc=False):
     def read(cls, message: Message) -> "Path":
         check_classes(message)
         ero, rro = optional(message, ExplicitRoute), optional(message, RecordRoute)
+        xro, upstream = optional(message, ExcludeRoute), optional(message, UpstreamLabel)
+        for route, error in (ero, BAD_ERO), (xro, XRO_TOO_COMPLEX):
+            if route and len(route.subobjects) > MOST_SUBOBJECTS:
+                raise Refusal(
+                    error, f"its {route.CLASS.name} has over {MOST_SUBOBJECTS} subobjects"
+                )
         path = cls(
             message,
             sender_key(message),
             required(message, RsvpHop),
             _refresh_interval(message),
-            required(message, LabelRequest).l3pid,
+            required(message, LabelRequest),
             required(message, SenderTspec),
             optional(message, SessionAttribute) or _NO_ATTRIBUTE,
             None if ero is None else ero.subobjects,
@@ -152,7 +204,13 @@ class Path(Struct, frozen=True, gc=False):
             optional(message, Adspec),
             optional(message, LspAttributes),
             optional(message, LspRequiredAttributes),
+            upstream.label if upstream else None,
+            tuple(filter(None, map(read_exclusion, xro.subobjects))) if xro else (),
+            optional(message, FastReroute),
+            link_end_in(message.objects),
         )
+        if is_ipv6(path.key.sender) != is_ipv6(path.key.session.destination):
+            raise Malformed("bad-object", "SESSION and SENDER_TEMPLATE are of different families")
         if not path.tspec.sound:
             raise Refusal(BAD_TSPEC, f"the SENDER_TSPEC has a rate of {path.tspec.rate}")
         return path

@@ -16,7 +16,8 @@ _HEADER = struct.Struct("!BBHBBH")
 _VERSION = 1
 
 HEADER_LENGTH = _HEADER.size
-MAX_LENGTH = 0xFFFF - 24  # what fits in an IPv4 datagram with Router Alert
+MAX_LENGTH = 0xFFFF - 128  # leaves room for IP's header and the envelope
+MOST_OBJECTS = 2000
 
 
 class MessageType(IntEnum):
@@ -32,6 +33,9 @@ class MessageType(IntEnum):
     Srefresh = 15
     Hello = 20
     Notify = 21
+    IntegrityChallenge = 25
+    IntegrityResponse = 26
+    RecoveryPath = 30
 
 
 _TYPE_NAMES = {member.value: member.name for member in MessageType}
@@ -52,30 +56,13 @@ class Message(Struct, frozen=True, gc=False):
     @classmethod
     def decode(cls, data: bytes) -> "Message":
         """Split a message into its objects. `verify_checksum` is a step of its own."""
-        if len(data) < HEADER_LENGTH:
-            raise Malformed("truncated", f"{len(data)} octets are too few for an RSVP header")
-        first, message_type, check, ttl, reserved, length = _HEADER.unpack_from(data)
-        if first >> 4 != _VERSION:
-            raise Malformed("bad-version", f"RSVP version {first >> 4} is not 1")
-        if length != len(data) or length % 4:
-            raise Malformed("bad-length", f"the header says {length} octets; {len(data)} came")
-        objects = []
-        offset = HEADER_LENGTH
-        while offset < length:
-            size = data[offset] << 8 | data[offset + 1]
-            if size < 4 or size % 4 or offset + size > length:
-                detail = f"an object of class {data[offset + 2]} has length {size}"
-                raise Malformed("bad-object", detail)
-            objects.append(data[offset : offset + size])
-            offset += size
-        return cls(message_type, tuple(objects), ttl, first & 0x0F, reserved, check)
+        message_type, flags, ttl = read_header(data)
+        objects = () if message_type == MessageType.Bundle else split(data[HEADER_LENGTH:])
+        return cls(message_type, objects, ttl, flags, data[5], int.from_bytes(data[2:4]))
 
     def encode(self, *, keep_checksum: bool = False) -> bytes:
-        body = b"".join(self.objects)
-        first, length = _VERSION << 4 | self.flags, HEADER_LENGTH + len(body)
-        data = _HEADER.pack(first, self.type, 0, self.ttl, self.reserved, length) + body
-        check = self.checksum if keep_checksum else checksum(data)
-        return data[:2] + check.to_bytes(2) + data[4:]
+        data = framed(self.type, self.flags, self.ttl, b"".join(self.objects), self.reserved)
+        return data[:2] + self.checksum.to_bytes(2) + data[4:] if keep_checksum else data
 
     @property
     def length(self) -> int:
@@ -90,6 +77,37 @@ class Message(Struct, frozen=True, gc=False):
     def pick(self, *classes: int) -> tuple[bytes, ...]:
         """The first object of each of these classes that is present, in the order asked."""
         return tuple(filter(None, map(self.first, classes)))
+
+
+def read_header(data: bytes) -> tuple[int, int, int]:
+    """The type, the flags and the TTL. Raises `Malformed`."""
+    if len(data) < HEADER_LENGTH:
+        raise Malformed("truncated", f"{len(data)} octets are too few for an RSVP header")
+    first, message_type, _, ttl, _, length = _HEADER.unpack_from(data)
+    if first >> 4 != _VERSION:
+        raise Malformed("bad-version", f"RSVP version {first >> 4} is not 1")
+    if length != len(data) or length % 4:
+        raise Malformed("bad-length", f"the header says {length} octets; {len(data)} came")
+    return message_type, first & 0x0F, ttl
+
+
+def split(body: bytes) -> tuple[bytes, ...]:
+    objects = []
+    offset, length = 0, len(body)
+    while offset < length:
+        end = offset + (body[offset] << 8 | body[offset + 1])
+        if end <= offset or end % 4 or end > length:
+            detail = f"an object of class {body[offset + 2]} has length {end - offset}"
+            raise Malformed("bad-object", detail)
+        objects.append(body[offset:end])
+        offset = end
+    return tuple(objects)
+
+
+def framed(message_type: int, flags: int, ttl: int, body: bytes, reserved: int = 0) -> bytes:
+    first, length = _VERSION << 4 | flags, HEADER_LENGTH + len(body)
+    total = (first << 8 | message_type) + (ttl << 8 | reserved) + length + int.from_bytes(body)
+    return _HEADER.pack(first, message_type, 0xFFFF - total % 0xFFFF, ttl, reserved, length) + body
 
 
 def verify_checksum(data: bytes) -> None:

@@ -7,15 +7,24 @@ from typing import ClassVar, Self
 from msgspec import Struct
 from msgspec.structs import astuple
 
-from rsvpd.address import Address
+from rsvpd.address import (
+    Address,
+    interface_id,
+    ip_of,
+    is_ipv6,
+    pack_address,
+    unnumbered,
+    unpack_address,
+)
 from rsvpd.metrics import NO_AFFINITIES, Affinities
 from rsvpd.wire.malformed import Malformed
 
-EXPLICIT_NULL = 0
+EXPLICIT_NULL, IPV6_EXPLICIT_NULL = 0, 2
 IMPLICIT_NULL = 3
+NULL_LABELS = (EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL)
 UNRESERVED_LABELS = range(16, 2**20)
 LOWEST_PRIORITY = 7
-IPV4_L3PID = 0x0800
+IPV4_L3PID, IPV6_L3PID = 0x0800, 0x86DD
 
 
 class Class(IntEnum):
@@ -40,11 +49,21 @@ class Class(IntEnum):
     LABEL_REQUEST = 19
     EXPLICIT_ROUTE = 20
     RECORD_ROUTE = 21
+    HELLO = 22
     MESSAGE_ID = 23
     MESSAGE_ID_ACK = 24
+    MESSAGE_ID_LIST = 25
+    RECOVERY_LABEL = 34
+    UPSTREAM_LABEL = 35
+    CHALLENGE = 64
     LSP_REQUIRED_ATTRIBUTES = 67
+    RESTART_CAP = 131
+    CAPABILITY = 134
+    LSP_TUNNEL_INTERFACE_ID = 193
     LSP_ATTRIBUTES = 197
+    FAST_REROUTE = 205
     SESSION_ATTRIBUTE = 207
+    EXCLUDE_ROUTE = 232
 
 
 REGISTRY: dict[tuple[int, int], type["Object"]] = {}
@@ -64,6 +83,7 @@ class Object(Struct, frozen=True, gc=False):
     CLASS: ClassVar[Class]
     C_TYPES: ClassVar[tuple[int, ...]] = (1,)
     LAYOUT: ClassVar[struct.Struct]
+    WIDE: ClassVar[struct.Struct | None] = None  # of the second C-Type, whose addresses are IPv6
 
     def __init_subclass__(cls) -> None:
         for c_type in cls.C_TYPES:
@@ -71,16 +91,26 @@ class Object(Struct, frozen=True, gc=False):
 
     @classmethod
     def decode(cls, raw: bytes) -> Self:
-        if len(raw) != 4 + cls.LAYOUT.size:
-            raise bad_object(raw, f"has length {len(raw)}, not {4 + cls.LAYOUT.size}")
-        return cls(*cls.LAYOUT.unpack_from(raw, 4))
+        wide = cls.WIDE if raw[3] != cls.C_TYPES[0] else None
+        layout = wide or cls.LAYOUT
+        if len(raw) != 4 + layout.size:
+            raise bad_object(raw, f"has length {len(raw)}, not {4 + layout.size}")
+        fields = layout.unpack_from(raw, 4)
+        if wide:
+            return cls(*(unpack_address(it) if isinstance(it, bytes) else it for it in fields))
+        return cls(*fields)
 
     def encode(self) -> bytes:
-        return frame(self.CLASS, self.C_TYPES[0], self.LAYOUT.pack(*astuple(self)))
+        fields = astuple(self)
+        if self.WIDE and is_ipv6(fields[0]):
+            packed = (pack_address(it) if is_ipv6(it) else it for it in fields)
+            return frame(self.CLASS, self.C_TYPES[1], self.WIDE.pack(*packed))
+        return frame(self.CLASS, self.C_TYPES[0], self.LAYOUT.pack(*fields))
 
 
 class Session(Object, frozen=True):
-    CLASS, C_TYPES, LAYOUT = Class.SESSION, (7,), struct.Struct("!IHHI")
+    CLASS, C_TYPES = Class.SESSION, (7, 8)
+    LAYOUT, WIDE = struct.Struct("!IHHI"), struct.Struct("!16sHH16s")
     destination: Address
     call_id: int  # zero, but for RFC 4974
     tunnel_id: int
@@ -88,21 +118,51 @@ class Session(Object, frozen=True):
 
 
 class SenderTemplate(Object, frozen=True):
-    CLASS, C_TYPES, LAYOUT = Class.SENDER_TEMPLATE, (7,), struct.Struct("!I2xH")
+    CLASS, C_TYPES = Class.SENDER_TEMPLATE, (7, 8)
+    LAYOUT, WIDE = struct.Struct("!I2xH"), struct.Struct("!16s2xH")
     address: Address
     lsp_id: int
 
 
-class FilterSpec(Object, frozen=True):
-    CLASS, C_TYPES, LAYOUT = Class.FILTER_SPEC, (7,), SenderTemplate.LAYOUT
-    address: Address
-    lsp_id: int
+class FilterSpec(SenderTemplate, frozen=True):
+    CLASS = Class.FILTER_SPEC
+
+
+def _located(raw: bytes) -> tuple[Address, bytes, bytes]:
+    """The address, the next word and the TLVs of an object with IF_ID forms (RFC 3473 8)."""
+    end = 8 if raw[3] % 2 else 20
+    if len(raw) < end + 4 or (raw[3] < 3 and len(raw) > end + 4):
+        raise bad_object(raw, f"has length {len(raw)}, not {end + 4}")
+    return unpack_address(raw[4:end]), raw[end : end + 4], raw[end + 4 :]
 
 
 class RsvpHop(Object, frozen=True):
-    CLASS, LAYOUT = Class.RSVP_HOP, struct.Struct("!II")
+    CLASS, C_TYPES = Class.RSVP_HOP, (1, 2, 3, 4)
+    IF_INDEX: ClassVar[bytes] = bytes((0, 3, 0, 12))
     address: Address
     handle: int  # the logical interface handle, opaque to all but the upstream router
+    tlvs: bytes = b""
+
+    @classmethod
+    def of(cls, local: Address, handle: int) -> Self:
+        if (number := interface_id(local)) is None:
+            return cls(local, handle)
+        return cls(ip_of(local), handle, cls.IF_INDEX + struct.pack("!II", ip_of(local), number))
+
+    @property
+    def interface(self) -> Address | None:
+        """The unnumbered interface that the Path left by."""
+        named = self.tlvs.startswith(self.IF_INDEX) and len(self.tlvs) >= 12
+        return unnumbered(*struct.unpack_from("!II", self.tlvs, 4)) if named else None
+
+    @classmethod
+    def decode(cls, raw: bytes) -> Self:
+        address, word, tlvs = _located(raw)
+        return cls(address, int.from_bytes(word), tlvs)
+
+    def encode(self) -> bytes:
+        body = pack_address(self.address) + self.handle.to_bytes(4) + self.tlvs
+        return frame(self.CLASS, 1 + is_ipv6(self.address) + 2 * bool(self.tlvs), body)
 
 
 class TimeValues(Object, frozen=True):
@@ -111,13 +171,19 @@ class TimeValues(Object, frozen=True):
 
 
 class ErrorSpec(Object, frozen=True):
-    CLASS, LAYOUT = Class.ERROR_SPEC, struct.Struct("!IBBH")
+    CLASS, C_TYPES = Class.ERROR_SPEC, (1, 2, 3, 4)
+    LAYOUT, WIDE = struct.Struct("!IBBH"), struct.Struct("!16sBBH")
     IN_PLACE: ClassVar[int] = 0x01
     PATH_STATE_REMOVED: ClassVar[int] = 0x04  # RFC 3473 4.4
     node: Address
     flags: int
     code: int
     value: int
+
+    @classmethod
+    def decode(cls, raw: bytes) -> Self:
+        node, word, _ = _located(raw)
+        return cls(node, *struct.unpack("!BBH", word))
 
 
 class Style(Object, frozen=True):
@@ -128,29 +194,99 @@ class Style(Object, frozen=True):
 
 
 class ResvConfirm(Object, frozen=True):
-    CLASS, LAYOUT = Class.RESV_CONFIRM, struct.Struct("!I")
+    CLASS, C_TYPES = Class.RESV_CONFIRM, (1, 2)
+    LAYOUT, WIDE = struct.Struct("!I"), struct.Struct("!16s")
     address: Address
 
 
 class Label(Object, frozen=True):
-    CLASS, LAYOUT = Class.LABEL, struct.Struct("!I")
+    CLASS, C_TYPES, LAYOUT = Class.LABEL, (1, 2), struct.Struct("!I")
     label: int
+
+    def encode(self, generalized: bool = False) -> bytes:
+        return frame(self.CLASS, 1 + generalized, self.label.to_bytes(4))
+
+
+class UpstreamLabel(Label, frozen=True):
+    CLASS = Class.UPSTREAM_LABEL
+
+
+class RecoveryLabel(Label, frozen=True):
+    CLASS = Class.RECOVERY_LABEL
 
 
 class LabelRequest(Object, frozen=True):
-    CLASS, LAYOUT = Class.LABEL_REQUEST, struct.Struct("!2xH")
+    """C-Type 4 is the generalized one (RFC 3473 2.1), with two types where 1 has nothing."""
+
+    CLASS, C_TYPES = Class.LABEL_REQUEST, (1, 4)
+    PACKET: ClassVar[int] = 1  # as an encoding, and as the first of four switching types
     l3pid: int = IPV4_L3PID
+    generalized: tuple[int, int] | None = None
+
+    @classmethod
+    def decode(cls, raw: bytes) -> Self:
+        if len(raw) != 8:
+            raise bad_object(raw, f"has length {len(raw)}, not 8")
+        return cls(int.from_bytes(raw[6:]), (raw[4], raw[5]) if raw[3] == 4 else None)
+
+    def encode(self) -> bytes:
+        body = bytes(self.generalized or (0, 0)) + self.l3pid.to_bytes(2)
+        return frame(self.CLASS, 4 if self.generalized else 1, body)
+
+
+class HelloRequest(Object, frozen=True):
+    CLASS, LAYOUT = Class.HELLO, struct.Struct("!II")
+    source_instance: int
+    destination_instance: int
+
+
+class HelloAck(HelloRequest, frozen=True):
+    C_TYPES = (2,)
+
+
+class RestartCap(Object, frozen=True):
+    CLASS, LAYOUT = Class.RESTART_CAP, struct.Struct("!II")
+    restart_ms: int
+    recovery_ms: int
+
+
+class Capability(Object, frozen=True):
+    CLASS, LAYOUT = Class.CAPABILITY, struct.Struct("!I")
+    SENDS_RECOVERY_PATH: ClassVar[int] = 0x4
+    WANTS_RECOVERY_PATH: ClassVar[int] = 0x2
+    flags: int
+
+
+class TunnelInterfaceId(Object, frozen=True):
+    """RFC 3477 3.1: an end's name for the link that the LSP is."""
+
+    CLASS, LAYOUT = Class.LSP_TUNNEL_INTERFACE_ID, struct.Struct("!II")
+    address: Address
+    interface_id: int
+
+
+class FastReroute(Object, frozen=True):
+    """RFC 4090 4.1. The older C-Type 7 lacks the last mask."""
+
+    CLASS, C_TYPES, LAYOUT = Class.FAST_REROUTE, (1, 7), struct.Struct("!4Bf3I")
+    setup_priority: int
+    hold_priority: int
+    hop_limit: int
+    flags: int
+    rate: float
+    include_any: int
+    exclude_any: int
+    include_all: int
+
+    @classmethod
+    def decode(cls, raw: bytes) -> Self:
+        return super().decode(raw + bytes(4) if raw[3] == 7 else raw)
 
 
 class MessageId(Object, frozen=True):
     CLASS, LAYOUT = Class.MESSAGE_ID, struct.Struct("!II")
-    ACK_DESIRED: ClassVar[int] = 0x01
     flags_and_epoch: int
     number: int
-
-    @property
-    def epoch(self) -> int:
-        return self.flags_and_epoch & 0xFFFFFF
 
 
 class MessageAck(MessageId, frozen=True):
@@ -168,6 +304,8 @@ class SessionAttribute(Object, frozen=True):
     LOCAL_PROTECTION: ClassVar[int] = 0x01
     LABEL_RECORDING: ClassVar[int] = 0x02
     SE_STYLE: ClassVar[int] = 0x04
+    BANDWIDTH_PROTECTION: ClassVar[int] = 0x08
+    NODE_PROTECTION: ClassVar[int] = 0x10
     REEVALUATE: ClassVar[int] = 0x20  # RFC 4736 5.1
     setup_priority: int = LOWEST_PRIORITY
     hold_priority: int = LOWEST_PRIORITY
@@ -255,7 +393,7 @@ class ExplicitRoute(Object, frozen=True):
 
     @classmethod
     def decode(cls, raw: bytes) -> Self:
-        return cls(_split_subobjects(raw))
+        return cls(split_subobjects(raw))
 
     def encode(self) -> bytes:
         return frame(self.CLASS, 1, b"".join(self.subobjects))
@@ -267,13 +405,17 @@ class RecordRoute(ExplicitRoute, frozen=True):
     CLASS = Class.RECORD_ROUTE
 
 
-def _split_subobjects(raw: bytes) -> tuple[bytes, ...]:
+class ExcludeRoute(ExplicitRoute, frozen=True):
+    CLASS = Class.EXCLUDE_ROUTE
+
+
+def split_subobjects(raw: bytes) -> tuple[bytes, ...]:
     subobjects = []
     offset = 4
     while offset < len(raw):
         length = raw[offset + 1]
         if length < 4 or length % 4 or offset + length > len(raw):
-            raise bad_object(raw, f"has a subobject of length {length}")
+            raise Malformed("bad-object", f"a route has a subobject of length {length}")
         subobjects.append(raw[offset : offset + length])
         offset += length
     return tuple(subobjects)

@@ -1,6 +1,6 @@
 """Hops of a recorded route, with the subobjects of the recording draft.
 
-    address  1     8        IPv4 address, 32, flags
+    address  as `nodes` has it
     metric   type  8 or 12  0, 0, downstream word [, upstream word]
     label    3     8        flags, C-Type, label
 
@@ -12,16 +12,19 @@ import struct
 
 from msgspec import Struct, field
 
-from rsvpd.address import HOST_LENGTH, Address
+from rsvpd.address import Address, Prefix
 from rsvpd.metrics import Recorded
 from rsvpd.wire.codepoints import CodePoints
+from rsvpd.wire.rsvp.nodes import IPV4, IPV6, UNNUMBERED, encode_node, node_of
 
-IPV4, IPV6, LABEL, UNNUMBERED = 1, 2, 3, 4
+LABEL = 3
+PROTECTION_AVAILABLE, PROTECTION_IN_USE, NODE_PROTECTION = 0x01, 0x02, 0x08  # RFC 4090 4.4
 NODE_ID = 0x20  # RFC 4561
 MAX_DELAY = 0xFFFFFF  # means "at least this"
 
 _ANOMALOUS = 0x80000000
 _GLOBAL_LABEL = 0x01
+_ADDRESSES = (IPV4, IPV6, UNNUMBERED)
 
 
 class Sample(Struct, frozen=True, gc=False):
@@ -51,32 +54,45 @@ class RecordedHop(Struct):
     label: int | None = None
     flags: int = 0
     damaged: tuple[Recorded, ...] = ()  # metrics with a subobject of a wrong length
+    upstream: dict[Recorded, Sample] = field(default_factory=dict)  # of its link toward the ingress
+    start: int = 0  # the index of its first subobject
 
-    def encode(self, codes: CodePoints) -> tuple[bytes, ...]:
-        subobjects = [struct.pack("!BBIBB", IPV4, 8, self.address, HOST_LENGTH, self.flags)]
-        for metric in Recorded:
-            if metric in self.metrics:
-                word = self.metrics[metric].word(metric)
-                subobjects.append(struct.pack("!BB2xI", codes.subobject(metric), 8, word))
+    def encode(self, codes: CodePoints, generalized: bool = False) -> tuple[bytes, ...]:
+        assert self.address is not None
+        subobjects = [encode_node(Prefix.host(self.address), flags=self.flags)]
+        for metric, sample in self.metrics.items():
+            words = [
+                it.word(metric).to_bytes(4) for it in (sample, self.upstream.get(metric)) if it
+            ]
+            subobjects.append(
+                bytes((codes.subobject(metric), 4 + 4 * len(words), 0, 0)) + b"".join(words)
+            )
         if self.label is not None:
-            subobjects.append(struct.pack("!BBBBI", LABEL, 8, _GLOBAL_LABEL, 1, self.label))
+            subobjects.append(
+                struct.pack("!BBBBI", LABEL, 8, _GLOBAL_LABEL, 1 + generalized, self.label)
+            )
         return tuple(subobjects)
 
 
+def flags_of(subobject: bytes) -> int:
+    return subobject[2 if subobject[0] == UNNUMBERED else -1]
+
+
 def recorded_addresses(route: tuple[bytes, ...]) -> list[Address]:
-    return [int.from_bytes(sub[2:6]) for sub in route if sub[0] == IPV4 and len(sub) == 8]
+    return [node.address for it in route if it[0] in _ADDRESSES and (node := node_of(it))]
 
 
 def read_hops(route: tuple[bytes, ...], codes: CodePoints) -> list[RecordedHop]:
     """One hop for each address, in wire order. Unknown subobjects are passed over."""
     metrics = {codes.subobject(metric): metric for metric in Recorded}
     hops: list[RecordedHop] = []
-    for subobject in route:
+    for index, subobject in enumerate(route):
         kind, length = subobject[0], len(subobject)
-        if kind == IPV4 and length == 8:
-            hops.append(RecordedHop(int.from_bytes(subobject[2:6]), flags=subobject[7]))
-        elif kind in (IPV4, IPV6, UNNUMBERED):
-            hops.append(RecordedHop(None))
+        if kind in _ADDRESSES:
+            node = node_of(subobject)
+            hops.append(
+                RecordedHop(node.address if node else None, flags=flags_of(subobject), start=index)
+            )
         elif hops and kind == LABEL and length == 8:
             hops[-1].label = int.from_bytes(subobject[4:])
         elif hops and (metric := metrics.get(kind)):
@@ -84,4 +100,6 @@ def read_hops(route: tuple[bytes, ...], codes: CodePoints) -> list[RecordedHop]:
                 hops[-1].metrics.setdefault(metric, Sample.of_word(metric, subobject[4:8]))
             else:
                 hops[-1].damaged += (metric,)
+            if length == 12:
+                hops[-1].upstream.setdefault(metric, Sample.of_word(metric, subobject[8:]))
     return hops

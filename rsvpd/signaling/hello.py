@@ -1,0 +1,217 @@
+"""Hello (RFC 3209 5), by link or by node ID (RFC 4558), with the waiting of RFC 3473 9.3.
+
+A neighbour that has never answered is not a dead one: it may not know Hello at all.
+"""
+
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from rsvpd.address import Address, interface_id, ip_of
+from rsvpd.config.neighbors import HelloConfig
+from rsvpd.signaling.links import Links
+from rsvpd.signaling.neighbor import Neighbor, Outgoing
+from rsvpd.signaling.node import Node
+from rsvpd.signaling.recovery import Recovery
+from rsvpd.signaling.timers import NEVER
+from rsvpd.units import MILLISECOND, MINUTE
+from rsvpd.wire.ip import Datagram
+from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp.grammar import optional
+from rsvpd.wire.rsvp.message import Message, MessageType
+from rsvpd.wire.rsvp.objects import Capability, Class, HelloAck, HelloRequest, RestartCap
+
+_MISSED = 3.5
+_DEAD_FOR = MINUTE  # then its links are tried again, in case it has given up Hello
+_LONGEST_WAIT = 60 * MINUTE  # for a restart, or for a recovery
+_MOST_SESSIONS = 10_000
+
+
+class Session(Struct, eq=False):
+    address: Address
+    by_node: bool
+    instance: int
+    neighbors: dict[Neighbor, None] = {}  # that it speaks for: one for each link
+    state: str = "unanswered"  # or "up", "restarting" or "down"
+    theirs: int = 0
+    restart: RestartCap | None = None
+    deadline: int = NEVER
+    next_request: int = 0
+    losses: int = 0
+
+
+class Hellos:
+    def __init__(self, node: Node, links: Links, recovery: Recovery) -> None:
+        self.node = node
+        self.sessions: dict[Neighbor | Address, Session] = {}
+        self._links, self._recovery = links, recovery
+        node.greet = self._greet
+
+    def look_around(self) -> None:
+        """Meet those that the topology or a point-to-point subnet puts next to us, shortly."""
+        self.node.timers.set(self, self.node.now + 1, self._meet)
+
+    def of(self, neighbor: Neighbor) -> Iterator[Session]:
+        return (it for it in self.sessions.values() if neighbor in it.neighbors)
+
+    def receive(self, neighbor: Neighbor, datagram: Datagram, message: Message) -> None:
+        node, raw = self.node, message.first(Class.HELLO)
+        if raw is None or raw[3] not in (1, 2):
+            raise Malformed("missing-object", "a Hello has no HELLO")
+        hello, restart, capability = (
+            HelloRequest.decode(raw),
+            optional(message, RestartCap),
+            optional(message, Capability),
+        )
+        by_node = datagram.destination == node.router_id
+        session = self._session(neighbor, datagram.source if by_node else None)
+        if hello.source_instance == session.instance:
+            raise Malformed("replayed", "a Hello is our own")
+        if datagram.ttl == message.ttl:  # otherwise it has come through that neighbour
+            session.neighbors[neighbor] = None
+        restarted = session.theirs not in (0, hello.source_instance)
+        answers_us = hello.destination_instance == session.instance or (
+            raw[3] == 1 and not hello.destination_instance
+        )
+        if restarted or answers_us:
+            session.restart = restart
+            wants_paths = bool(capability and capability.flags & Capability.WANTS_RECOVERY_PATH)
+            self._heard(session, hello.source_instance, restarted, wants_paths)
+        if raw[3] == 1:
+            self._say(session, neighbor, HelloAck(session.instance, hello.source_instance))
+
+    def _meet(self, _: object) -> None:
+        node = self.node
+        known = [(it, link.remote) for link, it in node.ted.own_links() if it]
+        known += [(it, far) for it in node.interfaces.values() for far in it.far_ends]
+        for interface, address in known:
+            if interface.up:
+                self._greet(node.neighbor(interface, interface.canonical(ip_of(address))))
+        for key, session in list(self.sessions.items()):
+            session.neighbors = {it: None for it in session.neighbors if node.knows(it)}
+            if session.neighbors or session.state == "up":
+                self._plan(session)
+            else:
+                node.timers.cancel(self.sessions.pop(key))
+
+    def _greet(self, neighbor: Neighbor) -> None:
+        """Before any other message, so that our first LSPs are not taken for our last life's."""
+        assert neighbor.interface
+        router = self.node.ted.directory.owners.get(neighbor.address)
+        if interface_id(neighbor.interface.address_toward(neighbor.address)) is not None:
+            router = neighbor.address
+        elif self._config(neighbor).by == "link":
+            router = None
+        session = self._session(neighbor, router)
+        if neighbor not in session.neighbors or not session.next_request:
+            session.neighbors[neighbor] = None
+            self._request(session)
+
+    def _session(self, neighbor: Neighbor, router: Address | None) -> Session:
+        key = router or neighbor
+        if key not in self.sessions:
+            if len(self.sessions) >= _MOST_SESSIONS and router:
+                raise Malformed("too-many-neighbors", "there are too many Hello sessions")
+            self.sessions[key] = Session(router or neighbor.address, bool(router), self._instance())
+        return self.sessions[key]
+
+    def _instance(self) -> int:
+        return self.node.random.randrange(1, 2**32)
+
+    def _config(self, neighbor: Neighbor) -> HelloConfig:
+        return (neighbor.interface and neighbor.interface.config.hello) or self.node.config.hello
+
+    def _interval(self, session: Session) -> int:
+        return min(filter(None, (self._config(it).interval for it in session.neighbors)), default=0)
+
+    def _request(self, session: Session) -> None:
+        if interval := self._interval(session):
+            session.next_request = self.node.now + interval
+            for neighbor in session.neighbors:
+                theirs = session.theirs if session.state == "up" else 0
+                self._say(session, neighbor, HelloRequest(session.instance, theirs))
+        self._plan(session)
+
+    def _say(self, session: Session, neighbor: Neighbor, hello: HelloRequest) -> None:
+        node, body = self.node, hello.encode()
+        recovering = node.recovering_until > node.now
+        times = node.config.restart.restart_time, node.config.restart.recovery_time * recovering
+        wanted = Capability.SENDS_RECOVERY_PATH | Capability.WANTS_RECOVERY_PATH * recovering
+        body += (
+            RestartCap(*(it // MILLISECOND for it in times)).encode() + Capability(wanted).encode()
+        )
+        ends = (
+            (node.router_id, session.address)
+            if session.by_node
+            else (neighbor.local, neighbor.address)
+        )
+        if not session.by_node or neighbor.address < 2**32:
+            node.delivery.post(
+                Outgoing(
+                    neighbor, MessageType.Hello, body, *ends, ttl=255 if session.by_node else 1
+                )
+            )
+
+    def _plan(self, session: Session) -> None:
+        interval = self._interval(session)
+        if not interval and session.state == "up":
+            session.deadline = NEVER
+        session.next_request = min(session.next_request, self.node.now + interval)
+        self.node.timers.set(
+            session, min(session.next_request if interval else NEVER, session.deadline), self._wake
+        )
+
+    def _wake(self, session: Session) -> None:
+        if session.deadline <= self.node.now:
+            self._silence(session)
+        if session.next_request <= self.node.now:
+            self._request(session)
+        self._plan(session)
+
+    def _heard(self, session: Session, instance: int, restarted: bool, wants_paths: bool) -> None:
+        recovery = (
+            min(session.restart.recovery_ms * MILLISECOND, _LONGEST_WAIT) if session.restart else 0
+        )
+        if restarted and recovery and instance:
+            self._report(session, "has restarted, and is being helped to recover")
+            for neighbor in session.neighbors:
+                self._recovery.help(neighbor, recovery, wants_paths)
+        elif restarted:
+            self._lose(session, "has restarted")
+        elif session.state != "up":
+            self._report(session, "is up", warning=False)
+        session.theirs = instance
+        self._enter(session, "up", int(self._interval(session) * _MISSED) or NEVER)
+
+    def _silence(self, session: Session) -> None:
+        wait = (
+            min(session.restart.restart_ms * MILLISECOND, _LONGEST_WAIT) if session.restart else 0
+        )
+        if session.state == "down":
+            self._enter(session, "unanswered", NEVER)
+        elif session.state == "up" and wait:
+            self._report(session, "is silent, and may be restarting")
+            self._enter(session, "restarting", wait)
+            for neighbor in session.neighbors:
+                self._links.neighbor_silent(neighbor)
+                self._recovery.hold(neighbor, wait)
+        else:
+            session.instance, session.theirs = self._instance(), 0
+            self._enter(session, "down", _DEAD_FOR)
+            self._lose(session, "does not answer Hello")
+
+    def _enter(self, session: Session, state: str, lasting: int) -> None:
+        session.state, session.deadline = state, min(self.node.now + lasting, NEVER)
+        for neighbor in session.neighbors:
+            self._links.set_dead(neighbor, state in ("restarting", "down"))
+        self._plan(session)
+
+    def _lose(self, session: Session, why: str) -> None:
+        session.losses += 1
+        self._report(session, why)
+        for neighbor in session.neighbors:
+            self._links.neighbor_lost(neighbor, why)
+
+    def _report(self, session: Session, what: str, *, warning: bool = True) -> None:
+        who = self.node.ted.directory.introduce(session.address)
+        self.node.report_limited("neighbor", who, f"the neighbour {who} {what}", warning=warning)

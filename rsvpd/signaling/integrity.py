@@ -1,0 +1,94 @@
+"""Signing and checking messages (RFC 2747, 3097)."""
+
+from bisect import insort
+from hmac import compare_digest
+from typing import TYPE_CHECKING, TypeAlias
+
+from rsvpd.address import Address
+from rsvpd.config.neighbors import Authentication, IntegrityKey
+from rsvpd.signaling.neighbor import Neighbor
+from rsvpd.units import MINUTE, SECOND
+from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp.envelope import Envelope, blank_integrity, digest_of, read_integrity
+from rsvpd.wire.rsvp.message import HEADER_LENGTH, MessageType, framed
+from rsvpd.wire.rsvp.objects import Class, frame
+
+if TYPE_CHECKING:
+    from rsvpd.signaling.node import Node
+
+Sender: TypeAlias = tuple[str | None, Address]  # an interface, unless it is distant
+
+_MOST_WINDOWS = 10_000
+
+
+class Unproven(Malformed):
+    """Its signature is good, but it may be from before we started. A challenge will tell."""
+
+    def __init__(self, challenge: bytes | None) -> None:
+        super().__init__("unproven", "its sender has not yet answered a challenge")
+        self.challenge = challenge
+
+
+class Integrity:
+    def __init__(self, node: "Node") -> None:
+        self.node = node
+        self.sequence = 0
+        self._stored = 0
+        self._windows: dict[tuple[Sender, int], list[int]] = {}
+        self._challenges: dict[tuple[Sender, int], tuple[bytes, int]] = {}
+
+    def keys_of(self, neighbor: Neighbor) -> Authentication | None:
+        interface, node = neighbor.interface, self.node
+        own = interface.config.authentication if interface else node.keys_of_peer(neighbor.address)
+        return own or node.config.authentication
+
+    def sign(self, key: IntegrityKey, kind: int, flags: int, ttl: int, objects: bytes) -> bytes:
+        """Numbers follow the clock, to rise across a restart. The store covers a clock set back."""
+        self.sequence = max(self.sequence + 1, self.node.now)
+        if self.sequence >= self._stored:
+            self._stored = self.sequence + MINUTE
+            self.node.remember("integrity", "sequence", self._stored)
+        blank = blank_integrity(key.id, self.sequence, key.algorithm)
+        where = slice(HEADER_LENGTH, HEADER_LENGTH + len(blank))
+        digest = digest_of(
+            framed(kind, flags, ttl, blank + objects), where, key.secret.octets, key.algorithm
+        )
+        return framed(kind, flags, ttl, blank[: -len(digest)] + digest + objects)
+
+    def check(self, keys: Authentication, sender: Sender, data: bytes, envelope: Envelope) -> None:
+        """Raises `Malformed`."""
+        if envelope.integrity is None:
+            raise Malformed("unsigned", "a key is set, and the message has no INTEGRITY")
+        raw = data[envelope.integrity]
+        key_id, sequence, digest = read_integrity(raw)
+        key = next((key for key in keys.live(self.node.now) if key.id == key_id), None)
+        if key is None:
+            raise Malformed("unknown-key", f"it is signed with key {key_id}, which is not in use")
+        if not compare_digest(
+            digest, digest_of(data, envelope.integrity, key.secret.octets, key.algorithm)
+        ):
+            raise Malformed("bad-signature", f"its digest is wrong for key {key_id}")
+        association = sender, key_id
+        if association not in self._windows:
+            if len(self._windows) + len(self._challenges) >= _MOST_WINDOWS:
+                raise Malformed("too-many-neighbors", "there are too many senders to keep apart")
+            if keys.challenge and raw[4] & 0x80:
+                self._prove(association, envelope)
+        window = self._windows.setdefault(association, [])
+        if window and (sequence <= window[0] or sequence in window):
+            raise Malformed("replayed", "its sequence number has been used, or is too old")
+        insort(window, sequence)
+        del window[: -keys.window]
+
+    def _prove(self, association: tuple[Sender, int], envelope: Envelope) -> None:
+        """RFC 2747 4.3. A challenge is repeated at most once a second."""
+        challenge, sent = self._challenges.get(association) or (None, -SECOND)
+        if envelope.type == MessageType.IntegrityResponse and envelope.body == challenge:
+            del self._challenges[association]
+            return
+        if self.node.now - sent < SECOND:
+            raise Unproven(None)
+        cookie = self.node.random.randbytes(8)
+        challenge = challenge or frame(Class.CHALLENGE, 1, association[1].to_bytes(8) + cookie)
+        self._challenges[association] = challenge, self.node.now
+        raise Unproven(challenge)

@@ -1,0 +1,111 @@
+"""Graceful restart (RFC 3473 9, RFC 5063): our own, and a neighbour's.
+
+After our own, the labels and expansions of the last life are set aside for the recovery time.
+An LSP that comes back gets them again, whether or not its neighbours know of the restart.
+"""
+
+from collections.abc import Mapping, Set
+from contextlib import suppress
+from itertools import takewhile
+from typing import Any
+
+from msgspec import ValidationError, convert
+
+from rsvpd.address import Prefix
+from rsvpd.signaling import transmit
+from rsvpd.signaling.actions import Uninstall
+from rsvpd.signaling.lsp import Kept, Lsp, lifetime, token_of
+from rsvpd.signaling.neighbor import Arrival, Neighbor
+from rsvpd.signaling.node import Node
+from rsvpd.signaling.path import Paths
+from rsvpd.text import counted
+from rsvpd.wire.rsvp.grammar import Path, required
+from rsvpd.wire.rsvp.message import Message
+from rsvpd.wire.rsvp.nodes import LOOSE
+from rsvpd.wire.rsvp.objects import RecoveryLabel
+
+_BATCH = 200  # LSPs that are sent again at a time
+
+
+class Recovery:
+    def __init__(self, node: Node, paths: Paths) -> None:
+        self.node = node
+        self._paths = paths
+
+    def restore(
+        self, labels: Mapping[str, Any], inherited: Set[int | Prefix], anything: bool
+    ) -> None:
+        """`inherited` is what the data plane has of the last life."""
+        node, space = self.node, self.node.labels
+        for token, stored in labels.items():
+            with suppress(ValidationError):
+                kept = convert(stored, Kept)
+                if kept.label and space.claim(kept.label):
+                    node.kept[token] = kept
+                    continue
+            node.remember("labels", token, None)
+        space.spare = {it for it in inherited if isinstance(it, int) and it not in space.in_use}
+        space.in_use |= space.spare & {it for it in space.spare if it in node.config.labels}
+        if node.kept or inherited or anything:
+            node.recovering_until = node.now + node.config.restart.recovery_time
+            node.timers.set(self, node.recovering_until, self._end)
+            node.report("restart", "", f"recovering, with {counted(len(node.kept), 'label')} kept")
+
+    def receive_path(self, arrival: Arrival, message: Message) -> None:
+        """A RecoveryPath: the Path that we last sent to a next hop."""
+        node, path = self.node, Path.read(message)
+        required(message, RecoveryLabel)
+        lsp = node.lsps.get(path.key)
+        if lsp and lsp.sent_path and lsp.sent_path.neighbor is arrival.neighbor:
+            node.delivery.send(lsp.sent_path)
+        elif lsp or node.recovering_until <= node.now:
+            return
+        elif path.key.sender in node.addresses:
+            if not node.still_wanted(path.key):
+                transmit.tear_for(node, arrival.neighbor, path)
+        else:
+            strict = takewhile(lambda it: not it[0] & LOOSE, path.explicit_route or ())
+            kept = node.kept.setdefault(token_of(path.key), Kept())
+            kept.hops = kept.hops or b"".join(strict).hex()
+
+    def hold(self, neighbor: Neighbor, wait: int) -> None:
+        """As if it went on refreshing."""
+        until = self.node.now + wait + lifetime(self.node.refresh_interval)
+        arriving, leaving = self.node.lsps.shared_with(neighbor)
+        for lsp in arriving:
+            lsp.path_expires = max(lsp.path_expires, until)
+        for lsp in leaving:
+            lsp.resv_expires = max(lsp.resv_expires, until if lsp.reservation else 0)
+
+    def help(self, neighbor: Neighbor, recovery_time: int, wants_paths: bool) -> None:
+        """RFC 3473 9.5.3: a Resv waits for its Path, and a Path says which label it had."""
+        node = self.node
+        self.hold(neighbor, recovery_time)
+        arriving, leaving = node.lsps.shared_with(neighbor)
+        for lsp in arriving:
+            node.delivery.drop(lsp.sent_resv)
+        for lsp in leaving:
+            node.lsps.forget_resv(lsp)
+            node.delivery.drop(lsp.sent_path)
+            lsp.recovering = lsp.reservation is not None
+        self._resend(neighbor, [*leaving, *(arriving if wants_paths else ())])
+
+    def _resend(self, neighbor: Neighbor, lsps: list[Lsp]) -> None:
+        node = self.node
+        for lsp in (lsp for lsp in lsps[:_BATCH] if lsp in node.lsps):
+            if lsp.offer.neighbor is not neighbor:
+                self._paths.send(lsp)
+            elif lsp.sent_resv and not lsp.sent_resv.kept:
+                transmit.send_recovery_path(node, lsp)
+        if rest := lsps[_BATCH:]:
+            node.timers.set((self, neighbor), node.now + 1, lambda _: self._resend(neighbor, rest))
+
+    def _end(self, _: object) -> None:
+        node, space = self.node, self.node.labels
+        stale = (*space.spare, *(kept.label for kept in node.kept.values() if kept.label))
+        for token in node.kept:
+            node.remember("labels", token, None)
+        space.in_use.difference_update(stale)
+        node.kept, space.spare = {}, set()
+        node.actions.append(Uninstall(stale))
+        node.report("restart", "", f"recovery has ended, and freed {counted(len(stale), 'label')}")

@@ -1,0 +1,77 @@
+"""An LSP's incoming labels, one for each direction: chosen, stored for a restart, and installed."""
+
+from collections.abc import Callable
+from functools import partial
+
+from rsvpd.signaling.actions import Install, LabelRoute, NextHop, Uninstall
+from rsvpd.signaling.events import Installed
+from rsvpd.signaling.lsp import Binding, Fault, Lsp, token_of
+from rsvpd.signaling.node import Node
+from rsvpd.wire.rsvp.errors import NO_LABEL, Refusal
+
+
+class Switching:
+    def __init__(self, node: Node, fail: Callable[[Lsp, Fault], None]) -> None:
+        self.node = node
+        self._fail = fail
+
+    def bind(
+        self, lsp: Lsp, binding: Binding, next_hop: NextHop, then: Callable[[Lsp], None]
+    ) -> bool:
+        """Whether packets go that way already. If not, `then` is called once they do."""
+        node = self.node
+        if binding.entry and binding.entry.next_hop == next_hop:
+            return binding.installed
+        token = _token(lsp, binding)
+        if binding.label is None:
+            kept = node.kept.pop(token, None)
+            try:
+                binding.label = kept.label if kept and kept.label else node.labels.allocate()
+            except Refusal as refusal:
+                node.defer(
+                    partial(self._fail, lsp, Fault(refusal.error, node.router_id, str(refusal)))
+                )
+                return False
+        route = lsp.route
+        chosen = (
+            [b"".join(route.hops).hex(), route.segment.server] if route and route.expanded else []
+        )
+        node.remember("labels", token, [binding.label, *chosen])
+        entry = binding.entry = LabelRoute(binding.label, next_hop)
+        binding.installed = False
+        node.actions.append(
+            Install(node.ticket(partial(self._installed, lsp, binding, entry, then)), (entry,))
+        )
+        return False
+
+    def release(self, lsp: Lsp, binding: Binding) -> None:
+        node = self.node
+        if binding.entry:
+            node.actions.append(Uninstall((binding.entry.label,)))
+            node.labels.free(binding.entry.label)
+            node.remember("labels", _token(lsp, binding), None)
+        binding.label, binding.entry, binding.installed = None, None, False
+
+    def _installed(
+        self,
+        lsp: Lsp,
+        binding: Binding,
+        entry: LabelRoute,
+        then: Callable[[Lsp], None],
+        done: Installed,
+    ) -> None:
+        if binding.entry is not entry:
+            return
+        if done.label_taken:
+            binding.label = binding.entry = None  # it stays marked as in use
+            self.bind(lsp, binding, entry.next_hop, then)
+        elif done.error:
+            reason = f"label {entry.label} could not be installed: {done.error}"
+            self._fail(lsp, Fault(NO_LABEL, self.node.router_id, reason))
+        else:
+            binding.installed = True
+            then(lsp)
+
+
+def _token(lsp: Lsp, binding: Binding) -> str:
+    return token_of(lsp.key) + " back" * (binding is not lsp.forward)

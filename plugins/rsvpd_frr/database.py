@@ -1,0 +1,88 @@
+"""What an IGP's database says, in terms that OSPF and IS-IS share, and the links that follow.
+
+FRR has a TE database of its own, which is not used: in 8.4 it loses edges on broadcast links and at
+area borders, and cuts OSPF's costs to eight bits. The link-state database has no such gaps.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from msgspec import Struct
+
+from rsvpd.plugin import Address, Link, Skipped
+
+
+class Adjacency(Struct, frozen=True):
+    """One router's side of a link. Nodes are named as the IGP names them."""
+
+    area: str
+    node: str
+    neighbor: str  # a router, or the pseudonode of a broadcast link
+    metric: int
+    local: Address | None
+    remote: Address | None
+    values: dict[str, Any] | None  # None if it has no TE information
+    router: Address | None  # its TE router ID
+    broadcast: bool = False
+    overloaded: bool = False
+
+
+class Database(Struct):
+    adjacencies: list[Adjacency] = []
+    members: dict[tuple[str, str], set[str]] = {}  # by area and pseudonode
+    names: dict[Address, str] = {}
+    strays: list[Skipped] = []  # TE links with no adjacency
+
+
+def links_in(database: Database) -> Iterator[Link | Skipped]:
+    """A dead router's word lingers, so a link counts only if both its ends tell of it."""
+    toward: dict[tuple[str, str], list[Adjacency]] = defaultdict(list)
+    for it in database.adjacencies:
+        if not it.broadcast or it.node in database.members.get((it.area, it.neighbor), ()):
+            toward[it.area, it.neighbor].append(it)
+    for near in database.adjacencies:
+        if near.router is None:
+            continue  # nothing could name it; its neighbours' links to it show as skipped
+        if near.broadcast:
+            attached = toward[near.area, near.neighbor]
+            fars = [it for it in attached if it is not near] if near in attached else []
+        else:
+            fars = _facing(near, toward[near.area, near.node])
+        if not fars:
+            yield Skipped(near.router, near.local, near.remote, "no far end advertises it")
+        for far in fars:
+            yield _link(near.router, near, far, len(fars))
+    yield from database.strays
+
+
+def _facing(near: Adjacency, inbound: list[Adjacency]) -> list[Adjacency]:
+    """The other side of a point-to-point link. Addresses tell parallel links apart."""
+    fars = [
+        far
+        for far in inbound
+        if far.node == near.neighbor and _agree(near.remote, far.local)
+        if _agree(near.local, far.remote)
+    ]
+    return [far for far in fars if far.local and far.local == near.remote] or fars
+
+
+def _agree(one: Address | None, other: Address | None) -> bool:
+    return None in (one, other) or one == other
+
+
+def _link(router: Address, near: Adjacency, far: Adjacency, candidates: int) -> Link | Skipped:
+    if near.values is None or near.local is None:
+        reason = "it has no TE information"
+    elif far.values is None or far.local is None:
+        reason = "its far end has no TE information"
+    elif far.router is None:
+        reason = "its far end has no TE router ID"
+    elif candidates > 1 and not near.broadcast:
+        reason = "it has no remote address, and there are parallel links"
+    elif near.overloaded:
+        reason = "its router is overloaded"
+    else:
+        values: dict[str, Any] = {"te_metric": near.metric, "igp_metric": near.metric} | near.values
+        return Link(router, far.router, near.local, far.local, **values)
+    return Skipped(router, near.local, far.local or far.router, reason)

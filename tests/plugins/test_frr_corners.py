@@ -1,0 +1,175 @@
+"""What real FRR in a small lab does not show: other makes' values, odd names and lingering state."""
+
+import asyncio
+import logging
+from pathlib import Path
+
+import pytest
+
+from rsvpd.plugin import Context, Link, format_address
+from rsvpd_frr import FrrTopology, isis, ospf
+from rsvpd_frr.attributes import values_in
+from rsvpd_frr.database import links_in
+from rsvpd_frr.writer import Damper
+from tests.support.command import rsvpd
+from tests.support.labs import PATIENCE
+
+
+def lsp(label, n, *reached, fragment=0, life="1100", overload=0):
+    text = f"{f'{label}.00-0{fragment}':21}     172   0x0000000{len(reached)}  0xb5cc    {life}    0/0/{overload}\n"
+    if not fragment:
+        text += f"  Hostname: {label}\n  TE Router ID: 192.0.2.{n}\n"
+    for far, local, remote in reached:
+        text += f"  Extended Reachability: 0000.0000.000{far}.00 (Metric: 10)\n"
+        text += f"    Local Interface IP Address(es): 198.51.100.{local}\n" * bool(local)
+        text += f"    Remote Interface IP Address(es): 198.51.100.{remote}\n" * bool(remote)
+    return text + "\n"
+
+
+def printed(labels, *lsps):
+    hosts = "".join(f"2      0000.0000.000{n} {label:15}\n" for n, label in enumerate(labels, 1))
+    return hosts, "Area 1:\nIS-IS Level-2 link-state database:\n" + "".join(lsps)
+
+
+def found(*database):
+    """Each as the last octet of its router, with its far router's or with why it is skipped."""
+    links = links_in(isis.parse(*printed(*database)))
+    return [
+        (it.source & 255, it.target & 255 if isinstance(it, Link) else it.reason) for it in links
+    ]
+
+
+def test_routers_that_share_a_hostname_are_told_apart():
+    lsps = lsp("frr", 1, (2, 1, 2)), lsp("frr", 2, (1, 2, 1), (3, 5, 6)), lsp("frr", 3, (2, 6, 5))
+    assert found(["frr"] * 3, *lsps) == [(1, 2), (2, 1), (2, 3), (3, 2)]
+
+
+def test_a_fragment_counts_until_it_is_purged():
+    first = lsp("a", 1, (2, 1, 2)), lsp("b", 2)
+    assert found("ab", *first, lsp("b", 2, (1, 2, 1), fragment=1)) == [(1, 2), (2, 1)]
+    purged = lsp("b", 2, (1, 2, 1), fragment=1, life="(40)")
+    assert found("ab", *first, purged) == [(1, "no far end advertises it")]
+
+
+def test_parallel_links_need_a_remote_address_at_one_end():
+    b = lsp("b", 2, (1, 2, 0), (1, 6, 0))
+    assert {why for _, why in found("ab", lsp("a", 1, (2, 1, 0), (2, 5, 0)), b)} == {
+        "it has no remote address, and there are parallel links"
+    }
+    assert found("ab", lsp("a", 1, (2, 1, 2), (2, 5, 6)), b) == [(1, 2), (1, 2), (2, 1), (2, 1)]
+
+
+def test_a_link_without_te_or_out_of_an_overloaded_router_is_skipped():
+    a = lsp("a", 1, (2, 1, 2))
+    assert found("ab", a, lsp("b", 2, (1, 0, 0))) == [
+        (1, "its far end has no TE information"),
+        (2, "it has no TE information"),
+    ]
+    overloaded = lsp("b", 2, (1, 2, 1), overload=1)
+    assert found("ab", a, overloaded) == [(1, 2), (2, "its router is overloaded")]
+
+
+def test_an_lsa_is_news_when_it_is_reissued_or_flushed_and_not_as_it_ages():
+    row = "1.0.0.2        192.0.2.3       {:4} 0x8000000{} 0xbb1f\n".format
+    assert ospf.version(row(4, 1)) == ospf.version(row(900, 1))
+    assert ospf.version(row(4, 2)) != ospf.version(row(4, 1)) != ospf.version(row(3600, 1))
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("Normal Link Packet Loss: 6e-06 (%)", {}),  # FRR's "2.5"
+        ("Anomalous Link Loss: 2.5 (%)", {"loss": 2.5}),
+        ("Anomalous Average Link Delay: 70 (micro-sec)\nDelay Variation: 0", {"latency": 70}),
+        ("Maximum Bandwidth: nan\nMaximum Reservable Bandwidth: -1", {}),
+        ("Maximum Bandwidth: 1e+09\nMaximum Reservable Bandwidth: 100", {"bandwidth": 800}),
+        ("Maximum Bandwidth: 1e+09\nMaximum Reservable Bandwidth: 1.76258e+08", {"bandwidth": 8e9}),
+        ("Maximum Reservable Bandwidth: 0\nUnidir. Utilized Bandwidth: 5", {"bandwidth": 0}),
+        (
+            "Maximum Bandwidth: 100\n" + "[0]: 1.76258e+08 " * 7 + "[7]: 25",
+            {"bandwidth": 800, "unreserved": (*[800] * 7, 200)},
+        ),
+    ],
+)
+def test_values_that_mean_nothing_are_unknown(text, values):
+    assert values_in(text) == values
+
+
+def test_a_small_change_of_unreserved_bandwidth_waits_and_a_large_one_does_not():
+    damper = Damper()
+    steps = (0, 1000), (1, 990), (2, 900), (3, 890), (7, 880)
+    assert [damper.damped((1000, left), now, 5)[1] for now, left in steps] == [
+        1000,
+        1000,
+        900,
+        900,
+        880,
+    ]
+
+
+def published(folder, texts, wanted, **options):
+    """The first topology that is `wanted`, from an isisd that answers each connection in turn."""
+
+    async def isisd(reader, writer):
+        hosts, details = texts.pop(0)
+        while True:
+            line = await reader.readuntil(b"\0")
+            writer.write((hosts if b"hostname" in line else details).encode() + bytes(4))
+            if b"detail" in line and texts:
+                return writer.close()
+
+    async def watch():
+        context = Context(0, range(0), Path(folder), logging.getLogger("test"), None)
+        source = FrrTopology(context, {"vty-dir": ".", "protocol": "isis"} | options)
+        news = asyncio.Queue()
+        async with await asyncio.start_unix_server(isisd, folder / "isisd.vty"):
+            task = asyncio.create_task(source.watch(news.put_nowait))
+            while not wanted(topology := await asyncio.wait_for(news.get(), PATIENCE)):
+                pass
+            task.cancel()
+        return topology
+
+    return asyncio.run(watch())
+
+
+def test_a_hostname_is_a_name_only_if_it_is_plain_and_one_of_a_kind(tmp_path_factory):
+    labels = ["nyc", "twin", "twin", "192.0.2.1", "[red]x\x1b[2J", "chi"]
+    database = printed(labels, *(lsp(label, n) for n, label in enumerate(labels, 1)))
+    topology = published(
+        tmp_path_factory.mktemp("frr"),
+        [database],
+        lambda it: len(it.directory.names) > 1,
+        names={"chi": "192.0.2.9"},
+    )
+    names = {format_address(router): it for router, it in topology.directory.names.items()}
+    assert names == {"192.0.2.1": "nyc", "192.0.2.9": "chi"}
+
+
+@pytest.mark.parametrize(("grace", "links"), [("1h", 2), ("1ms", 0)])
+def test_links_outlast_a_restart_only_for_the_grace(tmp_path_factory, grace, links):
+    before = printed("ab", lsp("a", 1, (2, 1, 2)), lsp("b", 2, (1, 2, 1)))
+    after = printed("abc", lsp("c", 3))
+
+    def wanted(topology):
+        return len(topology.directory.names) == 3 and (links or not topology.links)
+
+    topology = published(tmp_path_factory.mktemp("frr"), [before, after], wanted, grace=grace)
+    assert len(topology.links) == links
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("protocol: rip", '"rip" is not auto, ospf or isis'),
+        ("names: nowhere.yaml", "topology.names: cannot find"),
+        ("names: [a]", "expected a topology file"),
+        ("names: {a: b}", 'topology.names.a: "b" is not an'),
+        ("vtydir: /x", 'did you mean "vty-dir"'),
+    ],
+)
+def test_a_bad_option_is_named(tmp_path, options, said):
+    file = tmp_path / "r.yaml"
+    file.write_text(
+        f"router-id: 192.0.2.1\ninterfaces: [eth1]\ntopology: {{source: frr, {options}}}\n"
+    )
+    assert said in rsvpd("check", file, status=2)

@@ -6,7 +6,9 @@ import re
 import shutil
 import stat
 import tempfile
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,11 @@ import yaml
 from rsvpd.config.convert import keyed
 from rsvpd.config.network import NetworkFile
 from rsvpd.config.router import PluginChoice
+from rsvpd.lab.igp import cables_of
 from rsvpd.plugin import Unavailable
+
+# A link's values that FRR has no parameter for, or a broken one. The routers at its ends are told.
+_NOT_IN_FRR = ("loss", "srlgs", "reserved", "utilization", "reserved-utilization")
 
 
 def labs_folder() -> Path:
@@ -82,42 +88,77 @@ class LabFolder:
     def write_routers(self, network: NetworkFile, origin: Path) -> dict[str, dict[str, str]]:
         """Each router's files, by its name. Relative paths in the lab file start from `origin`."""
         files: dict[str, dict[str, str]] = {}
-        stems = {"lab", "topology"}
-        for name, settings in network.settings.items():
-            stem = file_name(name)
-            stem += f"-{len(files)}" if stem in stems else ""
-            stems.add(stem)
-            config, socket, log = (self.path / f"{stem}.{end}" for end in ("yaml", "sock", "log"))
-            chosen = network.configs[name].topology or PluginChoice("file", {})
-            own = {"source": chosen.source} | chosen.options
-            if chosen.source == "file":
-                own["path"] = str(origin / str(own.get("path", self.topology)))
+        for name, stem in stems_of(network).items():
+            config, socket, log, frr = (
+                self.path / f"{stem}.{end}" for end in ("yaml", "sock", "log", "frr")
+            )
+            settings = router_settings(network, name, str(self.topology), partial(_from, origin))
             if "control-socket" in settings:
                 socket = origin / network.configs[name].control_socket
-            _write(
-                config,
-                _anchored(settings, origin)
-                | {
-                    "topology": own if network.has_topology(name) else "none",
-                    "control-socket": str(socket),
-                },
-            )
             files[name] = {"config": str(config), "socket": str(socket), "log": str(log)}
+            if network.igp:
+                files[name]["frr"] = str(frr)
+                if settings["topology"] != "none" and settings["topology"]["source"] == "frr":
+                    settings["topology"].setdefault("vty-dir", str(frr))
+            _write(config, settings | {"control-socket": str(socket)})
         return files
 
 
-def _anchored(settings: Any, origin: Path) -> Any:
-    """With the paths of certificates made absolute."""
+def stems_of(network: NetworkFile, reserved: Iterable[str] = ()) -> dict[str, str]:
+    """For each router, a name of its own that is safe for a file, a host or a container."""
+    stems: dict[str, str] = {}
+    taken = {"lab", "topology", *reserved}
+    for name in network.configs:
+        stem = file_name(name).lstrip("_-") or "router"
+        while stem.lower() in taken:
+            stem += f"-{len(stems)}"
+        stems[name] = stem
+        taken.add(stem.lower())
+    return stems
+
+
+def router_settings(
+    network: NetworkFile, name: str, topology: str, place: Callable[[str], str]
+) -> dict[str, Any]:
+    """A router's whole configuration. `place` says where a file that the lab names will be."""
+    settings: dict[str, Any] = _anchored(network.settings[name], place)
+    chosen = network.configs[name].topology or PluginChoice("frr" if network.igp else "file", {})
+    own = {"source": chosen.source} | chosen.options
+    key = {"file": "path", "frr": "names"}.get(chosen.source)
+    if key and not isinstance(own.get(key), dict):
+        own[key] = place(str(own[key])) if key in own else topology
+    if chosen.source == "frr":
+        for interface, cable in cables_of(network, name).items():
+            link = keyed(_links(network)[network.cables.index(cable)])
+            unflooded = {key: link[key] for key in _NOT_IN_FRR if key in link}
+            settings["interfaces"][interface] = unflooded | settings["interfaces"][interface]
+    return settings | {"topology": own if network.has_topology(name) else "none"}
+
+
+def _links(network: NetworkFile) -> list[Any]:
+    links = keyed(network.data)["links"]
+    return links if isinstance(links, list) else [links]
+
+
+def _from(origin: Path, path: str) -> str:
+    return str(origin / path)
+
+
+def _anchored(settings: Any, place: Callable[[str], str]) -> Any:
+    """A copy, with the paths of certificates placed."""
     if not isinstance(settings, dict):
         return settings
-    anchored = {key: _anchored(value, origin) for key, value in settings.items()}
     if {"certificate", "key", "ca"} <= keyed(settings).keys():
-        return {k: v if k == "name" else str(origin / v) for k, v in keyed(settings).items()}
-    return anchored
+        return {k: v if k == "name" else place(v) for k, v in keyed(settings).items()}
+    return {key: _anchored(value, place) for key, value in settings.items()}
+
+
+def as_yaml(data: Any) -> str:
+    return yaml.safe_dump(data, sort_keys=False, allow_unicode=True)
 
 
 def _write(path: Path, data: Any) -> None:
     """In one step, since a daemon may be reading."""
     draft = path.with_suffix(".new")
-    draft.write_text(yaml.safe_dump(data, sort_keys=False, allow_unicode=True), encoding="utf-8")
+    draft.write_text(as_yaml(data), encoding="utf-8")
     draft.replace(path)

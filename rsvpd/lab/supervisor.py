@@ -12,7 +12,7 @@ import resource
 import signal
 import subprocess
 import sys
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -22,10 +22,12 @@ from pyroute2 import NetlinkError
 
 from rsvpd.address import format_address
 from rsvpd.config.document import ConfigError, Invalid
-from rsvpd.config.network import load_network
+from rsvpd.config.network import Cable, load_network
 from rsvpd.daemon.client import ControlError, ask
 from rsvpd.daemon.control import ControlServer
-from rsvpd.lab.folder import LabFolder
+from rsvpd.lab import igp
+from rsvpd.lab.folder import LabFolder, file_name
+from rsvpd.lab.frr import Frr, find_frr
 from rsvpd.lab.namespaces import Namespace, die_with_parent, leave_the_host
 from rsvpd.lab.plan import find_cable, is_measured, with_link_values
 from rsvpd.lab.precise import kept_awake
@@ -42,7 +44,13 @@ class Supervisor:
         self._network = load_network(file)
         folder.write_topology(self._network)
         self._files = folder.write_routers(self._network, file.parent)
+        self._frr: dict[str, Frr] = {}
+        if self._network.igp:
+            igp.check_igp(self._network)
+            root = find_frr("zebra", igp.DAEMONS[self._network.igp])
+            self._frr = {name: Frr(root, Path(it["frr"])) for name, it in self._files.items()}
         self._wiring = Wiring(self._network)
+        self._children: list[subprocess.Popen[bytes]] = []
         self._daemons: dict[str, subprocess.Popen[bytes]] = {}
         self._changing = asyncio.Lock()
 
@@ -67,6 +75,7 @@ class Supervisor:
         control = ControlServer(self._folder.socket, self._answer)
         try:
             await self._wiring.build()
+            await asyncio.gather(*map(self._start_frr, self._frr))
             await self._start_daemons()
             await control.start()
             _say({"ready": True})
@@ -79,25 +88,40 @@ class Supervisor:
             await self._end_processes()
             await self._wiring.close()
 
+    async def _start_frr(self, name: str) -> None:
+        """One by one, since a daemon that finds no zebra waits long before it tries again."""
+        frr = self._frr[name]
+        for daemon in self._configure_frr(name):
+            log = frr.file(daemon, "log")
+            process = self._start(name, frr.command(daemon), log)
+            answers = partial(frr.ask, daemon, "show version")
+            await _await_start(f"{daemon} in {name}", process, answers, log)
+
+    def _configure_frr(self, name: str) -> list[str]:
+        texts = igp.configuration(self._network, name)
+        for daemon, text in texts.items():
+            self._frr[name].file(daemon, "conf").write_text(f"hostname {file_name(name)}\n{text}")
+        return list(texts)
+
     async def _start_daemons(self) -> None:
         for name, files in self._files.items():
-            self._start(name, files)
+            command = [sys.executable, "-P", "-m", "rsvpd", "run", "-c", files["config"]]
+            self._daemons[name] = self._start(name, command, Path(files["log"]))
         for name, files in self._files.items():
-            while not await asyncio.to_thread(_answers, files["socket"]):
-                if self._daemons[name].poll() is not None:
-                    said = await asyncio.to_thread(Path(files["log"]).read_text, errors="replace")
-                    raise Unavailable(f"{name} did not start: {' '.join(said.splitlines()[-1:])}")
-                await asyncio.sleep(_POLL_SECONDS)
+            answers = partial(_answers, files["socket"])
+            await _await_start(name, self._daemons[name], answers, Path(files["log"]))
 
-    def _start(self, name: str, files: dict[str, str]) -> None:
-        with Path(files["log"]).open("ab") as log:
-            self._daemons[name] = subprocess.Popen(
-                [sys.executable, "-P", "-m", "rsvpd", "run", "-c", files["config"]],
+    def _start(self, name: str, command: list[str], log: Path) -> subprocess.Popen[bytes]:
+        with log.open("ab") as output:
+            process = subprocess.Popen(
+                command,
                 stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
+                stdout=output,
+                stderr=output,
                 preexec_fn=partial(_settle_in, self._wiring.namespaces[name]),
             )
+        self._children.append(process)
+        return process
 
     async def _end_processes(self) -> None:
         """The daemons, and whatever `lab exec` left running, which would keep a namespace alive."""
@@ -109,8 +133,8 @@ class Supervisor:
             deadline = loop.time() + _GRACE_SECONDS
             while loop.time() < deadline and self._inhabitants():
                 await asyncio.sleep(_POLL_SECONDS)
-        for daemon in self._daemons.values():
-            daemon.poll()
+        for child in self._children:
+            child.poll()
 
     def _inhabitants(self) -> set[int]:
         spaces = self._wiring.namespaces.values()
@@ -138,9 +162,21 @@ class Supervisor:
         if values and not is_measured(self._network, self._network.cables[index]):
             self._network = with_link_values(self._network, index, values)
             self._folder.write_topology(self._network)
+            if self._frr:
+                await self._tell_frr(self._network.cables[index])
+                if "loss" not in values:
+                    return
+                self._folder.write_routers(self._network, self._file.parent)
             for files in self._files.values():
                 with suppress(ControlError):  # a daemon that the user has stopped
                     await asyncio.to_thread(list, ask(files["socket"], "reload"))
+
+    async def _tell_frr(self, cable: Cable) -> None:
+        for end in cable.ends:
+            self._configure_frr(end.router)
+            way_in = "configure terminal", f"interface {end.interface}", "link-params"
+            lines = *way_in, *igp.delays(cable.config)
+            await asyncio.to_thread(self._frr[end.router].ask, "zebra", *lines)
 
     def _status(self) -> dict[str, Any]:
         wiring = self._wiring
@@ -177,6 +213,16 @@ def _settle_in(namespace: Namespace) -> None:
     die_with_parent()
 
 
+async def _await_start(
+    what: str, process: subprocess.Popen[bytes], answers: Callable[[], object], log: Path
+) -> None:
+    while not await asyncio.to_thread(answers):
+        if process.poll() is not None:
+            said = await asyncio.to_thread(log.read_text, errors="replace")
+            raise Unavailable(f"{what} did not start: {' '.join(said.splitlines()[-1:])}")
+        await asyncio.sleep(_POLL_SECONDS)
+
+
 def _answers(socket: str) -> bool:
     try:
         list(ask(socket, "show", view="counters"))
@@ -197,7 +243,7 @@ def main(file: Path, folder: LabFolder, precise: bool) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         with kept_awake() if precise else nullcontext():
             asyncio.run(Supervisor(file, folder).run())
-    except (Unavailable, ConfigError) as error:
+    except (Unavailable, ConfigError, Invalid) as error:
         _say({"error": str(error)})
     except NetlinkError as error:
         _say({"error": f"cannot wire the lab: {os.strerror(error.code)}"})

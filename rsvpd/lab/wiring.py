@@ -73,7 +73,7 @@ class Wiring:
 
     async def route(self) -> None:
         """Stand in for an IGP that has converged."""
-        for name, old in self._routes.items():
+        for name, old in () if self._network.igp else self._routes.items():
             new = self._routes[name] = ip_routes(self._network, name, self.down)
             async with self._inside(name) as netlink:
                 for prefix in old.keys() | new.keys():

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-containers lint bench clean
 
 demo: $(VENV)/.run
 	@$(BIN)/rsvpd demo
@@ -10,6 +10,10 @@ demo: $(VENV)/.run
 test: lint
 	@tests/install-tools
 	$(BIN)/pytest $(ARGS)
+
+test-containers: $(VENV)/.test
+	@tests/install-tools containers
+	$(BIN)/pytest tests/containers/with_podman.py $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

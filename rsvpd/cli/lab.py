@@ -1,6 +1,8 @@
 """`rsvpd lab`: a network from one file."""
 
 import os
+import re
+import shlex
 import signal
 from contextlib import suppress
 from pathlib import Path
@@ -12,8 +14,10 @@ from rsvpd.cli import views
 from rsvpd.cli.check import load_lab
 from rsvpd.cli.options import FILE, json_option, present
 from rsvpd.cli.output import columns, print_json, say, warn
-from rsvpd.config.document import under
+from rsvpd.config.document import Document, under
 from rsvpd.config.network import NetworkFile
+from rsvpd.lab.export import export_containerlab
+from rsvpd.lab.igp import check_igp
 from rsvpd.lab.running import Lab
 from rsvpd.plugin import Unavailable
 from rsvpd.text import counted
@@ -45,6 +49,14 @@ def _load(file: Path) -> NetworkFile:
     return network
 
 
+def _load_real(file: Path) -> NetworkFile:
+    """For real routers, whose IGP has limits that the simulator lacks."""
+    network = _load(file)
+    with Document(file).located():
+        check_igp(network)
+    return network
+
+
 @lab.command()
 @click.argument("file", type=FILE)
 @click.option("--name", help="The lab's name. [default: the file's]")
@@ -58,7 +70,7 @@ def up(file: Path, name: str | None, foreground: bool, precise: bool, as_json: b
 
     It needs root, or a kernel that allows user namespaces.
     """
-    _load(file)
+    _load_real(file)
     started = Lab.up(file, name, precise=precise)
     status = started.status()
     if as_json:
@@ -172,6 +184,27 @@ def down(which: str | None, name: str | None) -> None:
     running = Lab.find(which or name)
     running.down()
     say(f"The lab {running.folder.path.name} is down.")
+
+
+@lab.command()
+@click.argument("file", type=FILE)
+@click.option(
+    "--containerlab",
+    "folder",
+    required=True,
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder to write to.",
+)
+@click.option("--image", default="rsvpd:latest", show_default=True, help="Each router's image.")
+def export(file: Path, folder: Path, image: str) -> None:
+    """Write the lab as a containerlab topology, with every router's configuration."""
+    if not re.fullmatch(r"\S+", image):
+        raise click.BadParameter("expected a name such as rsvpd:latest", param_hint="--image")
+    network = _load_real(file)
+    written = export_containerlab(network, file, folder, image)
+    say(f"Wrote {written}, and the files of {counted(len(network.configs), 'router')}.")
+    say(f"Try:  containerlab deploy --topo {shlex.quote(str(written))}")
 
 
 @lab.command()

@@ -7,7 +7,6 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
-from rsvpd.address import is_ipv6
 from rsvpd.config.servers import ServerConfig
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, Itinerary, NoPath, PathRequest, Question, Reply
@@ -45,14 +44,14 @@ class Servers:
         at_once: bool = False,
     ) -> None:
         # Both ends of a request are of one family.
-        requests = (
-            replace(it, source=self.node.address_like(it.to))
-            if it.source == self.node.router_id
-            else it
+        own = self.node.router_id
+        requests = tuple(
+            replace(it, source=self.node.address_like(it.to)) if it.source == own else it
             for it in question.requests
         )
-        question = replace(question, requests=tuple(requests))
-        if any(is_ipv6(it.source) != is_ipv6(it.to) or it.to >> 129 for it in question.requests):
+        question = replace(question, requests=requests)
+        ends = {end >> 128 for it in requests for end in (it.source, it.to)}
+        if ends not in ({0}, {1}):
             reason = "a server can be asked only for a path between two IP addresses of one family"
             self.node.defer(partial(done, NoPath(Cause.REFUSED, reason)))
             return

@@ -9,10 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rsvpd.address import format_address
+from rsvpd.address import Prefix, format_address, is_ipv6
 from rsvpd.config.convert import keyed
 from rsvpd.config.document import Invalid
-from rsvpd.config.network import End, NetworkFile
+from rsvpd.config.network import NetworkFile
 from rsvpd.lab import igp
 from rsvpd.lab.folder import as_yaml, file_name, router_settings, stems_of
 from rsvpd.lab.plan import Impairment, ip_routes
@@ -85,27 +85,37 @@ def _node(network: NetworkFile, router: str, node: str) -> dict[str, Any]:
 def _topology(network: NetworkFile) -> dict[str, Any]:
     """Without the routers' own keys, which the others have no business with."""
     routers = {
-        name: {key: settings[key] for key in ("router-id", "as") if key in settings}
+        name: {key: settings[key] for key in ("router-id", "ipv6-address", "as") if key in settings}
         for name, settings in network.settings.items()
     }
     return {"routers": routers, "links": keyed(network.data).get("links", [])}
 
 
 def _frr(network: NetworkFile, router: str, node: str) -> str:
-    router_id = format_address(network.router_ids[router])
-    lines = [f"hostname {node}", "interface lo", f" ip address {router_id}/32", "exit"]
-    for end in (end for cable in network.cables for end in cable.ends if end.router == router):
-        lines += [f"interface {end.interface}", f" ip address {_addressing(end)[0]}", "exit"]
+    held = {"lo": tuple(map(Prefix.host, network.loopbacks(router)))}
+    held |= {
+        end.interface: end.numbered
+        for it in network.cables
+        for end in it.ends
+        if end.router == router
+    }
+    lines = [f"hostname {node}"]
+    for interface, addresses in held.items():
+        lines += [
+            f"interface {interface}",
+            *(f" {_family(it)} address {it}" for it in addresses),
+            "exit",
+        ]
     if network.igp:
         return "\n".join([*lines, *igp.configuration(network, router).values()])
     for prefix, (near, far) in ip_routes(network, router, set()).items():
-        lines.append(f"ip route {prefix} {_addressing(far)[1]} {near.interface}")
+        way = f"{format_address(far.gateway(prefix.address) or 0)} {near.interface}"
+        lines.append(f"{_family(prefix)} route {prefix} {way}{' onlink' * (not near.numbered)}")
     return "\n".join([*lines, *igp.own_source(network, router, "static"), ""])
 
 
-def _addressing(end: End) -> tuple[str, str]:
-    """An end's address with its prefix length, and as its neighbour's gateway."""
-    return str(end.address), format_address(end.address.address)
+def _family(prefix: Prefix) -> str:
+    return "ipv6" if is_ipv6(prefix.address) else "ip"
 
 
 def _place(origin: Path, named: dict[Path, str], path: str) -> str:

@@ -1,6 +1,6 @@
 """FRR's configuration for each router of a lab that names an `igp`."""
 
-from rsvpd.address import format_address
+from rsvpd.address import format_address, is_ipv6
 from rsvpd.config.document import Invalid
 from rsvpd.config.network import Cable, LinkConfig, NetworkFile
 from rsvpd.paths.topology import DEFAULT_METRIC
@@ -21,6 +21,8 @@ def check_igp(network: NetworkFile) -> None:
         return
     for index, cable in enumerate(network.cables):
         link, most = cable.config, _LARGEST_METRIC[igp]
+        if link.unnumbered or any(is_ipv6(it.address) for it in link.addresses):
+            raise Invalid("FRR's TE database holds only numbered IPv4 links", "links", index)
         if link.one_way:
             raise Invalid("an IGP has no one-way links", "links", index, "one-way")
         if link.area and not (link.area.isdecimal() and int(link.area) <= _LARGEST_AREA[igp]):

@@ -1,6 +1,6 @@
 """The same routers on an in-memory network with a virtual clock. A seed replays a run exactly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from functools import partial
 from heapq import heappop, heappush
@@ -46,6 +46,8 @@ class Simulation:
         self.impairments = [Impairment.of(cable.config) for cable in network.cables]
         # Sees each packet as it is sent, and says whether it arrives.
         self.tap: Callable[[Packet], bool] = lambda packet: True
+        # How much later than its turn each copy of a packet arrives: for duplicates and reordering.
+        self.copies: Callable[[], Iterable[int]] = lambda: (0,)
         self._queue: list[tuple[int, int, Callable[[], None]]] = []
         self._serial = count()
         self.streams = SimulatedStreams(self)
@@ -285,7 +287,10 @@ class SimulatedRouter:
         if arrives and random.random() * 100 >= link.loss:
             delay = max(link.latency + random.randint(-link.spread, link.spread), _LEAST_DELAY)
             port.busy_until = max(port.busy_until, simulation.now + delay)
-            simulation.at(port.busy_until, partial(self._deliver, port, datagram, routed))
+            for late in simulation.copies():
+                simulation.at(
+                    port.busy_until + late, partial(self._deliver, port, datagram, routed)
+                )
 
     def _deliver(self, port: Port, datagram: Datagram, routed: bool) -> None:
         simulation, far = self.simulation, self.simulation[port.far.router]

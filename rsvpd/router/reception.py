@@ -201,7 +201,7 @@ class Reception:
         arrival = Arrival(interface, neighbor, envelope.body, stamp)
         try:
             if kind == _PATH:
-                if not self._paths.refreshed(arrival):
+                if envelope.ttl <= 1 or not self._paths.refreshed(arrival):
                     non_rsvp = bool(neighbor.interface) and datagram.ttl != datagram.payload[4]
                     self._paths.receive_path(arrival, _message(envelope), non_rsvp)
             elif kind == _RESV:

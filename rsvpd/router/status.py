@@ -209,6 +209,7 @@ def _session(node: Node, lsp: Lsp) -> Row:
         "setup_priority": path.attribute.setup_priority,
         "hold_priority": path.attribute.hold_priority,
         "style": reservation and ("SE" if reservation.style == Style.SE else "FF"),
+        "shared": path.shared,
         "confirmed": lsp.confirmed,
         "expanded": [node.ted.directory.name(k.target) for k in route.segment.links]
         if route and route.expanded

@@ -23,7 +23,7 @@ from rsvpd.signaling.lessons import is_better, learn, suspect
 from rsvpd.signaling.lsp import Fault, Lsp, Owner
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
-from rsvpd.signaling.routing import Routing, avoided, held_by
+from rsvpd.signaling.routing import Routing, avoided, held_by, own_tunnels
 from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.standby import Standbys
 from rsvpd.signaling.timers import NEVER
@@ -433,8 +433,8 @@ class HeadEnd:
         self._standbys.drop(tunnel)
         if not tunnel.switching:
             self._withdraw(tunnel)
+        self.node.remember("heads", tunnel.name, None)
         if active:
-            self.node.remember("heads", tunnel.name, None)
             self._tear_down(active)
 
     def _tear_down(self, attempt: Attempt) -> None:
@@ -470,6 +470,7 @@ class HeadEnd:
                 lsp.route.request,
                 avoid_links=avoided(node, tunnel.avoid.items()),
                 held=held_by(node, lsp.path),
+                exclude=lsp.route.request.exclude + own_tunnels(node, lsp.path),
             )
             reviewed = partial(self._reviewed, tunnel, lsp)
             self._routing.look_for_better(

@@ -69,8 +69,10 @@ class Recovery:
             kept.hops = kept.hops or b"".join(strict).hex()
 
     def hold(self, neighbor: Neighbor, wait: int) -> None:
-        """As if it went on refreshing."""
-        until = self.node.now + wait + lifetime(self.node.refresh_interval)
+        """As if it went on refreshing until it is back."""
+        self._extend(neighbor, self.node.now + wait + lifetime(self.node.refresh_interval))
+
+    def _extend(self, neighbor: Neighbor, until: int) -> None:
         arriving, leaving = self.node.lsps.shared_with(neighbor)
         for lsp in arriving:
             lsp.path_expires = max(lsp.path_expires, until)
@@ -80,7 +82,7 @@ class Recovery:
     def help(self, neighbor: Neighbor, recovery_time: int, wants_paths: bool) -> None:
         """RFC 3473 9.5.3: a Resv waits for its Path, and a Path says which label it had."""
         node = self.node
-        self.hold(neighbor, recovery_time)
+        self._extend(neighbor, node.now + recovery_time)
         arriving, leaving = node.lsps.shared_with(neighbor)
         for lsp in arriving:
             node.delivery.drop(lsp.sent_resv)

@@ -62,16 +62,10 @@ def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) 
     """
     directory = node.ted.directory
     target = directory.router(hop.address)
-    # A link that rode on another of ours could end up riding on itself.
-    links = (
-        [Exclusion("link", it.addresses[0]) for it in node.adjacencies.values() if it.offered]
-        if path.link_end
-        else []
-    )
     return PathRequest(
         source=node.router_id,
         ipv6=is_ipv6(path.key.sender),
-        exclude=(*path.exclusions, *hop.exclude, *links),
+        exclude=(*path.exclusions, *hop.exclude, *own_tunnels(node, path)),
         bidirectional=path.bidirectional,
         to=hop.address,
         host_bits=hop.host_bits,
@@ -88,6 +82,12 @@ def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) 
         held=held_by(node, path),
         in_place=_in_place(node, path),
     )
+
+
+def own_tunnels(node: Node, path: Path) -> tuple[Exclusion, ...]:
+    """A link that rode on another of ours could end up riding on itself."""
+    links = node.adjacencies.values() if path.link_end else ()
+    return tuple(Exclusion("link", it.addresses[0]) for it in links if it.offered)
 
 
 def _in_place(node: Node, path: Path) -> InPlace | None:

@@ -151,7 +151,11 @@ def test_retries_back_off_and_repeats_are_collapsed():
     net.settle()
     add(net, "t", "0", to="f", path=BY_BORDER, objective="latency", bounds={"latency": "9ms"})
     net.run(130)
-    times = [packet.time_us for packet in net.packets if packet.sender == "a"]
+    times = [
+        packet.time_us
+        for packet in net.packets
+        if (packet.sender, packet.datagram.payload[1]) == ("a", 1)
+    ]
     for gap, wait in zip(
         ((b - a) / 1e6 for a, b in pairwise(times)), [1, 2, 4, 8, 16, 32, 32, 32], strict=True
     ):

@@ -41,7 +41,8 @@ def refusal(net, path):
     return error
 
 
-def test_a_transit_path_and_resv_byte_for_byte(net):
+def test_a_transit_path_and_resv_byte_for_byte():
+    net = between(refresh_reduction=False)
     net.say(
         "a",
         "b",
@@ -86,14 +87,14 @@ def test_a_refresh_triggers_nothing_and_a_change_goes_on_at_once(established):
 
 def test_a_new_label_from_downstream_changes_forwarding_but_not_our_label(established):
     established.say("c", "b", LSP.resv(C, 78))
-    assert established["b"].forwarding[100_000].next_hop.label == 78
+    assert established["b"].forwarding[100_000].next_hop.labels == (78,)
     assert not established.sent("b", "a")
 
 
 @pytest.mark.parametrize("label", [0, 3])
 def test_both_null_labels_mean_pop(established, label):
     established.say("c", "b", LSP.resv(C, label))
-    assert established["b"].forwarding[100_000].next_hop.label is None
+    assert established["b"].forwarding[100_000].next_hop.labels == ()
 
 
 def test_every_leading_hop_that_is_ours_is_stripped(net):
@@ -116,7 +117,7 @@ def test_a_strict_hop_may_be_a_neighbours_router_id_or_a_prefix(net):
         ([strict("198.51.9.9"), strict(C)], (24, 4)),
         ([strict(B_IN), strict("198.51.9.9")], (24, 2)),
         ([strict(B_IN), loose("203.0.113.1")], (24, 5)),
-        ([strict(B_IN), bytes([32, 4, 0, 7])], (24, 1)),
+        ([strict(B_IN), bytes([40, 4, 0, 7])], (24, 1)),
         ([b""], (24, 1)),
     ],
 )
@@ -388,3 +389,106 @@ def test_no_mutation_of_a_message_upsets_the_router_or_outlives_its_timeout(muta
     net.run(200)
     assert not net["b"].show("sessions") and not net["b"].forwarding
     assert not any(net.reserved("b").values())
+
+
+def test_what_vendors_put_in_a_tspec_a_name_and_a_refresh_period(net):
+    """A rate and sizes of 0, an infinite peak, empty service blocks, FF style and 45 s."""
+    for number, largest in enumerate((0, 2**31 - 1), 1):
+        lsp = Lsp("192.0.2.1", B_ID, number)
+        attribute = spec.session_attribute(
+            b"odd-len", flags=0, masks=(0, 0, 0) if largest else None
+        )
+        path = lsp.path(
+            A,
+            strict(B_IN),
+            attribute=attribute,
+            refresh=45_000,
+            adspec=spec.adspec(1, 1e9, 0, 1500, b"\x02\0\0\0\x05\0\0\0"),
+        )
+        objects = [
+            spec.token_bucket(largest=largest) if it[2] == spec.TSPEC else it
+            for it in spec.Seen(path).objects
+        ]
+        net.say("a", "b", spec.message(spec.PATH, *objects))
+    net.run(230)
+    assert [(it["name"], it["style"], it["state"]) for it in net["b"].show("sessions")] == [
+        ("odd-len", "FF", "up")
+    ] * 2
+
+
+def head_end(**keys):
+    net = Network(link("a-b"), link("b-c")).play("b", "c")
+    for name in "t", "u":
+        net["a"].add_tunnel(name, to="c", **keys)
+    net.run(0.1)
+    return net, net.sent("a", "b", spec.PATH)
+
+
+@pytest.mark.parametrize(
+    "pushed",
+    [
+        lambda node, label, *_: [recorded(node, 0x20), label],
+        lambda node, label, inward, _: [recorded(node, 0x20), label, recorded(inward), label],
+        lambda node, label, inward, out: [
+            recorded(inward),
+            label,
+            recorded(node),
+            label,
+            recorded(out),
+        ],
+    ],
+)
+def test_addresses_are_not_hops(pushed):
+    net, (path, _) = head_end()
+    rro = pushed(B_ID, spec.recorded_label(40), B_IN, B_OUT) + pushed(
+        C_ID, spec.recorded_label(3), C, C
+    )
+    net.say("b", "a", Lsp.of(path).resv(B_IN, 40, rro=rro))
+    assert [(hop["router"], hop["label"]) for hop in net["a"].tunnel("t")["hops"][1:]] == [
+        ("b", 40),
+        ("c", 3),
+    ]
+
+
+def test_a_resv_may_record_though_its_path_did_not(established):
+    established.say("c", "b", LSP.resv(C, 78, rro=[recorded(C)]))
+    assert established["b"].show("sessions")[0]["out_label"] == 78
+
+
+def test_a_head_end_sends_what_freertr_needs_and_takes_what_it_leaves():
+    net, paths = head_end(bounds={"latency": "9ms"})
+    assert len({path.body(spec.SENDER) for path in paths}) == 2
+    assert all(
+        {spec.ERO, spec.ADSPEC, spec.SESSION_ATTRIBUTE} <= set(path.classes)
+        and path.data[2:4] != bytes(2)
+        for path in paths
+    )
+    net.say("b", "a", Lsp.of(paths[0]).resv(B_IN, 40))
+    net.run(100)  # it answers no Hello, and shows no refresh reduction
+    tunnel = net["a"].tunnel("t")
+    assert (tunnel["state"], tunnel["bounds"][0]["status"]) == ("up", "unverified")
+    assert not net.sent("a", "b", spec.SREFRESH) and all(
+        23 not in it.classes for it in net.sent("a")
+    )
+    net["a"].ask("tunnel-delete", name="t")
+    assert {spec.TSPEC, spec.ADSPEC} <= set(net.sent("a", "b", spec.PATH_TEAR)[-1].classes)
+
+
+def test_a_transit_and_an_egress_send_what_freertr_needs(net):
+    adspec = spec.adspec(1, 1e9, 0, 1500)
+    old, new, here = (
+        Lsp("192.0.2.1", C_ID, 0),
+        Lsp("192.0.2.1", C_ID, 0, 2),
+        Lsp("192.0.2.1", B_ID, 0, 3),
+    )
+    for lsp in old, new:
+        net.say("a", "b", lsp.path(A, *THROUGH, rro=[], adspec=adspec))
+        net.say("c", "b", lsp.resv(C, 77))
+    assert (
+        net.sent("b", "a", spec.RESV)[-1].body(spec.FILTER) == new.filter[4:]
+    )  # it reads only the first
+    net.say("a", "b", here.path(A, strict(B_IN), rro=[], adspec=adspec))
+    assert net.sent("b", "a", spec.RESV)[-1].body(spec.FLOWSPEC)[4] == 5
+    net.say("c", "b", old.resv_tear(C), new.path_err(C_ID, 24, 5))
+    assert spec.FLOWSPEC in net.sent("b", "a", spec.RESV_TEAR)[0].classes
+    assert {spec.TSPEC, spec.ADSPEC} <= set(net.sent("b", "a", spec.PATH_ERR)[0].classes)

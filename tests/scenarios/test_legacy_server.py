@@ -296,7 +296,7 @@ def test_opaque_in_both_directions():
 def test_the_server_answers_only_whom_and_as_much_as_it_is_told(service, answered, reason):
     net = network(**service)
     replies = ask(*(request(number=n, flags=HIGH) for n in range(10)), net=net)
-    assert len(replies) == len(net.sent("b", "a", ACK)) == answered
+    assert len(replies) == sum(len(it.objects) for it in net.sent("b", "a", ACK)) == answered
     assert net.drops("b") == {reason: 10 - answered}
 
 

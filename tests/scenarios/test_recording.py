@@ -47,7 +47,7 @@ def test_both_ends_agree_on_the_totals():
     [("default", (29, 30, 31), (249, 250, 251)), ("draft", (11, 12, 13), (35, 36, 37))],
 )
 def test_each_router_records_its_link_toward_the_egress_in_both_directions(profile, flags, kinds):
-    net = up(chain(**dict.fromkeys("abcd", {"code-points": profile})), record=ALL)  # noqa: RUF024
+    net = up(chain(**dict.fromkeys("abcd", {"code-points": profile})), record=ALL)
     path, resv = net.sent("b", "c", spec.PATH)[0], net.sent("c", "b", spec.RESV)[0]
     assert spec.attributes(*flags) in path.objects
     assert path.body(spec.RRO) == hop("198.51.2.1", 20, 2000, 10, kinds) + hop(
@@ -158,7 +158,11 @@ def test_a_changed_value_reaches_both_ends_at_once_for_only_the_lsps_that_record
     net.run(0.01)
     assert net["a"].tunnel("t")["recorded"]["latency_us"] == 10_000
     assert net["d"].show("sessions", "t")[0]["recorded"]["latency_us"] == 10_000
-    assert sorted(p.sender + p.receiver for p in net.packets) == ["ba", "bc", "cd"]
+    assert sorted(p.sender + p.receiver for p in net.packets if p.datagram.payload[1] <= 7) == [
+        "ba",
+        "bc",
+        "cd",
+    ]
 
 
 def test_a_change_on_the_head_ends_own_link_reaches_both_ends():

@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from tests.support import spec
-from tests.support.networks import Network, chain, link
+from tests.support.networks import Network, chain, link, plain
 
 
 def up(network, **keys):
@@ -52,7 +52,7 @@ def test_a_path_keeps_its_addresses_and_router_alert_and_a_resv_goes_hop_by_hop(
 
 
 def test_refreshes_are_jittered_unchanged_and_keep_the_lsp_up_for_an_hour():
-    net = up(chain(), record=["latency"])
+    net = up(chain(**plain()), record=["latency"])
     net.run(3600)
     assert net.story("a") == ["up"]
     for sender, receiver in ("a", "b"), ("b", "c"), ("c", "b"):
@@ -63,7 +63,7 @@ def test_refreshes_are_jittered_unchanged_and_keep_the_lsp_up_for_an_hour():
 
 
 def test_path_state_lives_five_and_a_quarter_periods_and_is_then_torn_down():
-    net = up(chain(), bandwidth="10Mbps").play("a")
+    net = up(chain(**plain()), bandwidth="10Mbps").play("a")
     net.run(156)
     assert net["b"].show("sessions") and net["d"].show("sessions")
     net.run(1)
@@ -78,7 +78,7 @@ def test_the_lifetime_follows_the_neighbours_period_not_ours():
 
 
 def test_a_silent_egress_takes_the_tunnel_down_until_it_returns():
-    net = up(chain()).play("d")
+    net = up(chain(**plain())).play("d")
     net.run(160)
     assert net["a"].tunnel("t")["state"] == "down"
     assert net.sent("c", "b", spec.RESV_TEAR)
@@ -110,7 +110,7 @@ def test_a_router_that_stops_tells_both_neighbours(leaver):
 
 @pytest.mark.parametrize("kind", [spec.PATH, spec.RESV])
 def test_a_lost_first_message_costs_a_second_not_a_refresh_period(kind):
-    net = chain()
+    net = chain(**plain())
     net.lose = lambda p: net.now < 100_000 and p.sender == "c" and p.datagram.payload[1] == kind
     up(net)
     assert net["a"].tunnel("t")["state"] == "signaling"

@@ -3,16 +3,20 @@
 import array
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import time
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
+from threading import Event, Thread
 
 import dpkt
 import pytest
 import yaml
 
+from rsvpd.daemon.client import ControlError
 from rsvpd.lab.namespaces import join
 from rsvpd.lab.running import Lab
 from rsvpd.plugin import Unavailable
@@ -64,6 +68,8 @@ class RealLab(Lab):
     def __exit__(self, kind, *_):
         logs = {it["name"]: self.log(it["name"]) for it in self.status()["routers"]}
         self.down()
+        for process in self.revived.values():
+            process.communicate()
         for name, log in logs.items():
             print(f"--- {name}\n{log[-3000:]}")
         assert not any("Traceback" in log for log in logs.values())
@@ -105,6 +111,35 @@ class RealLab(Lab):
         file = Path(self.router(router)["config"])
         file.write_text(yaml.safe_dump(yaml.safe_load(file.read_text()) | keys))
 
+    def kill(self, router, number=signal.SIGKILL):
+        """End a router's daemon: the lab's own, or the one that `revive` started."""
+        if revived := self.revived.pop(router, None):
+            revived.send_signal(number)
+            revived.communicate()
+        else:
+            os.kill(self.router(router)["pid"], number)
+            until(lambda: not self.router(router)["pid"])
+
+    def revive(self, router, *before):
+        files = self.router(router)
+        self.revived[router] = self.start(
+            router,
+            [
+                "sh",
+                "-c",
+                f"exec {' '.join(before)} rsvpd run -c {files['config']} 2>>{files['log']}",
+            ],
+        )
+        until(lambda: self.answers(router))
+
+    def answers(self, router):
+        with suppress(ControlError):
+            return self.show(router, "interfaces") is not None
+
+    @cached_property
+    def revived(self):
+        return {}
+
     def socket(self, router, *kind):
         """A socket that lives in a router's namespace."""
         place = self.status()["pid"], self.router(router)["namespace"]
@@ -125,6 +160,52 @@ class RealLab(Lab):
 
     def capture(self, router, interface):
         return Capture(self.socket(router, socket.AF_PACKET, socket.SOCK_RAW, 0), interface)
+
+
+class Probe:
+    """A steady stream of numbered datagrams from one router to an address of another."""
+
+    def __init__(self, lab, source, sink, address, interval=0.02):
+        kind = socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM
+        self._out, self._in = lab.socket(source, *kind), lab.socket(sink, *kind)
+        self._in.bind((address, 0))
+        self._in.setblocking(False)
+        self._interval, self._done = interval, Event()
+        self.sent, self.arrived = 0, set()
+
+    def __enter__(self):
+        until(lambda: self._step() or self.arrived)  # once neighbours are resolved
+        self.first = self.sent
+        self._thread = Thread(target=self._run)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        self._thread.join()
+        self.last = self.sent
+        until(lambda: self._step() or max(self.arrived) >= self.last)
+        self._out.close()
+        self._in.close()
+
+    @property
+    def lost(self):
+        return len(set(range(self.first, self.last)) - self.arrived)
+
+    def _run(self):
+        began = time.monotonic()
+        while not self._done.wait(
+            began + (self.sent - self.first) * self._interval - time.monotonic()
+        ):
+            self._step()
+
+    def _step(self):
+        with suppress(OSError):  # there is no route
+            self._out.sendto(self.sent.to_bytes(4), self._in.getsockname())
+        self.sent += 1
+        with suppress(BlockingIOError):
+            while True:
+                self.arrived.add(int.from_bytes(self._in.recv(4)))
 
 
 class Capture:
@@ -183,5 +264,11 @@ def assert_sound(file, protocol="rsvp"):
     text = subprocess.run(
         ["tshark", "-r", file, "-V", "-Y", shown], capture_output=True, text=True, check=True
     ).stdout
-    assert protocol != "rsvp" or (text.count("Message Checksum") == text.count("[correct]") > 0)
-    assert not tshark(file, f"{shown} && (_ws.malformed || _ws.expert.severity >= error)")
+    unchecked = len(tshark(file, "rsvp.msg == 12 && !icmp")) if protocol == "rsvp" else 0  # Bundles
+    assert protocol != "rsvp" or (
+        text.count("Message Checksum") - unchecked == text.count("[correct]") > 0
+    )
+    # tshark 4.0 warns of every IPv6 SESSION, since it reads the address as IPv4.
+    assert not tshark(
+        file, f"{shown} && ((_ws.malformed && !ipv6) || _ws.expert.severity >= error)"
+    )

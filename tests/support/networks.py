@@ -132,6 +132,28 @@ class Network(Simulation):
         )
 
 
+def ipv6(links, dual=False, **routers):
+    """The links and routers of a network with IPv6: a is 2001:db8::1, the nth link 2001:db8:n::/64."""
+    names = sorted({name for ends, _ in links for name in ends.split("-")})
+    forms = ("198.51.{}.{}/30",) * dual + ("2001:db8:{}::{}/64",)
+    return (
+        [
+            (ends, keys | {"addresses": [it.format(n, end) for it in forms for end in (1, 2)]})
+            for n, (ends, keys) in enumerate(links, 1)
+        ],
+        {
+            name: {"ipv6-address": f"2001:db8::{n}"} | routers.get(name, {})
+            for n, name in enumerate(names, 1)
+        },
+    )
+
+
+def plain(names="abcd", **routers):
+    """Routers with nothing but soft state."""
+    keys = {"refresh-reduction": False, "hello": {"interval": "0s"}}
+    return {name: keys | routers.get(name, {}) for name in names}
+
+
 def chain(**routers):
     """a - b - c - d."""
     return Network(

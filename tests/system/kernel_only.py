@@ -4,7 +4,7 @@ import os
 import re
 import signal
 
-from tests.support.labs import until
+from tests.support.labs import Probe, until
 from tests.support.networks import link
 
 
@@ -30,3 +30,26 @@ def test_auto_takes_the_kernel_and_shares_it_with_other_programs(start):
     os.kill(lab.router("b")["pid"], signal.SIGTERM)
     until(lambda: not lab.router("b")["pid"])
     assert lab.sh("b", "ip -M route") == theirs
+
+
+def test_traffic_goes_on_while_daemons_are_killed_and_stale_routes_are_removed(start):
+    brief = {"restart": {"recovery-time": "15s", "restart-time": "10min"}}
+    lab = start(link("a-b"), link("b-c"), dataplane="kernel", a=brief, b=brief)
+    lab.sh("c", "ip addr add 203.0.113.1 dev lo")
+    lab.add("a", to="c", prefixes="203.0.113.1")
+    before = [lab.sh(router, "ip route show proto 46; ip -M route") for router in "ab"]
+    with Probe(lab, "a", "c", "203.0.113.1") as probe:
+        for router, number in ("b", signal.SIGKILL), ("a", signal.SIGUSR1):
+            lab.kill(router, number)
+            lab.sh(
+                router,
+                "ip route add 203.0.113.99 dev eth1 proto 46; ip -M route add 100077 dev lo proto 46",
+            )
+            lab.revive(router)
+            until(lambda: [it["state"] for it in lab.show(router, "sessions")] == ["up"])  # noqa: B023
+        until(
+            lambda: (
+                [lab.sh(router, "ip route show proto 46; ip -M route") for router in "ab"] == before
+            )
+        )
+    assert probe.sent > 100 and not probe.lost

@@ -11,7 +11,9 @@ from tests.support.qemu import run_in_guest
 def test_the_forwarding_suite_passes_on_kernel_mpls(tmp_path):
     settings = "CI=true HOME=/run TMPDIR=/run PATH=/usr/bin:/usr/sbin RSVPD_TEST_DATAPLANE=kernel RSVPD_TEST_PATIENCE=120"
     pytest = f"{shlex.quote(sys.executable)} -m pytest -p no:cacheprovider --color=no --assert=plain --tb=short"
-    suite = "tests/system/test_forwarding.py tests/system/kernel_only.py"
+    suite = (
+        "tests/system/test_forwarding.py tests/system/test_stacks.py tests/system/kernel_only.py"
+    )
     console = run_in_guest(
         tmp_path, f"cd {shlex.quote(str(ROOT))} && {settings} {pytest} {suite}", 600
     )

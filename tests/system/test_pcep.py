@@ -90,6 +90,7 @@ def test_the_example_lab_and_what_tshark_reads_of_it(tmp_path):
     ((srp_id,),) = tshark(file, "pcep.msg == 11", "pcep.obj.srp.id-number")[-1:]
     assert tshark(file, f"pcep.msg == 10 && pcep.obj.srp.id-number == {srp_id}")
     decoded = [json.loads(line) for line in rsvpd("decode", file, "--json").splitlines()]
+    decoded = [it for it in decoded if it["protocol"] == "pcep"]
     counted = ",".join(row[0] for row in tshark(file, "pcep", "pcep.msg")).split(",")
     assert len(decoded) == len(counted) and {it["type"] for it in decoded} == {
         "Open",

@@ -91,7 +91,7 @@ def test_tshark_reads_all_seven_messages(start, tmp_path):
 
     file = wire.save(tmp_path / "b.pcap")
     assert_sound(file)
-    assert {row[0] for row in tshark(file, "rsvp", "rsvp.msg")} == set("1234567")
+    assert {row[0] for row in tshark(file, "rsvp.msg < 12", "rsvp.msg")} == set("1234567")
     fields = (
         "rsvp.session_attribute.name",
         "rsvp.session_attribute.setup_priority",

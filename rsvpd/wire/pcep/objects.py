@@ -181,13 +181,13 @@ class AddressList(Object, frozen=True):
 
 
 class EndPoints(AddressList, frozen=True):
-    CLASS, TYPES = Class.END_POINTS, (1,)
+    CLASS, TYPES = Class.END_POINTS, (1, 2)
 
 
 class Leaves(AddressList, frozen=True):
     """The source and then the leaves (RFC 8306 3.3.2)."""
 
-    CLASS, TYPES, LAYOUT = Class.END_POINTS, (3,), struct.Struct("!I")
+    CLASS, TYPES, LAYOUT = Class.END_POINTS, (3, 4), struct.Struct("!I")
     NEW: ClassVar[int] = 1
     REMOVED: ClassVar[int] = 2
     FIXED: ClassVar[int] = 4
@@ -195,7 +195,7 @@ class Leaves(AddressList, frozen=True):
 
 
 class Unreachable(AddressList, frozen=True):
-    CLASS, TYPES = Class.UNREACH_DESTINATION, (1,)
+    CLASS, TYPES = Class.UNREACH_DESTINATION, (1, 2)
 
 
 class Bandwidth(Object, frozen=True):

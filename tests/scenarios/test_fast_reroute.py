@@ -1,0 +1,187 @@
+"""RFC 4090, facility backup."""
+
+import struct
+
+import pytest
+
+from tests.support import spec
+from tests.support.networks import Network, ipv6, link
+from tests.support.spec import PATH, obj, recorded, strict
+
+TARGET = "203.0.113.1"
+LINKS = (
+    *map(link, ("a-b", "b-c", "c-d", "d-e")),
+    *(link(ends, "2ms", 50) for ends in ("b-x", "x-c", "x-d", "a-y", "y-b", "y-c")),
+)
+PINNED = list("bcde")
+
+
+def protected(protect="node", links=LINKS, count=1, routers=None, **keys):
+    net = Network(*links, **routers or {})
+    net.run(1)
+    for number in range(count):
+        name = f"t{number}" if number else "t"
+        net["a"].add_tunnel(
+            name, **{"to": "e", "protect": protect, "prefixes": f"203.0.113.{number + 1}"} | keys
+        )
+    net.run(2)
+    return net
+
+
+def protection(net):
+    return [hop["protection"] for hop in net["a"].tunnel("t")["hops"]]
+
+
+def bypasses(net, router):
+    return [
+        ([hop["router"] for hop in it["hops"][1:]], it["lsps"])
+        for it in net[router].show("bypasses")
+        if it["state"] == "up"
+    ]
+
+
+def test_bypasses_are_made_shared_recorded_and_retired():
+    net = protected(count=5)
+    both = ["available", "node"]
+    assert protection(net) == [both, both, ["available"], [], []]
+    assert [bypasses(net, it) for it in "abc"] == [
+        [(list("yc"), 5)],
+        [(list("xd"), 5)],
+        [(list("xd"), 5)],
+    ]
+    for row in net["a"].show("tunnels"):
+        net["a"].ask("tunnel-delete", name=row["name"])
+    net.run(11)
+    assert net.is_empty()
+
+
+@pytest.mark.parametrize(
+    ("protect", "failed", "detour"),
+    [
+        ("link", "bc", "bxcde"),
+        ("node", "bc", "bxde"),
+        ("node", "ab", "ycde"),
+        ("link", "ab", "ybcde"),
+        ("node", "cd", "bcxde"),
+    ],
+)
+def test_packets_take_the_bypass_at_once_and_the_head_end_then_moves(protect, failed, detour):
+    net = protected(protect)
+    net.set_link(*failed, up=False)
+    net.run(0.001)
+    assert net.follow("a", TARGET) == list(detour)
+    assert net.outage("a", TARGET, 200) == 0
+    assert (
+        "down" not in net.story("a")
+        and "notice" in net.story("a")
+        and net["a"].tunnel("t")["moves"]
+    )
+    assert not any(it["repaired"] for name in "abc" for it in net[name].show("sessions"))
+
+
+@pytest.mark.parametrize("reduction", [True, False])
+@pytest.mark.parametrize(
+    ("protect", "route", "latency"), [("link", "bcde", 7000), ("node", "bde", 6000)]
+)
+def test_a_pinned_lsp_lives_on_its_bypass_and_records_the_detour(
+    protect, route, latency, reduction
+):
+    routers = dict.fromkeys("abcdexy", {"refresh-reduction": reduction})
+    net = protected(protect, routers=routers, path=PINNED, record="latency")
+    net.set_link("b", "c", up=False)
+    assert (
+        net.outage("a", TARGET, 400) == 0
+        and net.route("a") == list(route)
+        and "in-use" in protection(net)[1]
+    )
+    assert (
+        net["a"].tunnel("t")["recorded"]["latency_us"]
+        == net["e"].show("sessions", "t")[0]["recorded"]["latency_us"]
+        == latency
+    )
+    backup = next(
+        it for it in net.sent("b", "x", PATH) if it.body(spec.SESSION)[:4] == spec.ip("192.0.2.5")
+    )
+    assert backup.body(spec.SENDER)[:4] == backup.body(spec.HOP)[:4] == spec.ip("192.0.2.2")
+    assert backup.body(spec.SESSION_ATTRIBUTE)[2] == 0x06
+    assert backup.body(spec.ERO)[:8] == strict("192.0.2.3" if protect == "link" else "192.0.2.4")
+    net.set_link("b", "c", up=True)
+    assert (
+        net.outage("a", TARGET, 70) == 0
+        and net.route("a") == PINNED
+        and "in-use" not in protection(net)[1]
+    )
+
+
+def test_a_router_that_dies_with_its_links_up_is_bypassed_when_hello_fails():
+    net = protected(routers=dict.fromkeys("bc", {"hello": {"interval": "100ms"}}), path=PINNED)
+    net.play("c")
+    assert net.outage("a", TARGET, 60) <= 0.4 and net.follow("a", TARGET) == list("bxde")
+
+
+def test_a_bypass_that_fails_too_takes_the_lsp_down():
+    net = protected(path=PINNED)
+    for ends in "bc", "bx", "yb":
+        net.set_link(*ends, up=False)
+        net.run(1)
+    assert net["a"].tunnel("t")["state"] == "down"
+
+
+def round_b_c(*more):
+    return (link("a-b"), link("b-c", srlgs=[7]), link("c-e"), *more)
+
+
+def test_a_bypass_keeps_off_the_links_risk_groups_if_it_can():
+    cheap = link("b-x", srlgs=[7]), link("x-c")
+    assert bypasses(protected("link", round_b_c(*cheap, link("b-y", te=99), link("y-c"))), "b") == [
+        (list("yc"), 1)
+    ]
+    assert bypasses(protected("link", round_b_c(*cheap)), "b") == [(list("xc"), 1)]
+
+
+@pytest.mark.parametrize(
+    ("keys", "way"),
+    [
+        ({}, "xc"),
+        ({"objective": "latency"}, "zc"),
+        ({"path": [{"hop": "b", "loose": True}], "bounds": {"latency": "12ms"}}, "yc"),
+        ({"path": [{"hop": "b", "loose": True}], "bounds": {"latency": "4ms"}}, "zc"),
+    ],
+)
+def test_a_bypass_follows_the_lsps_objective_and_bounds(keys, way):
+    ways = (("x", "9ms", 20), ("y", "5ms", 30), ("z", "2ms", 40))
+    links = [link(ends, latency, te) for it, latency, te in ways for ends in (f"b-{it}", f"{it}-c")]
+    assert bypasses(protected("link", round_b_c(*links), **keys), "b") == [(list(way), 1)]
+
+
+def test_the_fast_reroute_object_asks_too_and_its_masks_count():
+    net = Network(
+        *round_b_c(link("b-x", groups=[0]), link("x-c"), link("b-y", te=99), link("y-c"))
+    ).play("a")
+    asked = obj(205, 1, struct.pack("!4Bf3I", 7, 7, 6, 2, 0, 0, 1, 0))
+    hops = map(strict, ("198.51.1.2", "198.51.2.2", "198.51.3.2"))
+    net.say(
+        "a",
+        "b",
+        spec.Lsp("192.0.2.1", "192.0.2.4").path(
+            "198.51.1.1", *hops, extra=[asked], rro=[recorded("198.51.1.1")]
+        ),
+    )
+    net.run(0.5)
+    assert bypasses(net, "b") == [(list("yc"), 1)] and asked in net.sent("b", "c", PATH)[0].objects
+    assert net.sent("b", "a", spec.RESV)[-1].body(spec.RRO)[:8] == recorded("198.51.1.2", 0x01)
+    net.set_link("b", "c", up=False)
+    net.run(0.2)
+    assert net.sent("b", "a", spec.RESV)[-1].body(spec.RRO)[:8] == recorded("198.51.1.2", 0x03)
+    assert [(it.error, it.state_removed) for it in net.sent("b", "a", spec.PATH_ERR)] == [
+        ((25, 3), False)
+    ]
+
+
+def test_an_ipv6_lsp_is_protected():
+    links, routers = ipv6(LINKS)
+    net = protected(
+        "node", links, routers=routers, ipv6=True, path=PINNED, prefixes="2001:db8:99::/48"
+    )
+    net.set_link("b", "c", up=False)
+    assert net.outage("a", "2001:db8:99::1", 200) == 0

@@ -1,0 +1,129 @@
+"""A daemon that is killed and started again, over a data plane that goes on."""
+
+import pytest
+
+from tests.support import spec
+from tests.support.networks import BY_BORDER, chain, plain, two_areas
+
+NEAR, FAR = "203.0.113.1", "203.0.113.9"
+TRADING = {
+    "to": "f",
+    "path": BY_BORDER,
+    "objective": "latency",
+    "bounds": {"latency": "40ms"},
+    "prefixes": FAR,
+}
+
+
+def running(net, **keys):
+    net.run(1)
+    net["a"].add_tunnel("gone", to="f", path=BY_BORDER)
+    net["a"].add_tunnel("t", **TRADING | keys)
+    net.settle()
+    net["a"].ask("tunnel-delete", name="gone")
+    net.run(3)
+    return net
+
+
+def labels(net):
+    keys = "tunnel_id", "lsp_id", "in_label", "out_label", "back_in_label", "state"
+    return {
+        name: [[it[key] for key in keys] for it in net[name].show("sessions")]
+        for name in net.routers
+    }
+
+
+@pytest.mark.parametrize("name", "abcf")
+@pytest.mark.parametrize("away", [0, 15])
+@pytest.mark.parametrize("others", ["helpers", "plain"])
+def test_traffic_never_stops_and_the_labels_are_the_same(name, away, others):
+    routers = plain("abcdef".replace(name, "")) if others == "plain" else {}
+    routers["f"] = routers.get("f", {}) | {"incoming": {"t": {"from": "a", "prefixes": NEAR}}}
+    net = running(two_areas(**routers), bidirectional=True)
+    before = labels(net)
+    net[name].stop(crash=True, keep_forwarding=True)
+    dark = net.outage("a", FAR, away)
+    net[name].start()
+    dark += net.outage("a", FAR, 1) + net.outage("f", NEAR, 1)
+    assert others == "plain" or labels(net) == before
+    assert (
+        dark + net.outage("a", FAR, 200) + net.outage("f", NEAR, 10) == 0 and labels(net) == before
+    )
+
+
+def test_an_expansion_is_the_same_though_the_search_would_now_differ():
+    net = running(two_areas(b={"reoptimize": {"threshold": "90%"}}))
+    net.set_link("b", "e", latency="1ms")
+    net["b"].stop(crash=True, keep_forwarding=True)
+    net["b"].start()
+    assert net.outage("a", FAR, 5) == 0 and net.route("a") == list("bcf")
+
+
+def test_helpers_bring_back_the_label_and_the_route_of_a_router_that_has_lost_its_files():
+    net = running(two_areas())
+    before = labels(net)
+    net["c"].stop(crash=True, keep_forwarding=True)
+    net["c"].stored.clear()
+    net["c"].start()
+    net.packets.clear()
+    net.run(1)
+    label = before["c"][0][2].to_bytes(4)
+    assert net.sent("b", "c", spec.PATH)[0].body(34) == label and labels(net) == before
+    recovery = net.sent("f", "c", 30)[0]
+    assert recovery.body(34) == (3).to_bytes(4) and recovery.body(spec.HOP)[:4] == spec.ip(
+        "198.51.3.2"
+    )
+    net.run(60)
+    assert 34 not in net.sent("b", "c", spec.PATH)[-1].classes
+
+
+def test_what_does_not_come_back_is_removed():
+    net = running(two_areas())
+    for name in "ac":
+        net[name].stop(crash=True, keep_forwarding=True)
+    net["a"].stored["tunnels"].clear()
+    net["a"].start()
+    net.run(1)
+    assert not net["a"].forwarding and not net["b"].show("sessions")
+    net["c"].start()
+    assert net["c"].forwarding
+    net.run(181)
+    assert net.is_empty() and not any(
+        table for router in net.routers.values() for table in router.stored.values()
+    )
+
+
+def test_a_neighbour_that_does_not_return_in_its_restart_time_is_lost():
+    net = running(two_areas()).play("c")
+    net.run(24)
+    assert net.route("a") == list("bcf")
+    net.run(5)
+    assert net.follow("a", FAR) == list("bef")
+
+
+@pytest.mark.parametrize("crash", [True, False])
+def test_tunnels_added_by_command_survive(crash):
+    net = running(two_areas())
+    net["a"].stop(crash=crash)
+    net["a"].start()
+    net.run(2)
+    assert [(it["name"], it["origin"], it["state"]) for it in net["a"].show("tunnels")] == [
+        ("t", "command", "up")
+    ]
+
+
+def test_a_stored_tunnel_that_no_longer_loads_is_reported_and_kept():
+    net = chain(a={"servers": {"pce": {"address": "b"}}})
+    net["a"].add_tunnel("t", to="d", server="pce")
+    net["a"].stop()
+    net["a"].config = chain()["a"].config
+    net["a"].stored |= {
+        "labels": {"x": "y", "z": [5]},
+        "heads": {"t": [1]},
+        "integrity": {"sequence": "no"},
+    }
+    net["a"].start()
+    assert (
+        '"pce" is not under servers' in net["a"].reports[-1].text
+        and "t" in net["a"].stored["tunnels"]
+    )

@@ -275,7 +275,7 @@ def test_the_link_is_kept_current_and_its_lsps_follow_it():
     assert net["a"].tunnel("t")["recorded"]["latency_us"] == 8000
     net["b"].ask("tunnel-delete", name="fa")
     net.run(3)
-    assert net.route("a") == list("bcxde")
+    assert net.route("a") == list("byde")
 
 
 def test_the_egress_of_a_bidirectional_tunnel_may_offer_it():

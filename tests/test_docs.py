@@ -5,7 +5,7 @@ import re
 import pytest
 
 from rsvpd.cli.main import rsvpd
-from rsvpd.config import network, router, servers, tunnel
+from rsvpd.config import neighbors, network, router, servers, tunnel
 from rsvpd.wire.codepoints import CodePoints
 from tests.support.command import ROOT
 
@@ -34,6 +34,12 @@ def test_every_command_and_option_is_described():
         router.Reoptimization,
         tunnel.TunnelConfig,
         tunnel.HopConfig,
+        tunnel.IncomingConfig,
+        neighbors.Authentication,
+        neighbors.IntegrityKey,
+        neighbors.HelloConfig,
+        neighbors.Restart,
+        neighbors.Limits,
         network.LinkConfig,
         CodePoints,
         servers.ServerConfig,
@@ -67,4 +73,4 @@ def test_every_link_leads_somewhere(page):
         target = here.parent / file if file else here
         assert target.exists(), file
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
-        assert not anchor or anchor in [it.lower().replace(" ", "-") for it in headings], anchor
+        assert not anchor or anchor in [it.lower().replace(" ", "-").replace("'", "") for it in headings], anchor

@@ -24,6 +24,7 @@ _VIA, _NEW_DESTINATION, _ENCAP_TYPE, _ENCAP = 18, 19, 21, 22
 _ENCAP_MPLS, _ENCAP_LABELS = 1, 1
 _STATS_BY_FAMILY, _MPLS_LINK_STATS = 5, 1
 _BY_KERNEL = 2  # the protocol of the routes for explicit null
+_BATCH = 64  # so that their errors fit the socket's buffer
 _TABLE_SIZE = "net/mpls/platform_labels"
 _TABLE_STEP, _LARGEST_TABLE = 2**16, 2**20 - 1
 
@@ -54,12 +55,38 @@ class KernelDataPlane(DataPlane):
             self.context.sysctls.set(f"net/mpls/conf/{name}/input", 1)
 
     async def install(self, entry: ForwardingEntry) -> None:
-        if entry.next_hop.interface not in self._indexes:
-            raise Unavailable(f"{entry.next_hop.interface} is gone")
-        if isinstance(entry, LabelRoute):
-            self._install_label(entry)
-        else:
-            self._install_prefix(entry)
+        (error,) = await self.install_all([entry])
+        if error:
+            raise error
+
+    async def install_all(self, entries: Sequence[ForwardingEntry]) -> list[Exception | None]:
+        outcomes: list[Exception | None] = [None] * len(entries)
+        labels: list[tuple[int, int, tuple[int, bytes]]] = []
+        for index, entry in enumerate(entries):
+            try:
+                if entry.next_hop.interface not in self._indexes:
+                    raise Unavailable(f"{entry.next_hop.interface} is gone")
+                if isinstance(entry, LabelRoute):
+                    labels.append((index, entry.label, self._label_request(entry)))
+                else:
+                    self._install_prefix(entry)
+            except (Unavailable, OSError) as error:
+                outcomes[index] = error
+        # A label that is set twice counts as it is set last.
+        latest = list({label: (index, label, request) for index, label, request in labels}.values())
+        for start in range(0, len(latest), _BATCH):
+            batch = latest[start : start + _BATCH]
+            failures = self._netlink.request_all(
+                rtnetlink.NEW_ROUTE, [request for *_, request in batch]
+            )
+            for place, (index, label, _) in enumerate(batch):
+                if place not in failures:
+                    self._labels.add(label)
+                elif isinstance(failures[place], FileExistsError):
+                    outcomes[index] = LabelTaken(f"another program uses label {label}")
+                else:
+                    outcomes[index] = failures[place]
+        return outcomes
 
     async def uninstall(self, match: int | Prefix) -> None:
         if isinstance(match, Prefix):
@@ -96,7 +123,7 @@ class KernelDataPlane(DataPlane):
             self.context.sysctls.set(_TABLE_SIZE, size)
             self._table_size = size
 
-    def _install_label(self, entry: LabelRoute) -> None:
+    def _label_request(self, entry: LabelRoute) -> tuple[int, bytes]:
         hop = entry.next_hop
         request = _label_route(entry.label)
         request += attribute(routes.INTERFACE, struct.pack("=I", self._indexes[hop.interface]))
@@ -107,11 +134,7 @@ class KernelDataPlane(DataPlane):
             request += attribute(_NEW_DESTINATION, _stack(*hop.labels))
         self._make_room(entry.label)
         how = rtnetlink.REPLACE if entry.label in self._labels else rtnetlink.EXCLUSIVE
-        try:
-            self._netlink.request(rtnetlink.NEW_ROUTE, rtnetlink.CREATE | how, request)
-        except FileExistsError:
-            raise LabelTaken(f"another program uses label {entry.label}") from None
-        self._labels.add(entry.label)
+        return rtnetlink.CREATE | how, request
 
     def _install_prefix(self, entry: PrefixRoute) -> None:
         hop = entry.next_hop

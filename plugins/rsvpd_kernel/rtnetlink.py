@@ -6,7 +6,8 @@ The kernel answers a request before `send` returns, so nothing here waits.
 import os
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 NEW_ROUTE, DELETE_ROUTE, GET_ROUTE, GET_STATS = 24, 25, 26, 94
 REPLACE, EXCLUSIVE, CREATE, DUMP = 0x100, 0x200, 0x400, 0x300
@@ -38,6 +39,23 @@ class Rtnetlink:
         flags |= _REQUEST | _ACKNOWLEDGE
         self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags, 0, 0) + body)
         return list(self._replies())
+
+    def request_all(self, kind: int, requests: Sequence[tuple[int, bytes]]) -> dict[int, OSError]:
+        """Flags and bodies, in one system call. Only those that fail are answered, by index."""
+        self._socket.send(
+            b"".join(
+                [
+                    _HEADER.pack(_HEADER.size + len(body), kind, flags | _REQUEST, index, 0) + body
+                    for index, (flags, body) in enumerate(requests)
+                ]
+            )
+        )
+        failures = {}
+        with suppress(BlockingIOError):
+            while reply := self._socket.recv(2**16, socket.MSG_DONTWAIT):
+                number = -struct.unpack_from("=i", reply, _HEADER.size)[0]
+                failures[_HEADER.unpack_from(reply)[3]] = OSError(number, os.strerror(number))
+        return failures
 
     def close(self) -> None:
         self._socket.close()

@@ -78,7 +78,9 @@ class Servers:
             asked = requests * len(reply) if many else requests
             flaws = filter(None, map(self._flaw, asked, reply))
             flaw = next(flaws, None) if len(asked) == len(reply) else "is not one of each asked for"
-            if flaw:
+            if flaw and all(map(_says_nothing, asked, reply)) and len(asked) == len(reply):
+                reply = NoPath(Cause.UNANSWERED, "gave no route, only the end as a loose hop")
+            elif flaw:
                 reply = NoPath(Cause.REFUSED, f"gave a path that {flaw}")
         outcome = reply.cause if isinstance(reply, NoPath) else "found"
         self.node.counters.computations[f"server-{outcome}"] += 1
@@ -114,6 +116,11 @@ class Servers:
             if total > bound.limit and not bound.best_effort:
                 return f"has {bound.metric} {bound.metric.show(total)}, against {bound}"
         return None
+
+
+def _says_nothing(request: PathRequest, path: Itinerary) -> bool:
+    """As freeRtr answers, though we ask for strict hops. It is as good as silence."""
+    return [(hop.address, hop.loose) for hop in path.hops] == [(request.to, True)]
 
 
 def _unrounded(request: PathRequest, path: Itinerary) -> dict[Metric, float]:

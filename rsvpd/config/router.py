@@ -70,11 +70,16 @@ class Policy(Struct, frozen=True):
 
     def within(self, wider: "Policy") -> "Policy":
         """An interface's policy adds to the router's."""
+        if self == _NO_POLICY:
+            return wider
         return Policy(
             wider.deny_objectives + self.deny_objectives,
             wider.deny_recording + self.deny_recording,
             self.cost or wider.cost,
         )
+
+
+_NO_POLICY = Policy()
 
 
 class LinkValues(Struct, frozen=True, kw_only=True):

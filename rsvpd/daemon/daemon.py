@@ -1,6 +1,7 @@
 """The daemon: it feeds a `Router` from the host, and carries out what the router asks."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -42,6 +43,7 @@ log = logging.getLogger("rsvpd")
 Questions: TypeAlias = asyncio.Queue[actions.Compute | actions.FindRoute]
 
 _FAREWELL_SECONDS = 5
+_YOUNG_OBJECTS = 10_000
 _POLL_SECONDS = 0.002
 _ADVERTISE_SECONDS = 0.1
 
@@ -53,7 +55,10 @@ async def serve(path: Path) -> None:
     if not loaded.config.router_id:
         log.info("the router ID will be the first address on lo")
         loaded = load_configuration(path, sysctls, await netlink.await_router_id())
-    await Daemon(path, loaded, sysctls).run()
+    daemon = Daemon(path, loaded, sysctls)
+    gc.freeze()  # what has been imported and loaded need never be looked at again
+    gc.set_threshold(_YOUNG_OBJECTS)
+    await daemon.run()
 
 
 class Daemon:

@@ -13,7 +13,6 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import lru_cache, partial
-from typing import Any
 
 from rsvpd.address import Address, format_address, is_ipv6, unpack_address
 from rsvpd.plugin import Unavailable
@@ -21,6 +20,8 @@ from rsvpd.signaling.delivery import ANY_PATH_MTU
 from rsvpd.signaling.events import HostInterface
 from rsvpd.wire.ip import RSVP_PROTOCOL, Datagram
 from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.rsvp.message import MessageType
+from rsvpd.wire.rsvp.objects import Class
 
 log = logging.getLogger("rsvpd")
 
@@ -30,6 +31,7 @@ _SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX = 26, 32,
 _PKTINFO, _PKTINFO6 = struct.Struct("i8x"), struct.Struct("16si")
 # The default buffers hold 256 packets, and one dead neighbour's ARP queue would fill the sender's.
 _BUFFER = 32 * 2**20
+_HELLO, _INTEGRITY = int(MessageType.Hello), int(Class.INTEGRITY)
 _BATCH = 64
 _PAUSE_SECONDS = 0.001  # after each full batch sent
 _MOST_QUEUED = 500_000
@@ -64,11 +66,15 @@ class RsvpSocket:
         self._identification = 0
         self._loop = asyncio.get_running_loop()
         self._started = False
+        self._buffer = memoryview(bytearray(0xFFFF))
 
     def start(self) -> None:
         self._started = True
-        for raw in *self._general, *(it for sockets in self._bound.values() for it in sockets):
-            self._watch(raw)
+        for raw in self._general:
+            self._watch(raw, 0)
+        for (index, _), sockets in self._bound.items():
+            for raw in sockets:
+                self._watch(raw, index)
 
     def listen(self, interfaces: Iterable[HostInterface]) -> None:
         hosts = list(interfaces)
@@ -87,7 +93,7 @@ class RsvpSocket:
                 log.warning("cannot listen on interface %d: %s", index, error.strerror)
                 continue
             for raw in sockets if self._started else ():
-                self._watch(raw)
+                self._watch(raw, index)
         for raw in self._general:
             _pass_over(
                 raw, [index for index, ipv6 in self._bound if ipv6 == (raw is not self._ipv4)]
@@ -101,16 +107,13 @@ class RsvpSocket:
         if not self._queue:
             self._loop.call_soon(self._flush)
         self._identification = self._identification % 0xFFFF + 1
+        # A Hello must not wait behind a burst, but a signed one must keep its place.
+        urgent = datagram.payload[1] == _HELLO and datagram.payload[10] != _INTEGRITY
+        queue = (
+            self._queue.appendleft if urgent and len(self._queue) > _BATCH else self._queue.append
+        )
         for packet in datagram.encode(interface.mtu, self._identification):
-            # A Hello must not wait behind a burst, but a signed one must keep its place.
-            urgent = (
-                datagram.payload[1] == 20
-                and datagram.payload[10] != 4
-                and len(self._queue) > _BATCH
-            )
-            (self._queue.appendleft if urgent else self._queue.append)(
-                (packet, interface.index, next_hop)
-            )
+            queue((packet, interface.index, next_hop))
 
     async def close(self, seconds: float) -> None:
         """Stop reading, and give what is queued this long to leave."""
@@ -124,27 +127,28 @@ class RsvpSocket:
         self._queue.clear()
         self._close(filter(None, (*self._general, self._ipv6)))
 
-    def _watch(self, raw: socket.socket) -> None:
-        self._loop.add_reader(
-            raw, partial(self._read, raw, raw.family == socket.AF_INET6, raw.proto == RSVP_PROTOCOL)
+    def _watch(self, raw: socket.socket, index: int) -> None:
+        read = (
+            partial(_read_ipv6, raw.proto == RSVP_PROTOCOL)
+            if raw.family == socket.AF_INET6
+            else partial(_read_ipv4, index, self._buffer)
         )
+        self._loop.add_reader(raw, self._read, raw, read)
 
     def _close(self, sockets: Iterable[socket.socket]) -> None:
         for raw in sockets:
             self._loop.remove_reader(raw)
             raw.close()
 
-    def _read(self, raw: socket.socket, ipv6: bool, for_us: bool) -> None:
+    def _read(
+        self, raw: socket.socket, read: Callable[[socket.socket], tuple[int, Datagram]]
+    ) -> None:
         batch: Batch = []
         octets = 0
         while len(batch) < _BATCH and octets < _BATCH * 256:  # a Bundle counts as several
             try:
-                packet, ancillary, _, source = raw.recvmsg(0xFFFF, 128)
-                octets += len(packet)
-                if ipv6:
-                    batch.append(_read_ipv6(packet, ancillary, source[0], for_us))
-                else:
-                    batch.append((_PKTINFO.unpack(ancillary[0][2])[0], Datagram.decode(packet)))
+                batch.append(read(raw))
+                octets += len(batch[-1][1].payload)
             except OSError:
                 break
             except Malformed as malformed:
@@ -178,10 +182,18 @@ def _way(
     return [by6 if is_ipv6(next_hop) else by], 0, (format_address(next_hop), 0)
 
 
-def _read_ipv6(
-    packet: bytes, ancillary: list[Any], source: str, for_us: bool
-) -> tuple[int, Datagram]:
+def _read_ipv4(index: int, buffer: memoryview, raw: socket.socket) -> tuple[int, Datagram]:
+    if index:
+        length = raw.recv_into(buffer)
+    else:
+        length, ancillary, _, _ = raw.recvmsg_into([buffer], 128)
+        (index,) = _PKTINFO.unpack(ancillary[0][2])
+    return index, Datagram.decode(buffer[:length].tobytes())
+
+
+def _read_ipv6(for_us: bool, raw: socket.socket) -> tuple[int, Datagram]:
     """Only a passing packet comes with its header."""
+    packet, ancillary, _, (source, *_) = raw.recvmsg(0xFFFF, 128)
     told = {kind: data for _, kind, data in ancillary}
     destination, index = _PKTINFO6.unpack(told[socket.IPV6_PKTINFO])
     if not for_us:

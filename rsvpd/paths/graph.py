@@ -12,7 +12,7 @@ import math
 from collections import defaultdict
 from collections.abc import Generator, Sequence, Set
 from heapq import heappop, heappush
-from operator import add, le
+from operator import le
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 T = TypeVar("T")
@@ -54,88 +54,117 @@ class Found(NamedTuple):
 
 
 class Graph:
-    def __init__(self, ends: Sequence[tuple[int, int]], source: int, targets: Set[int]) -> None:
-        self.ends, self.source, self.targets = ends, source, targets
+    """Any source and targets may be asked of one."""
+
+    def __init__(self, ends: Sequence[tuple[int, int]]) -> None:
+        self.ends = ends
         self.leaving: dict[int, list[tuple[int, int]]] = defaultdict(list)
         self.entering: dict[int, list[tuple[int, int]]] = defaultdict(list)
         for edge, (tail, head) in enumerate(ends):
             self.leaving[tail].append((edge, head))
             self.entering[head].append((edge, tail))
 
-    def tree(self, weights: Sequence[float]) -> Work[tuple[dict[int, Any], dict[int, int]]]:
-        """Each node's distance to the nearest target, and its first edge on the way."""
-        distance: dict[int, float] = dict.fromkeys(self.targets, 0)
+    def tree(
+        self,
+        targets: Set[int],
+        weights: Sequence[float],
+        reach: float = math.inf,
+        source: int | None = None,
+    ) -> Work[tuple[dict[int, Any], dict[int, int]]]:
+        """Each node's distance to the nearest target, and its first edge on the way.
+
+        It leaves out nodes beyond `reach`. Once it has `source`, the distances of nodes that are
+        further off may be too long, or missing.
+        """
+        distance: dict[int, float] = dict.fromkeys(targets, 0)
         first: dict[int, int] = {}
-        queue: list[tuple[float, int]] = [(0, target) for target in sorted(self.targets)]
-        steps = 0
+        queue: list[tuple[float, int]] = [(0, target) for target in sorted(targets)]
+        entering, steps, beyond = self.entering, 0, reach + 1
         while queue:
             reached, node = heappop(queue)
+            if node == source:
+                break
             if reached > distance[node]:
                 continue
-            for edge, tail in self.entering[node]:
+            for edge, tail in entering[node]:
                 through = reached + weights[edge]
-                if through < distance.get(tail, math.inf):
-                    distance[tail], first[tail] = through, edge
+                if through < distance.get(tail, beyond):
+                    distance[tail] = through
+                    first[tail] = edge
                     heappush(queue, (through, tail))
-            steps += len(self.entering[node])
+            steps += 4
             if steps > _SLICE:
                 steps = 0
                 yield
         return distance, first
 
-    def walk(self, first: dict[int, int]) -> Edges:
-        edges, node = [], self.source
-        while node not in self.targets:
+    def walk(self, node: int, first: dict[int, int]) -> Edges:
+        edges = []
+        while node in first:
             edges.append(first[node])
             node = self.ends[edges[-1]][1]
         return tuple(edges)
 
 
 def cheapest(
-    graph: Graph, costs: Sequence[int], limits: Sequence[Limit], budget: Budget
+    graph: Graph,
+    source: int,
+    targets: Set[int],
+    costs: Sequence[int],
+    limits: Sequence[Limit],
+    budget: Budget,
 ) -> Work[Found | None]:
     """The path with least excess, then least cost, within the hard limits. Costs are positive."""
-    to_go, first = yield from graph.tree(costs)
-    if graph.source not in to_go:
+    to_go, first = yield from graph.tree(targets, costs, source=source)
+    if source not in to_go:
         return None
-    unconstrained = _judge(graph.walk(first), costs, limits)
+    unconstrained, least_cost = _judge(graph.walk(source, first), costs, limits), to_go[source]
     if unconstrained and not unconstrained.excess:
         return unconstrained
-    floors = []
+    checks = []
     for limit in limits:
-        floors.append((yield from graph.tree(limit.weights))[0])
+        floor, _ = yield from graph.tree(
+            targets, limit.weights, math.inf if limit.soft else limit.most
+        )
+        checks.append((limit.weights, floor, limit.most, limit.soft))
 
     # excess, estimate, serial, node, cost, use of each limit, trail of (edge, trail)
-    queue: list[tuple[float, int, int, int, int, tuple[int, ...], Any]]
-    queue = [(0.0, 0, 0, graph.source, 0, (0,) * len(limits), None)]
-    settled: dict[int, list[tuple[int, tuple[int, ...]]]] = defaultdict(list)
+    queue: list[tuple[float, int, int, int, int, list[int], Any]]
+    queue = [(0.0, 0, 0, source, 0, [0] * len(limits), None)]
+    settled: dict[int, list[tuple[int, list[int]]]] = defaultdict(list)
     serial = 0
     pause = budget.steps - _SLICE
     while queue:
         excess, _, _, node, cost, used, trail = heappop(queue)
-        if node in graph.targets:
+        if node in targets:
             return Found(excess, cost, _unwind(trail))
-        budget.steps -= len(settled[node]) + 1
-        if any(other <= cost and all(map(le, use, used)) for other, use in settled[node]):
+        earlier, leaving = settled[node], graph.leaving[node]
+        budget.steps -= len(earlier) + 1
+        if earlier and any(
+            other <= cost and all(map(le, use, used)) for other, use in reversed(earlier)
+        ):
             continue
-        settled[node].append((cost, used))
-        for edge, head in graph.leaving[node]:
-            if head not in to_go:
-                continue
-            now_used = tuple(map(add, used, (limit.weights[edge] for limit in limits)))
-            least = _excess(
-                [u + floor[head] for u, floor in zip(now_used, floors, strict=True)], limits
-            )
-            if least is not None:
+        earlier.append((cost, used))
+        for edge, head in leaving:
+            least, now_used = 0.0, used.copy()
+            for index, (weights, floor, most, soft) in enumerate(checks):
+                now_used[index] += weights[edge]
+                if head not in floor:
+                    break
+                if (over := now_used[index] + floor[head] - most) > 0:
+                    if not soft:
+                        break
+                    least += over / max(most, 1)
+            else:
                 serial += 1
                 now_cost = cost + costs[edge]
-                estimate = now_cost + to_go[head]
+                estimate = now_cost + min(to_go.get(head, least_cost), least_cost)
                 heappush(queue, (least, estimate, serial, head, now_cost, now_used, (edge, trail)))
-        budget.steps -= 4 * len(graph.leaving[node])
-        if budget.steps < 0 and queue:
-            budget.exhausted = True
-            return (yield from _approximate(graph, costs, limits, to_go[graph.source]))
-        if budget.steps < pause:
+        budget.steps -= 4 * len(leaving)
+        if budget.steps < pause or budget.steps < 0:
+            if budget.steps < 0 and queue:
+                budget.exhausted = True
+                return (yield from _approximate(graph, source, targets, costs, limits, least_cost))
             pause = budget.steps - _SLICE
             yield
     return None
@@ -166,13 +195,18 @@ def _judge(edges: Edges, costs: Sequence[int], limits: Sequence[Limit]) -> Found
 
 
 def _approximate(
-    graph: Graph, costs: Sequence[int], limits: Sequence[Limit], least_cost: int
+    graph: Graph,
+    source: int,
+    targets: Set[int],
+    costs: Sequence[int],
+    limits: Sequence[Limit],
+    least_cost: int,
 ) -> Work[Found | None]:
     """The best of a few shortest paths: by each limit, and by mixes of the cost and all limits."""
     candidates = []
     for limit in limits:
-        _, first = yield from graph.tree(limit.weights)
-        candidates.append(_judge(graph.walk(first), costs, limits))
+        _, first = yield from graph.tree(targets, limit.weights, source=source)
+        candidates.append(_judge(graph.walk(source, first), costs, limits))
     strain = [
         sum(limit.weights[edge] / max(limit.most, 1) for limit in limits)
         for edge in range(len(costs))
@@ -182,8 +216,8 @@ def _approximate(
         mix = [
             share * s + (1 - share) * (c / least_cost) for s, c in zip(strain, costs, strict=True)
         ]
-        _, first = yield from graph.tree(mix)
-        found = _judge(graph.walk(first), costs, limits)
+        _, first = yield from graph.tree(targets, mix, source=source)
+        found = _judge(graph.walk(source, first), costs, limits)
         candidates.append(found)
         low, high = (low, share) if found and not found.excess else (share, high)
         share = (low + high) / 2

@@ -1,7 +1,7 @@
 """Which links may serve a request at all."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 from msgspec.structs import replace
 
@@ -21,6 +21,15 @@ def needed_metrics(request: PathRequest) -> list[Metric]:
 def breaks(request: PathRequest, link: Link, bound: Bound) -> bool:
     value = request.value(link, bound.metric)
     return value is None or value > bound.limit
+
+
+def pruning(request: PathRequest) -> Hashable:
+    """What `usable_links` depends on, or None if no other request is likely to share it."""
+    if request.bandwidth or request.avoid_routers or request.avoid_links or request.exclude:
+        return None
+    limits = tuple([it for it in request.bounds if it.metric not in ADDITIVE]), request.layer_bounds
+    kinds = request.bidirectional, request.protected, request.ipv6 or is_ipv6(request.to)
+    return request.affinities, tuple(needed_metrics(request)), limits, kinds
 
 
 def usable_links(topology: Topology, request: PathRequest) -> list[Link]:

@@ -1,10 +1,10 @@
 """A traffic-engineering topology: directed links, any number of them between two routers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from copy import copy
 from itertools import groupby, pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from msgspec import Struct
 
@@ -133,6 +133,7 @@ class Topology:
         self.links = {link.id: link for link in sorted(links, key=lambda link: link.id)}
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}
+        self.prepared: dict[Hashable, Any] = {}  # for the search's own use
         self.has_ipv6 = any(is_ipv6(local) for local, _ in self.links)
 
     def routers_at(self, node: Prefix) -> set[Address]:
@@ -167,7 +168,7 @@ class Topology:
         """A copy with new links or values, and without some others."""
         revision = copy(self)
         new = {link.id: link for link in changed}
-        revision.links = self.links | new
+        revision.prepared, revision.links = {}, self.links | new
         if len(revision.links) > len(self.links):
             revision.routers = self.routers | {
                 end for it in new.values() for end in (it.source, it.target)

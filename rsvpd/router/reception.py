@@ -1,8 +1,9 @@
 """From a packet to its procedure: who sent it, whether it is really theirs, and what it is."""
 
-from rsvpd.address import Address, is_ipv6, is_loopback, is_unicast, unpack_address
+from rsvpd.address import Address, ip_of, is_ipv6, is_loopback, is_unicast, unpack_address
 from rsvpd.computation.services import Services
 from rsvpd.config.neighbors import Authentication
+from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.delivery import direct
 from rsvpd.signaling.hello import Hellos
 from rsvpd.signaling.integrity import Unproven
@@ -33,6 +34,7 @@ _TYPES = frozenset(map(int, MessageType)) - {MessageType.Notify}
 _HOP = int(Class.RSVP_HOP)
 _WELL_FORMED = ("no-state", "resv-loop")  # dropped, but acknowledged
 _REMEMBERED = 1000
+_CHALLENGES_A_SECOND = 100
 
 
 class Reception:
@@ -40,6 +42,7 @@ class Reception:
         self, node: Node, paths: Paths, hellos: Hellos, recovery: Recovery, services: Services
     ) -> None:
         self.node = node
+        self._challenges = Allowance()
         self._paths, self._hellos, self._recovery, self._services = (
             paths,
             hellos,
@@ -98,7 +101,7 @@ class Reception:
         node, interface = self.node, self.node.interfaces.get(name)
         if interface is None or not interface.speaks(datagram.source):
             raise Malformed("wrong-interface", "RSVP is not running on this interface")
-        address = self._sender(datagram, envelope)
+        address = self._sender(interface, datagram, envelope)
         # From the far end of a tunnel, a message comes straight to us (RFC 4206 6.1, 4090 6.4.3).
         distant = (
             address == datagram.source
@@ -124,13 +127,15 @@ class Reception:
         for data in sub_messages(envelope.body):
             try:
                 inner = open_envelope(data)
-                self._sender(datagram, inner)
+                named = self._sender(interface, datagram, inner)
+                if (interface.canonical(named) if link else named) != address:
+                    raise Malformed("bad-object", "a Bundle holds another router's message")
                 if not keys or self._authentic(keys, link, address, data, inner):
                     self._take(interface, node.neighbor(link, address), datagram, inner)
             except Malformed as malformed:
                 node.drop(name, malformed.reason, str(malformed))
 
-    def _sender(self, datagram: Datagram, envelope: Envelope) -> Address:
+    def _sender(self, interface: Interface, datagram: Datagram, envelope: Envelope) -> Address:
         """The address in its RSVP_HOP, or else its source (RFC 2961 4.5)."""
         body, offset, address = envelope.body, 0, datagram.source
         while offset < len(body) and envelope.type != _BUNDLE:
@@ -140,11 +145,14 @@ class Reception:
                 address = unpack_address(body[offset + 4 : offset + (20 if wide else 8)])
                 break
             offset += size & ~3 or len(body)
-        foreign = (
-            is_unicast(address) and not is_loopback(address) and address not in self.node.addresses
-        )
-        if not foreign or is_ipv6(address) != is_ipv6(datagram.source):
-            raise Malformed("bad-object", "its sender's address is not another router's")
+        if address not in interface.neighbors:
+            foreign = (
+                is_unicast(address)
+                and not is_loopback(address)
+                and address not in self.node.addresses
+            )
+            if not foreign or is_ipv6(address) != is_ipv6(datagram.source):
+                raise Malformed("bad-object", "its sender's address is not another router's")
         return address
 
     def _authentic(
@@ -158,11 +166,19 @@ class Reception:
         """False for the handshake's own messages. Raises `Malformed`."""
         node = self.node
         if envelope.type == MessageType.IntegrityChallenge:
+            asker = Neighbor(
+                interface,
+                address,
+                ip_of(interface.address_toward(address))
+                if interface
+                else node.local_toward(address),
+            )
             for key in keys.live(node.now):
-                if envelope.body[:12] == bytes((0, 20, Class.CHALLENGE, 1)) + key.id.to_bytes(8):
-                    node.delivery.respond(
-                        node.neighbor(interface, address), key, envelope.body[:20]
-                    )
+                named = envelope.body[:12] == bytes((0, 20, Class.CHALLENGE, 1)) + key.id.to_bytes(
+                    8
+                )
+                if named and self._challenges.take(node.now, _CHALLENGES_A_SECOND):
+                    node.delivery.respond(asker, key, envelope.body[:20])
             return False
         try:
             node.integrity.check(
@@ -231,7 +247,7 @@ class Reception:
                 paths.resv.receive_tear(arrival, message)
             case MessageType.ResvConf:
                 paths.resv.receive_confirmation(arrival, message)
-            case MessageType.Hello:
+            case MessageType.Hello if arrival.neighbor.interface:
                 self._hellos.receive(arrival.neighbor, datagram, message)
             case MessageType.Srefresh:
                 self._refresh(arrival.neighbor, message)

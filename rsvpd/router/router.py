@@ -19,7 +19,7 @@ from rsvpd.signaling.links import Links
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.protection import Protection
 from rsvpd.signaling.recovery import Recovery
-from rsvpd.signaling.routing import Routing
+from rsvpd.signaling.routing import Affected, Routing
 from rsvpd.signaling.tailend import TailEnd
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import BYPASS, Tunnel
@@ -43,7 +43,7 @@ class Router:
         self.services = Services(node, servers, self.head_end)
         self._recovery = Recovery(node, self._paths)
         self.hellos = Hellos(node, self._links, self._recovery)
-        TailEnd(node, Adjacencies(node, self._links))
+        self._tail_end = TailEnd(node, Adjacencies(node, self._links))
         self.protection = Protection(node, self._paths, self.head_end)
         self._reception = Reception(node, self._paths, self.hellos, self._recovery, self.services)
         self._links.update()
@@ -127,8 +127,8 @@ class Router:
             case events.Connected():
                 stream.connected()
 
-    def _review(self) -> None:
-        self.head_end.review_all()
+    def _review(self, affected: Affected) -> None:
+        self.head_end.review_all(affected)
         self.services.topology_changed()
 
     def _load_topology(self, event: events.TopologyChanged) -> None:
@@ -154,11 +154,10 @@ class Router:
 
     def _start(self, event: events.Started) -> None:
         node, stored = self.node, event.stored
-        sequence = stored.get("integrity", {}).get("sequence")
-        node.integrity.sequence = (
-            sequence if isinstance(sequence, int) and 0 < sequence < 2**63 else 0
-        )
-        self._recovery.restore(stored.get("labels", {}), event.inherited, bool(stored.get("heads")))
+        node.integrity.restore(stored.get("integrity", {}))
+        self._recovery.restore(stored.get("labels", {}), event.inherited, bool(stored.get("life")))
+        self._tail_end.restore(event.inherited)
+        node.remember("life", "unfinished", True)  # for an egress, which stores no label
         self.head_end.restore(stored.get("heads", {}), event.inherited)
         self._reconfigure(node.config)
         for name, written in stored.get("tunnels", {}).items():
@@ -224,6 +223,7 @@ class Router:
             self.head_end.delete(tunnel)
         for lsp in node.lsps:
             self._paths.disown(lsp)
+        node.remember("life", "unfinished", None)
         node.defer(self.services.stop)  # once the servers have heard of it
 
     def _follow_refresh_interval(self, _: object = None) -> None:
@@ -235,9 +235,7 @@ class Router:
             node.timers.set(self, node.now + node.refresh_interval, self._follow_refresh_interval)
 
     def _reexamine(self) -> None:
-        for lsp in [lsp for lsp in self.node.lsps if not lsp.owner]:
-            if lsp in self.node.lsps:
-                self._paths.reexamine(lsp)
+        self.node.each([lsp for lsp in self.node.lsps if not lsp.owner], self._paths.reexamine)
         self.head_end.reexamine()
 
 

@@ -3,14 +3,16 @@
 LSPs of one SE-style session form a share, which holds only as much as its largest member.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from itertools import accumulate
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
+
+from msgspec import Struct
 
 Holder = TypeVar("Holder", bound=Hashable)
 
 
-class Claim(NamedTuple):
+class Claim(Struct, frozen=True, gc=False):
     hold_priority: int
     bandwidth: int
     share: Hashable
@@ -20,7 +22,7 @@ class BandwidthPool(Generic[Holder]):
     def __init__(self) -> None:
         self.capacity: int | None = None  # None: everything is admitted
         self._held = [0] * 8
-        self._shares: dict[Hashable, dict[Holder, Claim]] = {}
+        self._shares: dict[Hashable, tuple[Claim, ...]] = {}
         self._holders: list[dict[Holder, Claim]] = [{} for _ in range(8)]
 
     @property
@@ -37,26 +39,28 @@ class BandwidthPool(Generic[Holder]):
     def available(self, priority: int, share: Hashable) -> float:
         if self.capacity is None:
             return float("inf")
-        own = sum(amount for held_at, amount in self._charges(share) if held_at <= priority)
+        claims = self._shares.get(share)
+        own = (
+            sum(amount for held_at, amount in _charges(claims) if held_at <= priority)
+            if claims
+            else 0
+        )
         return max(self.capacity - sum(self._held[: priority + 1]) + own, 0)
 
     def reserve(self, holder: Holder, claim: Claim) -> None:
         """Book a claim, even beyond the capacity: the caller then preempts each `victim`."""
         self.release(holder)
         if claim.bandwidth:
-            self._book(claim.share, -1)
-            self._shares.setdefault(claim.share, {})[holder] = claim
             self._holders[claim.hold_priority][holder] = claim
-            self._book(claim.share, +1)
+            self._book(claim.share, (*self._shares.get(claim.share, ()), claim))
 
     def release(self, holder: Holder) -> None:
         for holders in self._holders:
-            if claim := holders.pop(holder, None):
-                self._book(claim.share, -1)
-                del self._shares[claim.share][holder]
-                self._book(claim.share, +1)
-                if not self._shares[claim.share]:
-                    del self._shares[claim.share]
+            if holder in holders:
+                claim = holders.pop(holder)
+                self._book(
+                    claim.share, tuple(it for it in self._shares[claim.share] if it is not claim)
+                )
 
     def victim(self, priority: int, spared: Hashable) -> Holder | None:
         """While the pool is overbooked: the newest of the weakest holders below this priority."""
@@ -67,15 +71,19 @@ class BandwidthPool(Generic[Holder]):
                         return holder
         return None
 
-    def _charges(self, share: Hashable) -> Iterator[tuple[int, int]]:
-        """What a share adds at each priority, beyond what it holds at stronger ones."""
-        largest = 0
-        claims = self._shares.get(share, {}).values()
-        for priority, bandwidth in sorted(claim[:2] for claim in claims):
-            if bandwidth > largest:
-                yield priority, bandwidth - largest
-                largest = bandwidth
+    def _book(self, share: Hashable, claims: tuple[Claim, ...]) -> None:
+        for sign, booked in (-1, self._shares.pop(share, ())), (+1, claims):
+            for priority, amount in _charges(booked) if booked else ():
+                self._held[priority] += sign * amount
+        if claims:
+            self._shares[share] = claims
 
-    def _book(self, share: Hashable, sign: int) -> None:
-        for priority, amount in self._charges(share):
-            self._held[priority] += sign * amount
+
+def _charges(claims: tuple[Claim, ...]) -> list[tuple[int, int]]:
+    """What a share adds at each priority, beyond what it holds at stronger ones."""
+    charges, largest = [], 0
+    for priority, bandwidth in sorted([(it.hold_priority, it.bandwidth) for it in claims]):
+        if bandwidth > largest:
+            charges.append((priority, bandwidth - largest))
+            largest = bandwidth
+    return charges

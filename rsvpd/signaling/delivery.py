@@ -92,10 +92,13 @@ class Delivery:
 
     def awaits(self, neighbor: Neighbor, stamp: int) -> Outgoing | None:
         out = self._waiting.get(stamp) or neighbor.summary.get(stamp)
-        return out if out and out.neighbor is neighbor else None
+        if out is None and (peer := self.node.peers.get(neighbor.address)):
+            out = peer.summary.get(stamp)
+        return out if out and out.neighbor.is_heard_as(neighbor) else None
 
     def hear(self, neighbor: Neighbor, kind: int, stamp: int) -> None:
         out = self.awaits(neighbor, stamp)
+        neighbor = out.neighbor if out else neighbor
         if out and kind == NACK and stamp in neighbor.summary:
             self.send(out)
         elif out and kind == ACK and self._waiting.pop(stamp, None):
@@ -171,8 +174,10 @@ class Delivery:
             out.stamp = out.tries = 0
 
     def _next_refresh(self) -> int:
+        """From half the period to one and a half, on a grid, so that refreshes share wake-ups."""
         node = self.node
-        return node.now + int(node.refresh_interval * (0.5 + node.random.random()))
+        when = node.now + int(node.refresh_interval * (0.51 + 0.99 * node.random.random()))
+        return when - when % (node.refresh_interval // 100)
 
     def _transmit(self, out: Outgoing) -> None:
         self.post(out)

@@ -23,7 +23,7 @@ from rsvpd.signaling.lessons import is_better, learn, suspect
 from rsvpd.signaling.lsp import Fault, Lsp, Owner
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
-from rsvpd.signaling.routing import Routing, avoided, held_by, own_tunnels
+from rsvpd.signaling.routing import Affected, Routing, avoided, held_by, own_tunnels
 from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.standby import Standbys
 from rsvpd.signaling.timers import NEVER
@@ -97,7 +97,7 @@ class HeadEnd:
         tunnel.before = before if before and before.fingerprint == _fingerprint(config) else None
         tunnel.prefixes = self._inherited.intersection(config.prefixes)
         self._carriers |= dict.fromkeys(tunnel.prefixes, tunnel)
-        self.node.defer(partial(self._start, tunnel))
+        self.node.defer(partial(self.node.each, [tunnel], self._start))
         return tunnel
 
     def change(self, tunnel: Tunnel, config: TunnelConfig) -> None:
@@ -143,12 +143,18 @@ class HeadEnd:
             for attempt in filter(None, (tunnel.active, tunnel.pending, tunnel.standby)):
                 self._resignal(attempt)
 
-    def review_all(self) -> None:
-        for tunnel in self.tunnels.values():
-            self._review(tunnel)
-            if tunnel.active:
-                self._judge(tunnel.active)
+    def review_all(self, affected: Affected) -> None:
+        def review(tunnel: Tunnel) -> None:
+            active = tunnel.active
+            if self.tunnels.get(tunnel.name) is not tunnel:
+                return
+            if not active or active.doomed or active.violations or affected(active.route):
+                self._review(tunnel)
+                if tunnel.active:
+                    self._judge(tunnel.active)
             self._standbys.provide(tunnel)
+
+        self.node.each(list(self.tunnels.values()), review)
 
     def retry_stranded(self) -> None:
         """A server is back, so those that lacked one need not wait for their timers."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from rsvpd.address import Address, interface_id, ip_of
+from rsvpd.address import Address, ip_of
 from rsvpd.config.neighbors import HelloConfig
 from rsvpd.signaling.links import Links
 from rsvpd.signaling.neighbor import Neighbor, Outgoing
@@ -67,13 +67,15 @@ class Hellos:
         session = self._session(neighbor, datagram.source if by_node else None)
         if hello.source_instance == session.instance:
             raise Malformed("replayed", "a Hello is our own")
-        if datagram.ttl == message.ttl:  # otherwise it has come through that neighbour
+        owner = node.ted.directory.owners.get(neighbor.address, datagram.source)
+        its_own = not by_node or datagram.source in (neighbor.address, owner)
+        if its_own and datagram.ttl == message.ttl:  # and not one that it has passed on
             session.neighbors[neighbor] = None
         restarted = session.theirs not in (0, hello.source_instance)
         answers_us = hello.destination_instance == session.instance or (
             raw[3] == 1 and not hello.destination_instance
         )
-        if restarted or answers_us:
+        if answers_us:
             session.restart = restart
             wants_paths = bool(capability and capability.flags & Capability.WANTS_RECOVERY_PATH)
             self._heard(session, hello.source_instance, restarted, wants_paths)
@@ -96,12 +98,10 @@ class Hellos:
 
     def _greet(self, neighbor: Neighbor) -> None:
         """Before any other message, so that our first LSPs are not taken for our last life's."""
-        assert neighbor.interface
         router = self.node.ted.directory.owners.get(neighbor.address)
-        if interface_id(neighbor.interface.address_toward(neighbor.address)) is not None:
-            router = neighbor.address
-        elif self._config(neighbor).by == "link":
-            router = None
+        router = router if self._config(neighbor).by == "node" else None
+        if neighbor.local == self.node.router_id:  # as on an unnumbered link
+            router = router or neighbor.address
         session = self._session(neighbor, router)
         if neighbor not in session.neighbors or not session.next_request:
             session.neighbors[neighbor] = None
@@ -184,6 +184,9 @@ class Hellos:
         self._enter(session, "up", int(self._interval(session) * _MISSED) or NEVER)
 
     def _silence(self, session: Session) -> None:
+        for neighbor in list(session.neighbors) if session.by_node else ():
+            if (link := self.sessions.get(neighbor)) and link.state == "up":
+                del session.neighbors[neighbor]  # its link's own session knows better
         wait = (
             min(session.restart.restart_ms * MILLISECOND, _LONGEST_WAIT) if session.restart else 0
         )

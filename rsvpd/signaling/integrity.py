@@ -1,8 +1,9 @@
 """Signing and checking messages (RFC 2747, 3097)."""
 
 from bisect import insort
+from collections.abc import Mapping
 from hmac import compare_digest
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rsvpd.address import Address
 from rsvpd.config.neighbors import Authentication, IntegrityKey
@@ -34,13 +35,26 @@ class Integrity:
         self.node = node
         self.sequence = 0
         self._stored = 0
+        self._floors: dict[str, int] = {}
+        self._moved: set[tuple[Sender, int]] = set()
         self._windows: dict[tuple[Sender, int], list[int]] = {}
         self._challenges: dict[tuple[Sender, int], tuple[bytes, int]] = {}
 
     def keys_of(self, neighbor: Neighbor) -> Authentication | None:
         interface, node = neighbor.interface, self.node
         own = interface.config.authentication if interface else node.keys_of_peer(neighbor.address)
-        return own or node.config.authentication
+        keys = own or node.config.authentication
+        if keys or interface:
+            return keys
+        # It will arrive by some link, and if all our keyed links agree, that is likely the key.
+        used = {it.authentication for it in node.config.interfaces.values()} - {None}
+        return used.pop() if len(used) == 1 else None
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        """Our own sequence number, and the highest that each sender had reached."""
+        numbers = {key: it for key, it in stored.items() if isinstance(it, int) and 0 < it < 2**64}
+        self.sequence = numbers.pop("sequence", 0) % 2**63
+        self._floors = numbers
 
     def sign(self, key: IntegrityKey, kind: int, flags: int, ttl: int, objects: bytes) -> bytes:
         """Numbers follow the clock, to rise across a restart. The store covers a clock set back."""
@@ -74,11 +88,21 @@ class Integrity:
                 raise Malformed("too-many-neighbors", "there are too many senders to keep apart")
             if keys.challenge and raw[4] & 0x80:
                 self._prove(association, envelope)
-        window = self._windows.setdefault(association, [])
+            floor = self._floors.pop(_name(association), None)
+            self._windows[association] = [floor] if floor else []
+        window = self._windows[association]
         if window and (sequence <= window[0] or sequence in window):
             raise Malformed("replayed", "its sequence number has been used, or is too old")
         insort(window, sequence)
         del window[: -keys.window]
+        if not self._moved:
+            self.node.timers.set(self, self.node.now + SECOND, self._store_windows)
+        self._moved.add(association)
+
+    def _store_windows(self, _: object) -> None:
+        while self._moved:
+            association = self._moved.pop()
+            self.node.remember("integrity", _name(association), self._windows[association][-1])
 
     def _prove(self, association: tuple[Sender, int], envelope: Envelope) -> None:
         """RFC 2747 4.3. A challenge is repeated at most once a second."""
@@ -92,3 +116,8 @@ class Integrity:
         challenge = challenge or frame(Class.CHALLENGE, 1, association[1].to_bytes(8) + cookie)
         self._challenges[association] = challenge, self.node.now
         raise Unproven(challenge)
+
+
+def _name(association: tuple[Sender, int]) -> str:
+    (interface, address), key_id = association
+    return f"{interface or ''} {address:x} {key_id}"

@@ -29,6 +29,7 @@ class Interface:
         self.up = False
         self.addresses: tuple[Prefix, ...] = ()
         self.mtu = self.handle = 0
+        self._families: set[bool] = set()
         self.peer: Address | None = None  # the far end, if no subnet says it
         self.carrier: NextHop | None = None  # of the LSP that it is, if it is one
         self.offered = False  # as a TE link
@@ -47,6 +48,7 @@ class Interface:
             (host.addresses, host.mtu, host.index) if host else ((), 0, 0)
         )
         self.up = bool(host and host.up and host.addresses)
+        self._families = {is_ipv6(own.address) for own in self.addresses if self.up}
         for neighbor in self.neighbors.values() if self.up else ():
             neighbor.local = ip_of(self.address_toward(neighbor.address))
 
@@ -63,7 +65,7 @@ class Interface:
 
     def speaks(self, address: Address) -> bool:
         """Whether it is up, with an address of that family."""
-        return self.up and any(is_ipv6(own.address) == is_ipv6(address) for own in self.addresses)
+        return (address >> 128 == 1) in self._families
 
     def subnet_of(self, address: Address) -> Prefix | None:
         """Our address on the subnet that a neighbour's address is in."""
@@ -82,6 +84,8 @@ class Interface:
         return alike[0] if len(alike) == 1 else address
 
     def address_toward(self, neighbor: Address) -> Address:
+        if len(self.addresses) == 1:
+            return self.addresses[0].address
         alike = (own for own in self.addresses if is_ipv6(own.address) == is_ipv6(neighbor))
         return (self.subnet_of(neighbor) or next(alike, self.addresses[0])).address
 

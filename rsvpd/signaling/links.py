@@ -52,14 +52,13 @@ class Links:
                 interface.attach(interface.host, interface.advertised.remote)
             self.resolve(interface)
         for interface in resized:
-            for lsp in [*interface.leaving, *interface.arriving]:
-                self.paths.reexamine(lsp)
+            node.each([*interface.leaving, *interface.arriving], self.paths.reexamine)
 
     def remove(self, interface: Interface, why: str) -> None:
+        self.topology_changed()
         self._cut(interface, why)  # while it can still send the tears
         interface.attach(None, None)
         self.node.timers.cancel(interface)
-        self.topology_changed()
 
     def set_dead(self, neighbor: Neighbor, dead: bool) -> None:
         if neighbor.dead != dead:
@@ -122,6 +121,7 @@ class Links:
         interface.attach(host, config.neighbor)
         if host == old:
             return False
+        self.topology_changed()  # before any LSP looks for another way
         same_link = bool(old and host and old.index == host.index and interface.up)
         kept = same_link and set(old.addresses if old else ()) <= set(interface.addresses)
         if not kept:
@@ -131,7 +131,6 @@ class Links:
                 f"{interface.name} is {interface.state.replace('no-address', 'without an address')}"
             )
             self.node.report("interface", interface.name, text, warning=state == "up")
-        self.topology_changed()
         return kept and bool(old and old.mtu != interface.mtu)
 
     def _cut(self, interface: Interface, why: str) -> None:
@@ -168,14 +167,18 @@ class Links:
         self.topology_changed()
         if interface.link.capacity != old.capacity:
             self.paths.preempt(interface)
-        for lsp in [
-            *interface.leaving,
-            *(it for it in interface.arriving if it.path.bidirectional),
-        ]:
+
+        def tell(lsp: Lsp) -> None:
             if not changed.isdisjoint(lsp.offer.recording):
                 self.paths.reexamine(lsp)
-            elif changed or interface.link.bandwidth != old.bandwidth:
+            elif lsp in node.lsps:
                 self.paths.outdate(lsp)  # only its ADSPEC differs
+
+        if changed or interface.link.bandwidth != old.bandwidth:
+            node.each(
+                [*interface.leaving, *(it for it in interface.arriving if it.path.bidirectional)],
+                tell,
+            )
 
 
 def _recordable(interface: Interface) -> dict[Recorded, object]:

@@ -59,7 +59,7 @@ class Fault(Struct, frozen=True):
     objects: tuple[bytes, ...] = ()  # to carry in the PathErr
 
 
-class Route(Struct, frozen=True):
+class Route(Struct, frozen=True, gc=False):
     """Where a router sends an LSP's Path, and what it asked to get there."""
 
     interface: Interface
@@ -72,7 +72,7 @@ class Route(Struct, frozen=True):
     sender: Address | None = None  # on a bypass: the address that we go by as its sender
 
 
-class Offer(Struct, frozen=True):
+class Offer(Struct, frozen=True, gc=False):
     """A Path that has passed the checks that need no route."""
 
     path: Path
@@ -96,6 +96,9 @@ class Owner(Struct, frozen=True):
     rerouted: Callable[[], None]  # its packets must go another way at once
     warned: Callable[[Fault], None]  # a PathErr came that leaves the LSP in place
     failed: Callable[[Fault], None]  # the LSP is gone
+
+
+DISOWNED = Owner(lambda: None, lambda: None, lambda fault: None, lambda fault: None)
 
 
 class Binding(Struct, eq=False, gc=False):
@@ -128,8 +131,8 @@ class HeardResv(Struct, eq=False, gc=False):
             lsp.resv_expires = now + self.lifetime
 
 
-class Lsp(Struct, eq=False):
-    """Path state and Resv state."""
+class Lsp(Struct, eq=False, gc=False):
+    """Path state and Resv state. The collector is spared it, so removal breaks its cycles."""
 
     offer: Offer
     owner: Owner | None
@@ -214,8 +217,8 @@ class LspTable:
         return self._sessions.get(session, ())
 
     def get(self, key: LspKey) -> Lsp | None:
-        for lsp in self.of_session(key.session):
-            if lsp.key == key:
+        for lsp in self._sessions.get(key.session, ()):
+            if lsp.offer.path.key == key:
                 return lsp
         return None
 
@@ -225,8 +228,8 @@ class LspTable:
             route, own = lsp.route, lsp.offer.path.key
             if (
                 route
-                and route.peer is neighbor
-                and (route.sender or own.sender, own.lsp_id) == key[1:]
+                and route.peer.is_heard_as(neighbor)
+                and (route.sender or own.sender, own.lsp_id) == (key.sender, key.lsp_id)
             ):
                 return lsp
         return None
@@ -235,7 +238,10 @@ class LspTable:
         """The LSP that a previous hop knows by this key."""
         for lsp in self.of_session(key.session):
             offer, own = lsp.offer, lsp.offer.path.key
-            if offer.neighbor is neighbor and (offer.sender or own.sender, own.lsp_id) == key[1:]:
+            if offer.neighbor is neighbor and (offer.sender or own.sender, own.lsp_id) == (
+                key.sender,
+                key.lsp_id,
+            ):
                 return lsp
         return None
 
@@ -263,6 +269,7 @@ class LspTable:
         if not self._sessions[session]:
             del self._sessions[session]
         self._unindex(lsp)
+        lsp.owner = lsp.owner and DISOWNED
 
     def update(self, lsp: Lsp, offer: Offer) -> None:
         self._unindex(lsp)

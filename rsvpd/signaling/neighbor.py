@@ -27,6 +27,10 @@ class Neighbor:
         self.seen: dict[int, None] = {}  # the stamps of its latest errors and tears
         self.answers: list[bytes] = []  # ACKs and NACKs to send
 
+    def is_heard_as(self, sender: "Neighbor") -> bool:
+        """A distant neighbour goes by its router ID, and so does one on an unnumbered link."""
+        return self is sender or (self.interface is None and self.address == sender.address)
+
 
 class Outgoing(Struct, eq=False, gc=False):
     neighbor: Neighbor

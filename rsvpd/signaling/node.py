@@ -1,7 +1,7 @@
 """What the procedures of one router share: its state, its clock and its ways of speaking."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from itertools import count
 from random import Random
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _REPORTS_PER_WINDOW = 20
+_BATCH = 64
 _WINDOW = 10 * SECOND
 _MOST_ERROR_COUNTERS = 200
 MOST_NEIGHBORS = 1000  # on each interface, and as many distant ones
@@ -84,7 +85,7 @@ class Node:
         self.delivery = Delivery(self)
         self.integrity = Integrity(self)
         self.kept: dict[str, Kept] = {}  # from before a restart, until their LSPs come back
-        self.recovering_until = 0
+        self.recovering_until = self.settling_until = 0
         self.counters = Counters()
         self.actions: list[Action] = []
         self.streams: dict[int, Stream] = {}
@@ -95,6 +96,8 @@ class Node:
         self.keys_of_peer: Callable[[Address], Authentication | None] = lambda address: None
         self.still_wanted: Callable[[LspKey], bool] = lambda key: False
         self._deferred: deque[Callable[[], None]] = deque()
+        self._jobs: deque[Iterator[object]] = deque()
+        self._worked = 0  # since the host last had its loop
         self._tickets = count(1)
         self._waiting: dict[int, Callable[[Any], None]] = {}
         self._windows: dict[str, tuple[int, int]] = {}
@@ -145,6 +148,7 @@ class Node:
     def _forget_idle(self, table: dict[Address, Neighbor]) -> None:
         for neighbor in [it for it in table.values() if not (it.lsps or it.states or it.capable)]:
             del table[neighbor.address]
+        self.ted.changed()
 
     def remember(self, table: str, key: str, value: Any) -> None:
         self.actions.append(Remember(table, key, value))
@@ -203,11 +207,28 @@ class Node:
         """Run something once the procedure in hand has left the state whole."""
         self._deferred.append(work)
 
+    def each(self, items: Iterable[T], work: Callable[[T], object]) -> None:
+        """A long job, in turn with the others. The host gets its loop back between batches."""
+        self._jobs.append(map(work, items))
+        if len(self._jobs) == 1 and self._work not in self.timers:
+            self._work()
+
+    def _work(self) -> None:
+        self.timers.set(self._work, self.now, lambda work: work(), exact=True)
+        while self._jobs and self._worked < _BATCH:
+            if next(self._jobs[0], self) is self:
+                self._jobs.popleft()
+            else:
+                self._worked += 1
+        if not self._jobs:
+            self.timers.cancel(self._work)
+
     def settle(self) -> None:
         while self._deferred:
             self._deferred.popleft()()
 
     def finish(self) -> list[Action]:
+        self._worked = 0
         self.delivery.flush()
         actions, self.actions = self.actions, []
         return actions

@@ -25,7 +25,7 @@ def examine(
     if loops(node, path):
         raise Refusal(errors.ROUTING_LOOP, "its Path has been here before")
     _check_labels(path, interface, neighbor)
-    if any(not it.desired and _excludes_us(node, it) for it in path.exclusions):
+    if path.exclusions and any(not it.desired and _excludes_us(node, it) for it in path.exclusions):
         raise Refusal(errors.LOCAL_NODE_EXCLUDED, "it excludes this router")
     policy = interface.config.policy.within(node.config.policy)
     recording = agree_to_record(path, policy, node.codes)
@@ -104,7 +104,7 @@ def _strip_own_hops(
     first = True
     while route:
         hop, rest = take_hop(route, node.codes)
-        if not node.is_in(hop.prefix):
+        if not (node.is_in(hop.prefix) if hop.host_bits else hop.address in node.addresses):
             if first and not hop.loose:
                 start = node.ted.directory.introduce(hop.address)
                 raise Refusal(errors.BAD_INITIAL_SUBOBJECT, f"the explicit route starts at {start}")

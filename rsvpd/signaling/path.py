@@ -116,11 +116,11 @@ class Paths:
     def receive_path(self, arrival: Arrival, message: Message, non_rsvp: bool) -> None:
         """With `non_rsvp`, its TTLs say that it has passed a router that did not read it."""
         node, neighbor = self.node, arrival.neighbor
-        if message.first(Class.SESSION) is None or message.first(Class.RSVP_HOP) is None:
-            raise Malformed("missing-object", "a Path lacks SESSION or RSVP_HOP")
         try:
-            path = Path.read(message)
+            path = Path.read(message, arrival.body)
         except Refusal as refusal:
+            if len(message.pick(Class.SESSION, Class.RSVP_HOP)) < 2:
+                raise Malformed("missing-object", "a Path lacks SESSION or RSVP_HOP") from None
             self._send_refusal(neighbor, message, "a Path", self._fault(refusal), 0)
             return
         if message.ttl <= 1 and path.key.session.destination not in node.addresses:
@@ -131,7 +131,9 @@ class Paths:
         try:
             if non_rsvp and not arrival.interface.subnet_of(path.previous_hop.address):
                 raise Refusal(errors.NON_RSVP_HOP, "its previous hop is not a neighbour")
-            if neighbor.interface is None and self._merge(arrival, path):
+            if (neighbor.interface is None or arrival.interface.peer) and self._merge(
+                arrival, path
+            ):
                 return
             offer = examine(
                 node, path, self._interface_of(arrival, path), neighbor, arrival.body, arrival.stamp
@@ -141,9 +143,10 @@ class Paths:
                 return
             if not lsp:
                 self._welcome(offer, neighbor)
-            self._consider(offer)
+            self._consider(offer, lsp)
         except Refusal as refusal:
-            self._refuse(neighbor, path, self._fault(refusal))
+            if not (refusal.error == errors.UNKNOWN_INTERFACE and node.settling_until > node.now):
+                self._refuse(neighbor, path, self._fault(refusal))
 
     def _interface_of(self, arrival: Arrival, path: Path) -> Interface:
         """RFC 3477 4.1, RFC 4206 6.1.1."""
@@ -178,7 +181,8 @@ class Paths:
         for lsp in (
             node.lsps.of_session(key.session) if backup.previous_hop.interface is None else ()
         ):
-            if lsp.key.lsp_id == key.lsp_id and lsp.path.protected and not lsp.owner:
+            another = lsp.offer.sender or lsp.path.previous_hop != backup.previous_hop
+            if lsp.key.lsp_id == key.lsp_id and lsp.path.protected and another and not lsp.owner:
                 if _outdates(lsp.offer, arrival):
                     return True
                 path = replace(
@@ -346,8 +350,7 @@ class Paths:
             reason = f"its bandwidth on {interface.name} was preempted"
             self.fail(victim, Fault(errors.PREEMPTED, self.node.router_id, reason))
 
-    def _consider(self, offer: Offer) -> None:
-        lsp = self.node.lsps.get(offer.path.key)
+    def _consider(self, offer: Offer, lsp: Lsp | None) -> None:
         self._waiting.pop(offer.path.key, None)
         if not offer.ahead:
             self._admit(offer, None)
@@ -359,9 +362,15 @@ class Paths:
     def _find_route(self, offer: Offer, lsp: Lsp | None, cause: Fault | None = None) -> None:
         node = self.node
         hop, _ = take_hop(offer.ahead, node.codes)
-        request = request_for(node, offer.path, hop, elsewhere(offer))
+        request = request_for(
+            node, offer.path, hop, elsewhere(offer) if hop.loose or offer.within else ()
+        )
         # A strict hop after a group of routers may be reached through the group (RFC 3209 4.3.4.1).
-        across = offer.within if not (hop.loose or node.ted.links_to(hop.prefix)) else None
+        across = (
+            offer.within
+            if offer.within and not (hop.loose or node.ted.links_to(hop.prefix))
+            else None
+        )
         if across:
             outside = (
                 node.ted.source.routers
@@ -372,23 +381,39 @@ class Paths:
         if hop.loose:
             check_objectives(request.objectives, offer.policy, node)
             request = replace(request, avoid_links=avoided(node, lsp.avoid if lsp else ()))
-        insist = bool(hop.objective or across) or any(not bound.best_effort for bound in hop.bounds)
-        self._waiting[offer.path.key] = offer
-        kept = (
-            node.kept.get(token_of(offer.path.key)) if node.kept and hop.loose and not lsp else None
+        insist = bool(hop.objective or across) or any(
+            [not bound.best_effort for bound in hop.bounds]
         )
-        if kept and (route := self._routing.as_before(request, kept.hops, kept.server)):
-            self._routed(offer, cause, route)
-        else:
-            self._routing.find(
-                request,
-                partial(self._routed, offer, cause),
-                loose=hop.loose or bool(across),
-                insist=insist,
-            )
+        self._waiting[offer.path.key] = offer
+        kept = node.kept.get(token_of(offer.path.key)) if node.kept and not lsp else None
+        done = partial(self._routed, offer, cause)
+        if kept and kept.hops and hop.loose:
+            if route := self._routing.as_before(request, kept.hops, kept.server):
+                done(route)
+                return
+            if self._retry_later(offer):
+                return
+        self._routing.find(request, done, loose=hop.loose or bool(across), insist=insist)
+
+    def _retry_later(self, offer: Offer) -> bool:
+        """Just after a restart, the way of an LSP that we had may not be back yet."""
+        node, key = self.node, offer.path.key
+
+        def retry(_: object) -> None:
+            try:
+                if self._waiting.get(key) is offer:
+                    self._find_route(offer, node.lsps.get(key))
+            except Refusal as refusal:
+                self._routed(offer, None, refusal)
+
+        if patient := node.settling_until > node.now and token_of(key) in node.kept:
+            node.timers.set(key, node.now + _FIRST_RESEND // 4, retry)
+        return patient
 
     def _routed(self, offer: Offer, cause: Fault | None, route: Route | Refusal) -> None:
         if self._waiting.get(offer.path.key) is not offer:
+            return
+        if isinstance(route, Refusal) and not cause and self._retry_later(offer):
             return
         del self._waiting[offer.path.key]
         assert offer.interface and offer.neighbor
@@ -425,7 +450,7 @@ class Paths:
                 self._leave(lsp, tear=True)
             if lsp.offer.neighbor is not offer.neighbor:
                 lsp.displaced = lsp.offer, lsp.path_expires
-            elif lsp.sent_resv and offer.stamp >> 32 != lsp.offer.stamp >> 32:
+            elif lsp.sent_resv and lsp.offer.stamp >> 32 not in (0, offer.stamp >> 32):
                 node.delivery.drop(lsp.sent_resv)  # it has restarted, and needs the Resv again
             if lsp.path.bidirectional and back is not lsp.offer.interface:
                 self._release_way_back(lsp)
@@ -631,7 +656,7 @@ class Paths:
 
 def _answer_time(path: Path) -> int:
     """It shrinks along the way, so that the router next to a dead one is the first to speak."""
-    return max(_ANSWER_TIME - (255 - path.message.ttl) * _ANSWER_STEP, _ANSWER_TIME // 2)
+    return max(_ANSWER_TIME - (255 - path.ttl) * _ANSWER_STEP, _ANSWER_TIME // 2)
 
 
 def _outdates(offer: Offer, arrival: Arrival) -> bool:

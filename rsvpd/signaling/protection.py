@@ -26,7 +26,6 @@ from rsvpd.wire.rsvp.objects import SessionAttribute
 
 MOST_BYPASSES = 1000
 _LINGER = 10 * SECOND  # an LSP that moves is followed by one that wants the same bypass
-_BATCH = 200
 
 
 class Bypass(Struct, eq=False):
@@ -177,14 +176,13 @@ class Protection:
         return True
 
     def _signal(self, _: object) -> None:
-        node = self.node
-        batch, self._repaired = self._repaired[:_BATCH], self._repaired[_BATCH:]
-        for lsp in batch:
-            if lsp in node.lsps and lsp.route and lsp.route.sender:
-                self._paths.send(lsp)
-                self._paths.notify(lsp, Fault(errors.LOCALLY_REPAIRED, node.router_id))
-        if self._repaired:
-            node.timers.set(self, node.now + 1, self._signal)
+        repaired, self._repaired = self._repaired, []
+        self.node.each(repaired, self._tell)
+
+    def _tell(self, lsp: Lsp) -> None:
+        if lsp in self.node.lsps and lsp.route and lsp.route.sender:
+            self._paths.send(lsp)
+            self._paths.notify(lsp, Fault(errors.LOCALLY_REPAIRED, self.node.router_id))
 
 
 def _goal(lsp: Lsp, route: Route, spanned: int) -> tuple[tuple[Metric, ...], tuple[Bound, ...]]:

@@ -4,6 +4,7 @@ In Path and Resv alike a router records its link toward the egress, and the egre
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise, takewhile
 
 from msgspec import Struct
@@ -18,7 +19,7 @@ from rsvpd.signaling.node import Node
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
 from rsvpd.wire.rsvp.grammar import Path
-from rsvpd.wire.rsvp.objects import SessionAttribute
+from rsvpd.wire.rsvp.objects import LspAttributes, SessionAttribute
 from rsvpd.wire.rsvp.record_route import (
     MAX_DELAY,
     NODE_ID,
@@ -33,8 +34,17 @@ from rsvpd.wire.rsvp.record_route import (
 
 def asked_of(path: Path, codes: CodePoints) -> tuple[Recorded, ...]:
     """The metrics that a Path asks for, in either of its attribute objects."""
-    flags = [f for it in (path.attributes, path.required_attributes) if it for f in it.flags]
-    return tuple(metric for metric in Recorded if codes.flag(metric) in flags) if flags else ()
+    if path.attributes is None and path.required_attributes is None:
+        return ()
+    return _flagged(path.attributes, path.required_attributes, codes)
+
+
+@lru_cache(maxsize=64)
+def _flagged(
+    desired: LspAttributes | None, required: LspAttributes | None, codes: CodePoints
+) -> tuple[Recorded, ...]:
+    flags = [flag for it in (desired, required) if it for flag in it.flags]
+    return tuple(metric for metric in Recorded if codes.flag(metric) in flags)
 
 
 def agree_to_record(path: Path, policy: Policy, codes: CodePoints) -> tuple[Recorded, ...]:
@@ -52,7 +62,8 @@ def agree_to_record(path: Path, policy: Policy, codes: CodePoints) -> tuple[Reco
             if metrics[flag] in policy.deny_recording:
                 error = codes.recording_rejected(metrics[flag])
                 raise Refusal(error, f"policy denies the recording of {metrics[flag]}")
-    return tuple(metric for metric in asked_of(path, codes) if metric not in policy.deny_recording)
+    asked, denied = asked_of(path, codes), policy.deny_recording
+    return tuple(metric for metric in asked if metric not in denied) if denied else asked
 
 
 def cost_metric(policy: Policy) -> Metric:
@@ -82,7 +93,7 @@ def own_hop(lsp: Lsp, address: Address, label: int | None = None) -> RecordedHop
 
 
 def _samples(offer: Offer, interface: Interface | None) -> dict[Recorded, Sample]:
-    if interface is None:
+    if interface is None or not offer.recording:
         return dict.fromkeys(offer.recording, Sample(0))
     link, gauges = interface.link, interface.gauges
     samples: dict[Recorded, Sample] = {}

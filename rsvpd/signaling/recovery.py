@@ -19,12 +19,13 @@ from rsvpd.signaling.neighbor import Arrival, Neighbor
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.text import counted
+from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.grammar import Path, required
 from rsvpd.wire.rsvp.message import Message
 from rsvpd.wire.rsvp.nodes import LOOSE
 from rsvpd.wire.rsvp.objects import RecoveryLabel
 
-_BATCH = 200  # LSPs that are sent again at a time
+_SETTLING = 30 * SECOND  # for the topology, and tunnels that serve as links, to come back
 
 
 class Recovery:
@@ -33,7 +34,7 @@ class Recovery:
         self._paths = paths
 
     def restore(
-        self, labels: Mapping[str, Any], inherited: Set[int | Prefix], anything: bool
+        self, labels: Mapping[str, Any], inherited: Set[int | Prefix], cut_short: bool
     ) -> None:
         """`inherited` is what the data plane has of the last life."""
         node, space = self.node, self.node.labels
@@ -46,8 +47,9 @@ class Recovery:
             node.remember("labels", token, None)
         space.spare = {it for it in inherited if isinstance(it, int) and it not in space.in_use}
         space.in_use |= space.spare & {it for it in space.spare if it in node.config.labels}
-        if node.kept or inherited or anything:
+        if node.kept or inherited or cut_short:
             node.recovering_until = node.now + node.config.restart.recovery_time
+            node.settling_until = min(node.now + _SETTLING, node.recovering_until)
             node.timers.set(self, node.recovering_until, self._end)
             node.report("restart", "", f"recovering, with {counted(len(node.kept), 'label')} kept")
 
@@ -90,17 +92,12 @@ class Recovery:
             node.lsps.forget_resv(lsp)
             node.delivery.drop(lsp.sent_path)
             lsp.recovering = lsp.reservation is not None
-        self._resend(neighbor, [*leaving, *(arriving if wants_paths else ())])
+        node.each(leaving, self._paths.reexamine)
+        node.each(arriving if wants_paths else (), self._remind)
 
-    def _resend(self, neighbor: Neighbor, lsps: list[Lsp]) -> None:
-        node = self.node
-        for lsp in (lsp for lsp in lsps[:_BATCH] if lsp in node.lsps):
-            if lsp.offer.neighbor is not neighbor:
-                self._paths.send(lsp)
-            elif lsp.sent_resv and not lsp.sent_resv.kept:
-                transmit.send_recovery_path(node, lsp)
-        if rest := lsps[_BATCH:]:
-            node.timers.set((self, neighbor), node.now + 1, lambda _: self._resend(neighbor, rest))
+    def _remind(self, lsp: Lsp) -> None:
+        if lsp.sent_resv and not lsp.sent_resv.kept:
+            transmit.send_recovery_path(self.node, lsp)
 
     def _end(self, _: object) -> None:
         node, space = self.node, self.node.labels

@@ -4,8 +4,8 @@ A strict hop chooses among our own links. A loose hop asks for a path by an acti
 back by an event. If it is outside the topology and asks for nothing, it follows IP routing.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache, partial
 from itertools import dropwhile
 from typing import Protocol, TypeAlias
 
@@ -27,24 +27,29 @@ from rsvpd.paths.request import (
     Question,
     Reply,
 )
-from rsvpd.paths.search import find_path, improves, search
+from rsvpd.paths.search import find_path, improves
 from rsvpd.paths.topology import Link, LinkId, Topology
 from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
 from rsvpd.signaling.lsp import Fault, Route
 from rsvpd.signaling.node import Node
+from rsvpd.signaling.plans import MOST_PLANS, Plans, kind_of, relaxed
 from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code, Refusal
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, encode_hops, read_route
 from rsvpd.wire.rsvp.grammar import Path
-from rsvpd.wire.rsvp.nodes import LOOSE, node_of
+from rsvpd.wire.rsvp.nodes import LOOSE, encode_node, node_of
 from rsvpd.wire.rsvp.objects import Class, ExplicitRoute, split_subobjects
 
 Routed: TypeAlias = Callable[[Route | Refusal], None]
+Affected: TypeAlias = Callable[[Route | None], bool]  # by a change of the topology
 
 AVOID_FOR = MINUTE
+
+_OBJECTIVES = {metric: (metric,) for metric in Metric}
+_NOTHING: Mapping[LinkId, int] = {}
 
 _LINK_ERRORS = (errors.PREEMPTED, errors.BAD_STRICT_NODE, errors.NO_ROUTE, errors.NO_LABEL)
 
@@ -61,32 +66,33 @@ def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) 
     `elsewhere` are routers that it has visited or will visit: to pass one would make a loop.
     """
     directory = node.ted.directory
-    target = directory.router(hop.address)
+    target, siblings = directory.router(hop.address), node.lsps.of_session(path.key.session)
+    avoided = [it for it in elsewhere if directory.router(it) != target]
+    if hop.host_bits or hop.address >> 130:
+        avoided = [it for it in avoided if not directory.within(it, hop.prefix)]
     return PathRequest(
         source=node.router_id,
         ipv6=is_ipv6(path.key.sender),
-        exclude=(*path.exclusions, *hop.exclude, *own_tunnels(node, path)),
+        exclude=path.exclusions + hop.exclude + own_tunnels(node, path),
         bidirectional=path.bidirectional,
         to=hop.address,
         host_bits=hop.host_bits,
-        objectives=(hop.objective or Metric.TE,),
+        objectives=_OBJECTIVES[hop.objective or Metric.TE],
         bounds=hop.bounds,
         bandwidth=path.tspec.bandwidth,
         priority=path.attribute.setup_priority,
         affinities=path.attribute.affinities,
-        avoid_routers=frozenset(
-            address
-            for address in elsewhere
-            if directory.router(address) != target and not directory.within(address, hop.prefix)
-        ),
-        held=held_by(node, path),
-        in_place=_in_place(node, path),
+        avoid_routers=frozenset(avoided),
+        held=held_by(node, path) if siblings else _NOTHING,
+        in_place=_in_place(node, path) if siblings else None,
     )
 
 
 def own_tunnels(node: Node, path: Path) -> tuple[Exclusion, ...]:
-    """A link that rode on another of ours could end up riding on itself."""
-    links = node.adjacencies.values() if path.link_end else ()
+    """A link could end up riding on itself, and what is excluded could lie under one."""
+    if not (path.link_end or path.exclusions):
+        return ()
+    links = node.adjacencies.values()
     return tuple(Exclusion("link", it.addresses[0]) for it in links if it.offered)
 
 
@@ -191,13 +197,13 @@ class NotFound(Refusal):
 class Routing:
     def __init__(self, node: Node, servers: PathServers) -> None:
         self.node = node
-        self._servers = servers
+        self._servers, self._plans = servers, Plans(node)
 
     def find(self, request: PathRequest, done: Routed, *, loose: bool, insist: bool) -> None:
         """Call `done`, now or later. With `insist`, IP routing is not good enough."""
         if loose:
             computed = partial(self._computed, request, insist, done)
-            self.node.compute(partial(search, request=request), computed)
+            self._plans.search(request, computed)
         else:
             done(self._to_neighbor(request))
 
@@ -278,13 +284,15 @@ class Routing:
                 self.node.config.expansion_server, replace(request, in_place=old), compare_totals
             )
         else:
-            self.node.compute(partial(search, request=request), compare)
+            self._plans.search(request, compare)
 
     def _computed(
         self, request: PathRequest, insist: bool, done: Routed, answer: PathAnswer
     ) -> None:
         node = self.node
-        node.counters.computations[answer.cause if isinstance(answer, NoPath) else "found"] += 1
+        if isinstance(answer, FoundPath):
+            done(self._route(request, answer, expanded=True))
+            return
         insist = insist or any(bound.metric not in BOUND_TYPES for bound in request.bounds)
 
         def heard(route: Route | Refusal) -> None:
@@ -294,9 +302,7 @@ class Routing:
             else:
                 done(route)
 
-        if isinstance(answer, FoundPath):
-            done(self._route(request, answer, expanded=True))
-        elif answer.cause is not Cause.UNKNOWN_ROUTER:
+        if answer.cause is not Cause.UNKNOWN_ROUTER:
             # A value that no LSP repeats must not keep out the LSP that would correct it.
             node.ted.doubt(node.now - 3 * node.refresh_interval // 2)
             done(NotFound(node, answer, request.exclude))
@@ -373,6 +379,21 @@ class Routing:
         done(route)
 
     def _to_neighbor(self, request: PathRequest) -> Route | Refusal:
+        """LSPs share the route over the best link, for as long as it has room."""
+        kept, kind = self.node.ted.plans, ("strict", kind_of(request, bounded=True))
+        route: Route | Refusal | None = kept.get(kind)
+        if route is None:
+            route = self._among_links(relaxed(request, bounded=True))
+            if isinstance(route, Route) and len(kept) < MOST_PLANS:
+                kept[kind] = route
+        if (
+            isinstance(route, Route)
+            and route.interface.pool.available(request.priority, None) >= request.bandwidth
+        ):
+            return route
+        return self._among_links(request)
+
+    def _among_links(self, request: PathRequest) -> Route | Refusal:
         node = self.node
         links = node.ted.links_to(request.target)
         if not links:
@@ -394,16 +415,18 @@ class Routing:
         self, request: PathRequest, segment: FoundPath, *, expanded: bool
     ) -> Route | Refusal:
         node = self.node
-        for interface in *node.interfaces.values(), *node.adjacencies.values():
-            local = segment.links[0].local if segment.links else None
-            if interface.up and any(own.address == local for own in interface.addresses):
-                break
-        else:
+        interface = node.ted.interface_at(segment.links[0].local) if segment.links else None
+        if interface is None:
             return Refusal(errors.NO_ROUTE, "the first link of the path is not ours, or is down")
-        hops = [Hop(link.remote) for link in segment.links]
-        if hops[-1].address != request.to:
-            hops.append(Hop(request.to, host_bits=request.host_bits))
-        subobjects = encode_hops(hops, node.codes)
+        subobjects = _strictly(
+            tuple([link.remote for link in segment.links]), request.to, request.host_bits
+        )
         first = segment.links[0]
         peer = node.neighbor(None if interface.carrier else interface, ip_of(first.remote))
         return Route(interface, peer, first, request, segment, expanded, subobjects)
+
+
+@lru_cache(maxsize=4096)
+def _strictly(far_ends: tuple[Address, ...], to: Address, host_bits: int) -> tuple[bytes, ...]:
+    last = [Prefix.host(to, host_bits)] if far_ends[-1] != to else []
+    return tuple(map(encode_node, (*map(Prefix.host, far_ends), *last)))

@@ -24,7 +24,7 @@ from rsvpd.signaling.routing import (
     request_for,
 )
 from rsvpd.signaling.tunnel import Attempt
-from rsvpd.units import format_bandwidth
+from rsvpd.units import SECOND, format_bandwidth
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import encode_hops, read_route
@@ -53,6 +53,8 @@ class Setup:
                 attempt.legs = legs_of(config, directory, node.addresses, tunnel.round.thrift)
                 path = tunnel.path(node, attempt, directory.resolve(config.to, config.is_ipv6))
             except ValueError as error:
+                if self._wait(attempt, owner):
+                    return
                 raise Refusal(errors.NO_ROUTE, str(error)) from None
             if config.server and not attempt.fell_back:
                 request = self._whole(attempt, path)
@@ -66,7 +68,7 @@ class Setup:
             if attempt.legs[0].loose or config.server:
                 check_objectives(request.objectives, node.config.policy, node)
             request = replace(request, avoid_links=avoided(node, tunnel.avoid.items()))
-            if not self._resume(attempt, owner, path, request):
+            if not (self._resume(attempt, owner, path, request) or self._wait(attempt, owner)):
                 find(request, partial(self._routed, attempt, owner, path, request, find))
         except Refusal as refusal:
             self._refuse(owner, refusal)
@@ -80,6 +82,13 @@ class Setup:
             except ValueError:  # a name has gone from the topology, and the LSP stays as it is
                 return
             self._paths.originate(self._offer(attempt, path), lsp.route, lsp.owner)
+
+    def _wait(self, attempt: Attempt, owner: Owner) -> bool:
+        """The LSP of the last life goes on carrying traffic while the topology comes back."""
+        node = self.node
+        if patient := bool(attempt.before) and node.settling_until > node.now:
+            node.timers.set(attempt, node.now + SECOND // 4, lambda _: self.begin(attempt, owner))
+        return patient
 
     def _resume(self, attempt: Attempt, owner: Owner, path: Path, request: PathRequest) -> bool:
         """Send the Path of the last life, so that the routers on the way see no change."""

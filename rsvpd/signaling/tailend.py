@@ -1,6 +1,8 @@
 """What an egress does beyond answering: be the far end of a TE link, and use the way back."""
 
-from rsvpd.address import is_ipv6
+from collections.abc import Iterable, Set
+
+from rsvpd.address import Prefix, is_ipv6
 from rsvpd.config.tunnel import IncomingConfig
 from rsvpd.signaling.actions import Install, PrefixRoute, Uninstall
 from rsvpd.signaling.adjacency import Adjacencies
@@ -18,6 +20,23 @@ class TailEnd:
         self._adjacencies = adjacencies
         self._routes: dict[Session, tuple[PrefixRoute, ...]] = {}
         node.lsp_watchers.append(self._changed)
+
+    def restore(self, inherited: Set[int | Prefix]) -> None:
+        """The last life's routes back stay while their LSPs may return."""
+        node = self.node
+        left = {
+            prefix
+            for it in node.config.incoming.values()
+            for prefix in it.prefixes
+            if prefix in inherited
+        }
+        if left:
+            node.timers.set(self, node.recovering_until, lambda _: self._withdraw(left))
+
+    def _withdraw(self, prefixes: Iterable[Prefix]) -> None:
+        """A head end that has restarted may have brought the same tunnel as another session."""
+        held = {route.prefix for it in self._routes.values() for route in it}
+        self.node.actions.append(Uninstall(tuple(it for it in prefixes if it not in held)))
 
     def _changed(self, lsp: Lsp) -> None:
         """The newest LSP of the tunnel counts, since the one before it is about to go."""
@@ -69,9 +88,7 @@ class TailEnd:
         if routes:
             self._routes[session] = routes
         if routes != old:
-            # A head end that has restarted brings the same tunnel as another session.
-            held = {route.prefix for it in self._routes.values() for route in it}
-            node.actions.append(Uninstall(tuple(it.prefix for it in old if it.prefix not in held)))
+            self._withdraw(it.prefix for it in old)
             node.actions.append(Install(node.ticket(self._installed), routes))
 
     def _installed(self, done: Installed) -> None:

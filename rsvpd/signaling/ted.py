@@ -33,6 +33,8 @@ class TeDatabase:
         self._interfaces, self._adjacencies = interfaces, adjacencies
         self.source = Topology()
         self.learned: dict[LinkId, Learned] = {}
+        self.plans: dict[Hashable, Any] = {}  # answers that hold until something changes
+        self._built: tuple[object, Topology] | None = None
         self._leaving: dict[Address, list[Link]] = {}
 
     @property
@@ -47,9 +49,20 @@ class TeDatabase:
             for link_id, learned in self.learned.items()
             if topology.links.get(link_id) == old[link_id]
         }
+        self.changed()
         self._leaving = {}
         for link in topology.links.values():
             self._leaving.setdefault(link.source, []).append(link)
+
+    def changed(self) -> None:
+        self.plans, self._built = {}, None
+
+    def interface_at(self, local: Address) -> Interface | None:
+        for interface in *self._interfaces.values(), *self._adjacencies.values():
+            for own in interface.addresses:
+                if own.address == local and interface.up:
+                    return interface
+        return None
 
     def own_links(self) -> Iterator[tuple[Link, Interface | None]]:
         """The source's links from this router, each with the interface that has its address."""
@@ -83,6 +96,15 @@ class TeDatabase:
         return interface.toward(self._router_id, router, local, neighbor)
 
     def topology(self) -> Topology:
+        """The same object for as long as nothing changes, so that searches share their set-up."""
+        reserved = [
+            it.pool.unreserved for it in (*self._interfaces.values(), *self._adjacencies.values())
+        ]
+        if self._built is None or self._built[0] != reserved:
+            self._built = reserved, self._build()
+        return self._built[1]
+
+    def _build(self) -> Topology:
         links = self.source.links
         changed = [replace(links[link_id], **it.values) for link_id, it in self.learned.items()]
         down = []
@@ -125,7 +147,11 @@ class TeDatabase:
 
     def doubt(self, before: int) -> None:
         """Forget now what was last heard before then."""
-        self.learned = {link_id: it for link_id, it in self.learned.items() if it.heard >= before}
+        if any(it.heard < before for it in self.learned.values()):
+            self.learned = {
+                link_id: it for link_id, it in self.learned.items() if it.heard >= before
+            }
+            self.changed()
 
     @property
     def deadline(self) -> int:

@@ -20,11 +20,13 @@ class Timers:
         self._ends: list[int] = []
         self._end_of: dict[Any, int] = {}
 
-    def set(self, key: K, when: int, fire: Callable[[K], None]) -> None:
-        self.cancel(key)
+    def set(self, key: K, when: int, fire: Callable[[K], None], *, exact: bool = False) -> None:
+        """With `exact`, it has a bucket of its own, in the next microsecond."""
+        if (old := self._end_of.pop(key, None)) is not None:
+            del self._buckets[old][key]
         if when >= NEVER:
             return
-        end = when + -when % _BUCKET
+        end = when + 1 if exact else when + -when % _BUCKET
         if end not in self._buckets:
             self._buckets[end] = {}
             heappush(self._ends, end)

@@ -6,6 +6,7 @@ does everything for a neighbour at the far end of a tunnel.
 """
 
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -38,6 +39,7 @@ from rsvpd.wire.rsvp.objects import (
     Style,
     TimeValues,
     UpstreamLabel,
+    encoded,
 )
 
 _SENDER_DESCRIPTOR = (Class.SENDER_TEMPLATE, Class.SENDER_TSPEC, Class.ADSPEC)
@@ -47,6 +49,8 @@ _REBUILT = frozenset(
         *(Class.ADSPEC, Class.RECORD_ROUTE),
     )
 )
+_CARRIED = frozenset(it for it in range(256) if it not in _REBUILT and passes_on(bytes((0, 0, it))))
+_RATE = attrgetter("rate")
 _PROTECTION = (
     SessionAttribute.LOCAL_PROTECTION
     | SessionAttribute.BANDWIDTH_PROTECTION
@@ -59,7 +63,7 @@ def build_path(node: Node, lsp: Lsp, route: Route) -> tuple[Outgoing, bool]:
     path, interface = lsp.path, route.interface
     generalized = bool(path.label_request.generalized)
     onward = route.hops + lsp.offer.beyond
-    carried = [raw for raw in path.message.objects if raw[2] not in _REBUILT and passes_on(raw)]
+    carried = [raw for raw in split(path.body) if raw[2] in _CARRIED]
     if route.sender:
         onward, carried = (
             _from_merge_point(node, route, onward),
@@ -134,9 +138,9 @@ def build_resv(
         _answering_hop(first),
         _time_values(node),
         *([confirm.encode()] if confirm else []),
-        *dict.fromkeys(raw for reservation in reservations for raw in reservation.passengers),
-        Style(reservations[0].style).encode(),
-        max((it.flowspec for it in reservations), key=lambda flowspec: flowspec.rate).encode(),
+        *{raw: None for reservation in reservations for raw in reservation.passengers},
+        encoded(Style(reservations[0].style)),
+        encoded(max([it.flowspec for it in reservations], key=_RATE)),
     ]
     bindings = [_filter_spec(lsp) + _label(Label, lsp) for lsp in lsps]
     room = _room(node, neighbor, router_alert=False) - sum(map(len, objects + bindings))
@@ -266,13 +270,13 @@ def _upstream(neighbor: Neighbor, to: Address, kind: int, objects: Iterable[byte
 
 
 def _own_hop(route: Route) -> bytes:
-    return RsvpHop.of(route.link.local, route.interface.handle).encode()
+    return encoded(RsvpHop.of(route.link.local, route.interface.handle))
 
 
 def _answering_hop(lsp: Lsp) -> bytes:
     assert lsp.offer.neighbor
     theirs = lsp.path.previous_hop
-    return RsvpHop(lsp.offer.neighbor.local, theirs.handle, theirs.tlvs).encode()
+    return encoded(RsvpHop(lsp.offer.neighbor.local, theirs.handle, theirs.tlvs))
 
 
 def _room(node: Node, neighbor: Neighbor, *, router_alert: bool) -> int:
@@ -281,11 +285,11 @@ def _room(node: Node, neighbor: Neighbor, *, router_alert: bool) -> int:
 
 
 def _time_values(node: Node) -> bytes:
-    return TimeValues(node.refresh_interval // MILLISECOND).encode()
+    return encoded(TimeValues(node.refresh_interval // MILLISECOND))
 
 
 def _filter_spec(lsp: Lsp) -> bytes:
-    return FilterSpec(lsp.offer.sender or lsp.key.sender, lsp.key.lsp_id).encode()
+    return encoded(FilterSpec(lsp.offer.sender or lsp.key.sender, lsp.key.lsp_id))
 
 
 def _label(kind: type[Label], lsp: Lsp) -> bytes:
@@ -294,4 +298,4 @@ def _label(kind: type[Label], lsp: Lsp) -> bytes:
 
 
 def _path_ttl(lsp: Lsp) -> int:
-    return lsp.path.message.ttl - (lsp.owner is None)
+    return lsp.path.ttl - (lsp.owner is None)

@@ -241,6 +241,7 @@ def payload_mtu(lsp: Lsp) -> int:
     granted, way = lsp.reservation.flowspec.max_packet, lsp.next_hop or lsp.way_back
     outer = interface.carrier.labels if interface.carrier else ()  # its MTU allows for those
     overhead = _LABEL_SIZE * (len(way.labels) - len(outer)) if way else 0
-    return (
+    narrowest = (
         min(interface.mtu, granted) if granted >= _LEAST_MTU + _LABEL_SIZE else interface.mtu
-    ) - overhead
+    )
+    return max(narrowest - overhead, _LEAST_MTU)

@@ -12,29 +12,35 @@ from msgspec.structs import replace
 
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.request import FoundPath
+from rsvpd.paths.topology import Link, LinkId
 from rsvpd.signaling.lsp import Fault, Lsp, Route, lifetime
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.recording import cost_metric, downstream_trace
-from rsvpd.signaling.routing import Routing, avoided, held_by, present_state
-from rsvpd.units import MILLISECOND, MINUTE
+from rsvpd.signaling.routing import Affected, Routing, avoided, held_by, present_state
+from rsvpd.units import MILLISECOND, MINUTE, SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.objects import SessionAttribute
+from rsvpd.wire.rsvp.record_route import LABEL
 
 LEARNED_FOR = 5 * MINUTE
 _SETTLE = 100 * MILLISECOND  # changes come in bursts
-_BATCH = 50
+_MOST_TAUGHT = 10_000
 
 
 class Watch:
-    def __init__(self, node: Node, routing: Routing, review_others: Callable[[], None]) -> None:
+    def __init__(
+        self, node: Node, routing: Routing, review_others: Callable[[Affected], None]
+    ) -> None:
         self.node = node
         self.paths = Paths(node, routing, self._heard_from)
         self._routing = routing
         self._review_others = review_others
-        self._unreviewed: list[Lsp] = []
+        self._reviewed_links: dict[LinkId, Link] = {}
+        self._taught: dict[tuple[bytes, ...], int] = {}  # when each RRO, less its labels, was read
 
     def topology_changed(self) -> None:
+        self.node.ted.changed()
         if self._review not in self.node.timers:
             self.node.timers.set(self._review, self.node.now + _SETTLE, lambda review: review())
 
@@ -46,6 +52,12 @@ class Watch:
 
     def _learn(self, lsp: Lsp) -> None:
         node = self.node
+        assert lsp.reservation
+        lesson = tuple([it for it in lsp.reservation.record_route or () if it[0] != LABEL])
+        if self._taught.get(lesson, -SECOND) + SECOND > node.now:
+            return
+        if len(self._taught) >= _MOST_TAUGHT:
+            self._taught.clear()
         igp = cost_metric(node.config.policy) is Metric.IGP
         names = {Recorded.COST: "igp_metric" if igp else "te_metric"}
         expires = node.now + max(LEARNED_FOR, lifetime(node.config.refresh_interval))
@@ -61,7 +73,9 @@ class Watch:
                     if sample.value or metric is not Recorded.JITTER
                 }
                 if node.ted.learn(link, values, node.now, expires):
+                    self._taught.clear()
                     self.topology_changed()
+        self._taught[lesson] = node.now
         if node.ted not in node.timers:
             node.timers.set(node.ted, node.ted.deadline, self._forget)
 
@@ -72,16 +86,21 @@ class Watch:
         node.timers.set(node.ted, node.ted.deadline, self._forget)
 
     def _review(self) -> None:
-        self._review_others()
-        self._unreviewed = list(self.node.lsps.expanded)
-        self._review_some(self)
+        """What has only grown worse can affect only those that use it."""
+        old, new = self._reviewed_links, self.node.ted.topology().links
+        self._reviewed_links = new
+        changed = {
+            link_id for link_id in old.keys() | new.keys() if old.get(link_id) != new.get(link_id)
+        }
+        better = any(_may_attract(old.get(link_id), new.get(link_id)) for link_id in changed)
 
-    def _review_some(self, _: object) -> None:
-        batch, self._unreviewed = self._unreviewed[:_BATCH], self._unreviewed[_BATCH:]
-        for lsp in batch:
-            self._review_segment(lsp)
-        if self._unreviewed:
-            self.node.timers.set(self, self.node.now + 1, self._review_some)
+        def affected(route: Route | None) -> bool:
+            return better or route is None or not changed.isdisjoint(route.segment.link_ids)
+
+        self._review_others(affected)
+        self.node.each(
+            [it for it in self.node.lsps.expanded if affected(it.route)], self._review_segment
+        )
 
     def _review_segment(self, lsp: Lsp) -> None:
         node, route = self.node, lsp.route
@@ -105,3 +124,28 @@ class Watch:
             lsp.unmet = present.unmet
             if lsp.unmet and not (better and not better.unmet):
                 self.paths.tell_unmet(lsp)
+
+
+def _may_attract(old: Link | None, new: Link | None) -> bool:
+    if old is None or new is None:
+        return new is not None
+    costs = {
+        name: getattr(new, name)
+        for name in (
+            "te_metric",
+            "igp_metric",
+            "latency",
+            "jitter",
+            "loss",
+            "utilization",
+            "reserved_utilization",
+        )
+    }
+    fallen = (
+        it is not None and (getattr(old, name) is None or it < getattr(old, name))
+        for name, it in costs.items()
+    )
+    freed = (
+        now > was for now, was in zip(new.unreserved or (), old.unreserved or (), strict=False)
+    )
+    return any(fallen) or any(freed) or replace(old, unreserved=new.unreserved, **costs) != new

@@ -51,7 +51,7 @@ def describe_violations(node: Node, verdicts: list[Verdict]) -> str:
 def describe_route(node: Node, attempt: Attempt) -> str:
     audit = attempt.audit(node)
     if not audit.trace.whole:
-        return "by a route that was not recorded"
+        return "a route that was not recorded"
     names = [
         node.ted.directory.name(hop.address) if hop.address else "?" for hop in audit.trace.hops
     ]

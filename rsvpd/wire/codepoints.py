@@ -69,7 +69,10 @@ _SPACES: tuple[tuple[str, range, tuple[str, ...], dict[int, str]], ...] = (
 )
 
 
-class CodePoints(Struct, frozen=True):
+_SUBOBJECTS = {metric: f"{metric}_subobject" for metric in Recorded}
+
+
+class CodePoints(Struct, frozen=True, cache_hash=True):
     objective_function: int = 66
     metric_bound: int = 67
     cost_subobject: int = 249
@@ -113,7 +116,7 @@ class CodePoints(Struct, frozen=True):
                 taken[number] = key
 
     def subobject(self, metric: Recorded) -> int:
-        return int(getattr(self, f"{metric}_subobject"))
+        return int(getattr(self, _SUBOBJECTS[metric]))
 
     def flag(self, metric: Recorded) -> int:
         return int(getattr(self, f"{metric}_flag"))

@@ -6,9 +6,34 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks import promise
+from tests.benchmarks import promise, repair, scale
 
-BENCHMARKS = {it.__name__: it for it in (promise.delay, promise.move, promise.userspace)}
+
+def search(folder):
+    """The cheapest path within a latency halfway between the fastest path's and the cheapest's."""
+    from tests.benchmarks.search import search  # its peers take long to import
+
+    return search(folder)
+
+
+BENCHMARKS = {
+    it.__name__: it
+    for it in (
+        promise.delay,
+        promise.move,
+        promise.userspace,
+        repair.reroute,
+        repair.label_writes,
+        repair.kernel,
+        scale.setup,
+        scale.hundred_thousand,
+        scale.burst,
+        scale.head_end,
+        scale.mesh,
+        scale.simulator,
+        search,
+    )
+}
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
     sys.exit(f"there is no benchmark {unknown.pop()}; there are {', '.join(BENCHMARKS)}")

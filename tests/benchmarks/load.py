@@ -23,7 +23,13 @@ WINDOW = 512
 
 
 def cpu(pid):
-    return sum(int(task.read_text().split()[0]) for task in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+    return (
+        sum(
+            int(task.read_text().split()[0])
+            for task in Path(f"/proc/{pid}/task").glob("*/schedstat")
+        )
+        / 1e9
+    )
 
 
 def memory(pid):
@@ -36,7 +42,10 @@ def rewire(lab, near, far):
     names = cable["interfaces"]
     lab.sh(far, f"ip link del {names[1]}")
     peer = f"peer name {names[1]} netns {lab.router(far)['pid']}"
-    lab.sh(near, f"ip link del {names[0]}; ip link add {names[0]} index {7000 + int(names[0][3:])} type veth {peer}")
+    lab.sh(
+        near,
+        f"ip link del {names[0]}; ip link add {names[0]} index {7000 + int(names[0][3:])} type veth {peer}",
+    )
     for router, name, address in zip((near, far), names, cable["addresses"], strict=True):
         lab.sh(router, f"ip addr add {address} dev {name}; ip link set {name} up")
 
@@ -45,9 +54,16 @@ def backbone(name, first=10):
     """A topohub graph as routers and links, with its first router called c."""
     graph, dice = topohub.get(name), Random(1)
     names = {node["id"]: f"r{index}" if index else "c" for index, node in enumerate(graph["nodes"])}
-    routers = {it: {"router-id": f"10.255.{n // 250}.{n % 250 + 1}"} for n, it in enumerate(names.values())}
+    routers = {
+        it: {"router-id": f"10.255.{n // 250}.{n % 250 + 1}"} for n, it in enumerate(names.values())
+    }
     links = [
-        {"ends": [names[it["source"]], names[it["target"]]], "latency": f"{round(it['dist'] * 5) + 10}us", "jitter": "10us", "te-metric": dice.randint(1, 100)}
+        {
+            "ends": [names[it["source"]], names[it["target"]]],
+            "latency": f"{round(it['dist'] * 5) + 10}us",
+            "jitter": "10us",
+            "te-metric": dice.randint(1, 100),
+        }
         for it in graph["edges"]
     ]
     return routers, links
@@ -57,7 +73,11 @@ def wider_topology(lab, folder, router):
     """Put 143 routers behind c. Returns their IDs."""
     routers, links = backbone("topozoo/TataNld")
     data = yaml.safe_load(lab.folder.topology.read_text())
-    data = {"routers": routers | {name: {"router-id": it["router-id"]} for name, it in data["routers"].items()}, "links": data["links"] + links}
+    data = {
+        "routers": routers
+        | {name: {"router-id": it["router-id"]} for name, it in data["routers"].items()},
+        "links": data["links"] + links,
+    }
     (folder / "wide.yaml").write_text(yaml.safe_dump(data))
     lab.edit(router, topology={"source": "file", "path": str(folder / "wide.yaml")})
     lab.ask(router, "reload")
@@ -99,26 +119,66 @@ class Neighbors:
     def prepare(self, count, targets=None):
         """With targets, each has a loose hop, a bound and all three metrics."""
         for number in range(len(self.paths) + 1, len(self.paths) + count + 1):
-            source, to = f"10.0.{number % 157}.{number // 60000 + 1}", targets[number % len(targets)] if targets else f"10.9.0.{number % 199 + 1}"
+            source, to = (
+                f"10.0.{number % 157}.{number // 60000 + 1}",
+                targets[number % len(targets)] if targets else f"10.9.0.{number % 199 + 1}",
+            )
             lsp = spec.Lsp(source, to, number % 60000, 1, 1e6)
-            ero, extra, samples = [spec.strict(C), spec.strict("198.51.3.2"), spec.strict(to)], [], []
+            ero, extra, samples = (
+                [spec.strict(C), spec.strict("198.51.3.2"), spec.strict(to)],
+                [],
+                [],
+            )
             if targets:
-                ero, extra = [spec.loose(to), spec.objective(8), spec.bound(4, 100 + number % 997 / 10)], [spec.attributes(29, 30, 31)]
+                ero, extra = (
+                    [spec.loose(to), spec.objective(8), spec.bound(4, 100 + number % 997 / 10)],
+                    [spec.attributes(29, 30, 31)],
+                )
                 samples = [spec.metric(kind, 10) for kind in (spec.COST, spec.LATENCY, spec.JITTER)]
             path = lsp.path(
-                A, spec.strict(B_IN), *ero, rro=[spec.recorded(A), *samples], extra=extra,
-                attribute=spec.session_attribute(b"tunnel-%d" % number), adspec=spec.adspec(1, 1e9, 5, 1500),
+                A,
+                spec.strict(B_IN),
+                *ero,
+                rro=[spec.recorded(A), *samples],
+                extra=extra,
+                attribute=spec.session_attribute(b"tunnel-%d" % number),
+                adspec=spec.adspec(1, 1e9, 5, 1500),
             )
-            resv = lsp.resv(C, 16 + number, rro=[spec.recorded(C), *samples, spec.recorded_label(16 + number), spec.recorded(to), *samples, spec.recorded_label(3)])
+            resv = lsp.resv(
+                C,
+                16 + number,
+                rro=[
+                    spec.recorded(C),
+                    *samples,
+                    spec.recorded_label(16 + number),
+                    spec.recorded(to),
+                    *samples,
+                    spec.recorded_label(3),
+                ],
+            )
             if self.flags:
                 identifier = spec.obj(23, 1, struct.pack("!II", 0x01000001, number))
-                path, resv = (spec.message(it[1], identifier, it[8:], flags=1) for it in (path, resv))
+                path, resv = (
+                    spec.message(it[1], identifier, it[8:], flags=1) for it in (path, resv)
+                )
             self.paths.append(self._ip(source, to, path, b"\x94\x04\0\0"))
             self.resvs[lsp.session] = resv
 
     @staticmethod
     def _ip(source, to, data, options=b""):
-        return struct.pack("!BB6xBB2x4s4s", 0x45 + len(options) // 4, 0xC0, data[4], 46, spec.ip(source), spec.ip(to)) + options + data
+        return (
+            struct.pack(
+                "!BB6xBB2x4s4s",
+                0x45 + len(options) // 4,
+                0xC0,
+                data[4],
+                46,
+                spec.ip(source),
+                spec.ip(to),
+            )
+            + options
+            + data
+        )
 
     def set_up(self, count, window=WINDOW):
         """The transit's CPU seconds for each of the next LSPs."""
@@ -155,12 +215,24 @@ class Neighbors:
             body = body[12:]
         if data[1] == spec.PATH and body[:16] not in self.answered:
             self.answered.add(body[:16])
-            self.say(raw, self.resvs[body[:16]])
+            self.say(
+                raw,
+                self.resvs[body[:16]]
+                if self.resvs
+                else spec.Lsp.of(spec.Seen(data)).resv(
+                    C, 16, rro=[spec.recorded(C), spec.metric(spec.LATENCY, 9000)]
+                ),
+            )
         elif data[1] == spec.RESV:
             self.up.add(body[:16])
         elif data[1] == spec.HELLO and self.hellos is not None and body[3] == 1:
             self.hellos += [time.monotonic()] * (raw is self.a)
-            self.say(raw, spec.message(spec.HELLO, spec.obj(22, 2, b"\0\0\0\1" + body[4:8]), ttl=1, flags=self.flags))
+            self.say(
+                raw,
+                spec.message(
+                    spec.HELLO, spec.obj(22, 2, b"\0\0\0\1" + body[4:8]), ttl=1, flags=self.flags
+                ),
+            )
 
     def hold(self, seconds):
         """Refresh every LSP each 30 s, spread evenly. Returns the transit's CPU seconds."""
@@ -172,7 +244,14 @@ class Neighbors:
                 if self.flags:
                     numbers = range(at + 1, min(at + step, len(resvs)) + 1)
                     for raw in self.a, self.c:
-                        self.say(raw, spec.message(spec.SREFRESH, spec.obj(25, 1, struct.pack(f"!I{len(numbers)}I", 1, *numbers)), flags=1))
+                        self.say(
+                            raw,
+                            spec.message(
+                                spec.SREFRESH,
+                                spec.obj(25, 1, struct.pack(f"!I{len(numbers)}I", 1, *numbers)),
+                                flags=1,
+                            ),
+                        )
                 else:
                     self.a.sendto(self.paths[at], (B_IN, 0))
                     self.say(self.c, resvs[at])

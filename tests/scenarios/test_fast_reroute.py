@@ -185,3 +185,40 @@ def test_an_ipv6_lsp_is_protected():
     )
     net.set_link("b", "c", up=False)
     assert net.outage("a", "2001:db8:99::1", 200) == 0
+
+
+@pytest.mark.parametrize("protect", ["link", "node"])
+def test_no_bypass_rides_on_a_tunnel_that_could_fail_with_it(protect):
+    net = Network(*LINKS)
+    net["b"].add_tunnel("fa", to="d", path=list("cd"), te_link=True, protect=protect)
+    net.run(1)
+    net["a"].add_tunnel("t", to="e", path=PINNED, protect="node", prefixes=TARGET)
+    net.run(1)
+    net.set_link("b", "c", up=False)
+    assert net.outage("a", TARGET, 20) == 0 and net["b"].tunnel("fa")["state"] == "up"
+
+
+def test_keys_on_every_link_and_a_parallel_unnumbered_link_do_not_stop_a_repair():
+    keyed = {
+        "interfaces": {
+            f"eth{n}": {"authentication": {"keys": {"id": 1, "secret": "s"}}} for n in (1, 2, 3)
+        }
+    }
+    for unnumbered in True, False:
+        links = (
+            link("a-b"),
+            link("b-c", unnumbered=unnumbered),
+            link("b-c", te=50, unnumbered=unnumbered),
+            link("c-e"),
+        )
+        net = Network(*links, **dict.fromkeys("abce", keyed))
+        net["a"].add_tunnel(
+            "t",
+            to="e",
+            path=["b", "192.0.2.3%1" if unnumbered else "198.51.2.2"],
+            protect="link",
+            prefixes=TARGET,
+        )
+        net.run(2)
+        net.set_link("b", "eth2", up=False)
+        assert net.outage("a", TARGET, 300) == 0 and len(net["c"].show("sessions", "t")) == 1

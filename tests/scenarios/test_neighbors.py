@@ -5,6 +5,8 @@ import struct
 
 import pytest
 
+from rsvpd.signaling.events import PacketReceived
+from rsvpd.wire.ip import Datagram
 from tests.scenarios.test_foreign_routers import B_IN, LSP, THROUGH, TO_B, A, C, between
 from tests.support import spec
 from tests.support.networks import Network, chain, link
@@ -283,3 +285,34 @@ def test_a_legacy_peer_has_keys_of_its_own(server, secret, found):
     net.run(9)
     assert set(net.drops(server)) == (set() if found else {"bad-signature"})
     assert not found or len(net.sent("a", "b", 240)) == 1
+
+
+def test_a_replay_changes_nothing_from_another_address_or_after_a_restart():
+    net = Network(
+        link("a-b", addresses=[f"{A}/24", f"{B_IN}/24"]), b={"authentication": KEYS}
+    ).play("a")
+    path = signed(TO_B.path(A, strict(B_IN)), 5)
+    net.say("a", "b", path, signed(TO_B.path_tear(A), 6))
+    net["b"].handle(
+        PacketReceived("eth1", Datagram(0xC6330163, 0xC6330102, spec.message(BUNDLE, path)))
+    )
+    net.run(2)
+    assert not net["b"].show("sessions")
+    net["b"].stop(crash=True)
+    net["b"].start()
+    net.say("a", "b", path)
+    assert not net["b"].show("sessions") and net.drops("b") == {"replayed": 1}
+
+
+def test_hellos_that_are_not_the_neighbours_own_to_us_cost_no_lsp():
+    net = up(chain())
+    net.say("a", "b", hello(77, 88))  # it answers somebody else
+    net["b"].handle(PacketReceived("eth1", Datagram(0xCB007109, 0xC0000202, hello(5), 1)))
+    net.run(60)
+    assert net.story("a") == ["up"]
+
+
+def test_a_router_id_may_be_the_address_of_a_link():
+    net = up(chain(b={"router-id": "198.51.1.2"}))
+    net.run(30)
+    assert net.story("a") == ["up"] and {it["hello"] for it in net["b"].show("neighbors")} == {"up"}

@@ -90,7 +90,8 @@ def test_hops_with_their_subnets_length_are_hosts():
 @pytest.mark.parametrize(
     ("objects", "said"),
     [
-        ([obj(ERO, spec.loose(D))], "starts at d (192.0.2.4), which is no neighbour"),
+        ([route(D)], "starts at d (192.0.2.4), which is no neighbour"),
+        ([obj(ERO, spec.loose(D))], "pce gave no route, only the end as a loose hop"),
         ([route(BY_B[0])], "ends at b"),
         ([route(*BY_B[:2], "198.51.2.1", *BY_B[1:])], "loops"),
         ([route(*BY_B), metric(12, 40_001.0)], "has latency 40.001 ms, against latency ≤ 40 ms"),
@@ -108,6 +109,13 @@ def test_a_bad_or_negative_answer_is_told_in_words_and_never_signalled(objects, 
     pce = server(tunnels={"t": TUNNEL})
     answer(pce, *objects)
     assert said in pce.net["a"].tunnel("t")["error"]["text"] and not pce.net.sent()
+
+
+def test_only_the_end_as_a_loose_hop_is_no_answer_so_it_falls_back():
+    pce = server(tunnels={"t": TUNNEL | {"fallback": "local"}})
+    answer(pce, obj(ERO, spec.loose(D)))
+    pce.net.run(1)
+    assert pce.net["a"].tunnel("t")["state"] == "up"
 
 
 def test_it_backs_off_after_no_path():

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support import spec
-from tests.support.networks import BY_BORDER, chain, plain, two_areas
+from tests.support.networks import BY_BORDER, Network, chain, link, plain, two_areas
 
 NEAR, FAR = "203.0.113.1", "203.0.113.9"
 TRADING = {
@@ -89,7 +89,10 @@ def test_what_does_not_come_back_is_removed():
     assert net["c"].forwarding
     net.run(181)
     assert net.is_empty() and not any(
-        table for router in net.routers.values() for table in router.stored.values()
+        table
+        for router in net.routers.values()
+        for name, table in router.stored.items()
+        if name != "life"
     )
 
 
@@ -127,3 +130,53 @@ def test_a_stored_tunnel_that_no_longer_loads_is_reported_and_kept():
         '"pce" is not under servers' in net["a"].reports[-1].text
         and "t" in net["a"].stored["tunnels"]
     )
+
+
+def test_an_egress_that_has_no_label_to_store_recovers_too():
+    net = running(two_areas())
+    net["f"].stop(crash=True, keep_forwarding=True)
+    net["f"].start()
+    net.run(5)
+    assert net.story("a") == ["up"] and net["f"].show("sessions")
+
+
+@pytest.mark.parametrize("name", "bd")
+@pytest.mark.parametrize("loose", [True, False])
+def test_an_lsp_nested_in_a_tunnel_survives_a_restart_of_either_end(name, loose):
+    net = Network(link("a-b"), link("b-c", "10ms"), link("c-d", "10ms"), link("d-e"))
+    net["b"].add_tunnel("fa", to="d", te_link=True)
+    net.run(1)
+    (far,) = [it["remote"] for it in net["b"].show("topology") if it["source"] == "tunnel"]
+    net["a"].add_tunnel("t", to="e", path=["b"] + [far] * (not loose), prefixes=FAR)
+    net.run(3)
+    net[name].stop(crash=True, keep_forwarding=True)
+    net[name].start()
+    assert (
+        net.outage("a", FAR, 200) == 0
+        and net.story("a") == ["up"]
+        and net.route("a") == list("bde")
+    )
+
+
+def test_a_head_end_waits_for_its_topology():
+    net = running(two_areas())
+    before, head = labels(net), net["a"]
+    head.stop(crash=True, keep_forwarding=True)
+    head.read_topology = lambda: None
+    head.start()
+    dark = net.outage("a", FAR, 10)
+    del head.read_topology
+    head.read_topology()
+    assert dark + net.outage("a", FAR, 5) == 0 and labels(net) == before
+
+
+def test_a_route_back_whose_lsp_does_not_return_is_removed():
+    net = running(
+        two_areas(f={"incoming": {"t": {"from": "a", "prefixes": NEAR}}}), bidirectional=True
+    )
+    net["f"].stop(crash=True, keep_forwarding=True)
+    net["a"].ask("tunnel-delete", name="t")
+    net.run(1)
+    net["f"].start()
+    net.run(181)
+    assert net.is_empty()

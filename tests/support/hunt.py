@@ -78,9 +78,12 @@ class Day:
             net[head].ask("tunnel-delete", name=name)
         net.run(200)
         assert net.is_empty(), "something is left after teardown"
-        assert not any(table for it in net.routers.values() for table in it.stored.values()), (
-            "something is left in a store"
-        )
+        assert not any(
+            table
+            for it in net.routers.values()
+            for name, table in it.stored.items()
+            if name != "life"
+        ), "something is left in a store"
 
     def _running(self):
         return self.dice.choice([name for name in self.names if self.net[name].running])

@@ -10,6 +10,7 @@ An OF or MB follows a hop and governs the route to that hop.
 import math
 import struct
 from collections.abc import Iterable
+from functools import lru_cache
 
 from rsvpd.metrics import Bound, Metric
 from rsvpd.route import Exclusion, Hop
@@ -66,6 +67,7 @@ def read_route(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, ...]:
     return tuple(hops)
 
 
+@lru_cache(maxsize=4096)
 def take_hop(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, tuple[bytes, ...]]:
     """Read the first hop with its OF and MBs. Later subobjects are returned unread."""
     extensions = codes.objective_function, codes.metric_bound

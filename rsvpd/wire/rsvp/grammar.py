@@ -5,11 +5,11 @@ deserves an error (RFC 2205 appendix B). It reads everything before any state is
 """
 
 from collections.abc import Iterable, Set
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from rsvpd.address import Address, is_ipv6, unnumbered
+from rsvpd.address import Address, unnumbered
 from rsvpd.route import Exclusion
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.malformed import Malformed
@@ -24,29 +24,23 @@ from rsvpd.wire.rsvp.errors import (
 )
 from rsvpd.wire.rsvp.exclude_route import read_exclusion
 from rsvpd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
-from rsvpd.wire.rsvp.message import Message, type_name
+from rsvpd.wire.rsvp.message import Message, MessageType, split, type_name
 from rsvpd.wire.rsvp.objects import (
     REGISTRY,
     Class,
-    ExcludeRoute,
-    ExplicitRoute,
     FastReroute,
-    FilterSpec,
-    Label,
     LabelRequest,
     LspAttributes,
     LspRequiredAttributes,
     Object,
-    RecordRoute,
     ResvConfirm,
     RsvpHop,
     SenderTemplate,
     Session,
     SessionAttribute,
     Style,
-    TimeValues,
     TunnelInterfaceId,
-    UpstreamLabel,
+    decoded,
 )
 
 T = TypeVar("T", bound=Object)
@@ -65,10 +59,49 @@ _FOR_ONE_HOP = frozenset(
     )
 )
 MOST_SUBOBJECTS = 512
+_UNDERSTOOD = frozenset(map(bytes, REGISTRY))
+_PASSING = frozenset(
+    it for it in range(256) if (it not in _FOR_ONE_HOP if it in _KNOWN else it >= 0b1100_0000)
+)
+_PASSENGERS = frozenset((Class.POLICY_DATA, *range(0b1100_0000, 256)))
+_IN_PATH = (
+    Class.SESSION,
+    Class.SENDER_TEMPLATE,
+    Class.RSVP_HOP,
+    Class.TIME_VALUES,
+    Class.LABEL_REQUEST,
+    Class.SENDER_TSPEC,
+)
+_READ_IN_PATH = frozenset(
+    (
+        *_IN_PATH,
+        Class.SESSION_ATTRIBUTE,
+        Class.EXPLICIT_ROUTE,
+        Class.RECORD_ROUTE,
+        Class.ADSPEC,
+        Class.LSP_ATTRIBUTES,
+        Class.LSP_REQUIRED_ATTRIBUTES,
+        Class.UPSTREAM_LABEL,
+        Class.EXCLUDE_ROUTE,
+        Class.FAST_REROUTE,
+    )
+)
+_IN_RESV = Class.SESSION, Class.RSVP_HOP, Class.TIME_VALUES, Class.STYLE
+_READ_IN_RESV = frozenset((*_IN_RESV, Class.RESV_CONFIRM))
+_LINK_END, _FLOWSPEC, _FILTER_SPEC, _LABEL, _RECORD_ROUTE = map(
+    int,
+    (
+        Class.LSP_TUNNEL_INTERFACE_ID,
+        Class.FLOWSPEC,
+        Class.FILTER_SPEC,
+        Class.LABEL,
+        Class.RECORD_ROUTE,
+    ),
+)
 _NO_ATTRIBUTE = SessionAttribute()
 
 
-class LspKey(NamedTuple):
+class LspKey(Struct, frozen=True, gc=False):
     session: Session
     sender: Address
     lsp_id: int
@@ -89,7 +122,8 @@ def required(message: Message, kind: type[T]) -> T:
 def _decode(raw: bytes, kind: type[T]) -> T:
     if raw[3] not in kind.C_TYPES:
         raise _unknown(Code.UNKNOWN_C_TYPE, raw)
-    return kind.decode(raw)
+    value: T = decoded(raw)
+    return value
 
 
 def _missing(message: Message, object_class: Class) -> Malformed:
@@ -103,6 +137,8 @@ def _unknown(code: Code, raw: bytes) -> Refusal:
 
 def check_classes(message: Message, also: Set[tuple[int, int]] = frozenset()) -> None:
     """Refuse what RFC 2205 3.10 says must be understood. `also` are classes with their C-Types."""
+    if _UNDERSTOOD.issuperset([raw[2:4] for raw in message.objects]):
+        return
     for raw in message.objects:
         if also and any(raw[2] == number for number, _ in also):
             if (raw[2], raw[3]) not in also:
@@ -116,16 +152,12 @@ def check_classes(message: Message, also: Set[tuple[int, int]] = frozenset()) ->
 
 def passes_on(raw: bytes) -> bool:
     """Whether an object may appear in the message that results from the one it came in."""
-    if raw[2] in _KNOWN:
-        return raw[2] not in _FOR_ONE_HOP
-    return raw[2] >= 0b1100_0000
+    return raw[2] in _PASSING
 
 
 def passengers(message: Message) -> tuple[bytes, ...]:
     """The objects that a router carries on unread when it builds a new message."""
-    return tuple(
-        raw for raw in message.objects if raw[2] >= 0b1100_0000 or raw[2] == Class.POLICY_DATA
-    )
+    return tuple([raw for raw in message.objects if raw[2] in _PASSENGERS])
 
 
 def sender_key(message: Message) -> LspKey:
@@ -136,23 +168,29 @@ def sender_key(message: Message) -> LspKey:
 
 def link_end_in(objects: Iterable[bytes]) -> Address | None:
     for raw in objects:
-        if raw[2] == Class.LSP_TUNNEL_INTERFACE_ID and (raw[3], len(raw)) == (1, 12):
+        if raw[2] == _LINK_END and (raw[3], len(raw)) == (1, 12):
             named = TunnelInterfaceId.decode(raw)
             return unnumbered(named.address, named.interface_id)
     return None
 
 
-def _refresh_interval(message: Message) -> int:
-    interval = required(message, TimeValues).refresh_ms * MILLISECOND
-    if not interval:
+def _read(message: Message, needed: tuple[Class, ...], wanted: Set[int]) -> dict[int, Any]:
+    """The first object of each wanted class, as a value."""
+    check_classes(message)
+    found = {raw[2]: decoded(raw) for raw in reversed(message.objects) if raw[2] in wanted}
+    for object_class in needed:
+        if object_class not in found:
+            raise _missing(message, object_class)
+    if not found[Class.TIME_VALUES].refresh_ms:
         raise Malformed("bad-object", "TIME_VALUES has a refresh period of 0")
-    return interval
+    return found
 
 
 class Path(Struct, frozen=True, gc=False):
     """A Path message (RFC 3209 3.1)."""
 
-    message: Message
+    body: bytes
+    ttl: int
     key: LspKey
     previous_hop: RsvpHop
     refresh_interval: int
@@ -168,48 +206,58 @@ class Path(Struct, frozen=True, gc=False):
     exclusions: tuple[Exclusion, ...]
     fast_reroute: FastReroute | None
     link_end: Address | None  # the ingress's, if the LSP is to be a link
+    bidirectional: bool
+    protected: bool
 
     @property
-    def bidirectional(self) -> bool:
-        return self.upstream_label is not None
-
-    @property
-    def protected(self) -> bool:
-        return bool(self.fast_reroute or self.attribute.flags & SessionAttribute.LOCAL_PROTECTION)
+    def message(self) -> Message:
+        return Message(MessageType.Path, split(self.body), self.ttl)
 
     @property
     def shared(self) -> bool:
         return bool(self.attribute.flags & SessionAttribute.SE_STYLE)
 
     @classmethod
-    def read(cls, message: Message) -> "Path":
-        check_classes(message)
-        ero, rro = optional(message, ExplicitRoute), optional(message, RecordRoute)
-        xro, upstream = optional(message, ExcludeRoute), optional(message, UpstreamLabel)
+    def read(cls, message: Message, body: bytes | None = None) -> "Path":
+        """`body` is its objects, if they are joined already."""
+        found = _read(message, _IN_PATH, _READ_IN_PATH)
+        ero, rro, xro = (
+            found.get(Class.EXPLICIT_ROUTE),
+            found.get(Class.RECORD_ROUTE),
+            found.get(Class.EXCLUDE_ROUTE),
+        )
         for route, error in (ero, BAD_ERO), (xro, XRO_TOO_COMPLEX):
             if route and len(route.subobjects) > MOST_SUBOBJECTS:
                 raise Refusal(
                     error, f"its {route.CLASS.name} has over {MOST_SUBOBJECTS} subobjects"
                 )
-        path = cls(
-            message,
-            sender_key(message),
-            required(message, RsvpHop),
-            _refresh_interval(message),
-            required(message, LabelRequest),
-            required(message, SenderTspec),
-            optional(message, SessionAttribute) or _NO_ATTRIBUTE,
-            None if ero is None else ero.subobjects,
-            None if rro is None else rro.subobjects,
-            optional(message, Adspec),
-            optional(message, LspAttributes),
-            optional(message, LspRequiredAttributes),
-            upstream.label if upstream else None,
-            tuple(filter(None, map(read_exclusion, xro.subobjects))) if xro else (),
-            optional(message, FastReroute),
-            link_end_in(message.objects),
+        sender, upstream = found[Class.SENDER_TEMPLATE], found.get(Class.UPSTREAM_LABEL)
+        attribute, fast_reroute = (
+            found.get(Class.SESSION_ATTRIBUTE, _NO_ATTRIBUTE),
+            found.get(Class.FAST_REROUTE),
         )
-        if is_ipv6(path.key.sender) != is_ipv6(path.key.session.destination):
+        path = cls(
+            body or b"".join(message.objects),
+            message.ttl,
+            LspKey(found[Class.SESSION], sender.address, sender.lsp_id),
+            found[Class.RSVP_HOP],
+            found[Class.TIME_VALUES].refresh_ms * MILLISECOND,
+            found[Class.LABEL_REQUEST],
+            found[Class.SENDER_TSPEC],
+            attribute,
+            ero and ero.subobjects,
+            rro and rro.subobjects,
+            found.get(Class.ADSPEC),
+            found.get(Class.LSP_ATTRIBUTES),
+            found.get(Class.LSP_REQUIRED_ATTRIBUTES),
+            upstream and upstream.label,
+            tuple(filter(None, map(read_exclusion, xro.subobjects))) if xro else (),
+            fast_reroute,
+            link_end_in(message.objects),
+            upstream is not None,
+            bool(fast_reroute or attribute.flags & SessionAttribute.LOCAL_PROTECTION),
+        )
+        if (sender.address ^ path.key.session.destination) >> 128:
             raise Malformed("bad-object", "SESSION and SENDER_TEMPLATE are of different families")
         if not path.tspec.sound:
             raise Refusal(BAD_TSPEC, f"the SENDER_TSPEC has a rate of {path.tspec.rate}")
@@ -225,21 +273,24 @@ class Flow(Struct, gc=False):
     record_route: tuple[bytes, ...] | None = None
 
 
-def read_flows(message: Message) -> list[Flow]:
-    """A FLOWSPEC holds for the filters after it; a LABEL and an RRO for the filter before."""
-    session = required(message, Session)
+def read_flows(message: Message, session: Session | None = None) -> list[Flow]:
+    """A FLOWSPEC holds for the filters after it; a LABEL and an RRO for the filter before.
+
+    `check_classes` must have passed it.
+    """
+    session = session or required(message, Session)
     flows: list[Flow] = []
     flowspec = None
     for raw in message.objects:
-        if raw[2] == Class.FLOWSPEC:
-            flowspec = _decode(raw, Flowspec)
-        elif raw[2] == Class.FILTER_SPEC:
-            sender = _decode(raw, FilterSpec)
+        if (number := raw[2]) == _FLOWSPEC:
+            flowspec = decoded(raw)
+        elif number == _FILTER_SPEC:
+            sender = decoded(raw)
             flows.append(Flow(LspKey(session, sender.address, sender.lsp_id), flowspec))
-        elif flows and raw[2] == Class.LABEL and flows[-1].label is None:
-            flows[-1].label = _decode(raw, Label).label
-        elif flows and raw[2] == Class.RECORD_ROUTE and flows[-1].record_route is None:
-            flows[-1].record_route = _decode(raw, RecordRoute).subobjects
+        elif number == _LABEL and flows and flows[-1].label is None:
+            flows[-1].label = decoded(raw).label
+        elif number == _RECORD_ROUTE and flows and flows[-1].record_route is None:
+            flows[-1].record_route = decoded(raw).subobjects
     if not flows:
         raise _missing(message, Class.FILTER_SPEC)
     return flows
@@ -265,14 +316,14 @@ class Resv(Struct, frozen=True, gc=False):
 
     @classmethod
     def read(cls, message: Message) -> "Resv":
-        check_classes(message)
-        hop, interval = required(message, RsvpHop), _refresh_interval(message)
-        style = required(message, Style).options & 0b11111
+        found = _read(message, _IN_RESV, _READ_IN_RESV)
+        hop, interval = found[Class.RSVP_HOP], found[Class.TIME_VALUES].refresh_ms * MILLISECOND
+        style = found[Class.STYLE].options & 0b11111
         if style not in (Style.FF, Style.SE):
             raise Refusal(Error(Code.UNKNOWN_STYLE), f"style {style:#x} is neither FF nor SE")
         reservations = {}
         carried = passengers(message)
-        for flow in read_flows(message):
+        for flow in read_flows(message, found[Class.SESSION]):
             if flow.flowspec is None or flow.label is None:
                 raise _missing(message, Class.LABEL if flow.flowspec else Class.FLOWSPEC)
             if not flow.flowspec.sound:
@@ -280,4 +331,4 @@ class Resv(Struct, frozen=True, gc=False):
             reservations[flow.key] = Reservation(
                 style, flow.flowspec, flow.label, flow.record_route, carried
             )
-        return cls(hop, interval, optional(message, ResvConfirm), reservations)
+        return cls(hop, interval, found.get(Class.RESV_CONFIRM), reservations)

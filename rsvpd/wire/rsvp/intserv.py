@@ -138,24 +138,30 @@ class Adspec(Object, frozen=True):
 
     def across(self, bandwidth: int | None, latency: int | None, mtu: int) -> "Adspec":
         """Compose one more link into it, by the rules of RFC 2215."""
-        raw = bytearray(self.raw)
-        rate = math.inf if bandwidth is None else bandwidth / 8
-        delay = _INDETERMINATE if latency is None else latency
-        for start, parameters in _fragments(self.raw):
-            if raw[start] not in (GENERAL, CONTROLLED_LOAD, NULL_SERVICE):
-                raw[start + 1] |= _BREAK_BIT
-                continue
-            for parameter, offset in parameters.items():
-                (word,) = _WORD.unpack_from(raw, offset)
-                if parameter == _HOP_COUNT:
-                    _WORD.pack_into(raw, offset, min(word + 1, 255))
-                elif parameter == _BANDWIDTH:
-                    _FLOAT.pack_into(raw, offset, min(rate, *_FLOAT.unpack_from(raw, offset)))
-                elif parameter == _LATENCY:
-                    _WORD.pack_into(raw, offset, min(word + delay, _INDETERMINATE))
-                elif parameter == _MTU:
-                    _WORD.pack_into(raw, offset, min(word, mtu))
-        return Adspec(bytes(raw))
+        compose = _composed if len(self.raw) <= 256 else _composed.__wrapped__
+        return compose(self, bandwidth, latency, mtu)
+
+
+@lru_cache(maxsize=4096)
+def _composed(adspec: Adspec, bandwidth: int | None, latency: int | None, mtu: int) -> Adspec:
+    raw = bytearray(adspec.raw)
+    rate = math.inf if bandwidth is None else bandwidth / 8
+    delay = _INDETERMINATE if latency is None else latency
+    for start, parameters in _fragments(adspec.raw):
+        if raw[start] not in (GENERAL, CONTROLLED_LOAD, NULL_SERVICE):
+            raw[start + 1] |= _BREAK_BIT
+            continue
+        for parameter, offset in parameters.items():
+            (word,) = _WORD.unpack_from(raw, offset)
+            if parameter == _HOP_COUNT:
+                _WORD.pack_into(raw, offset, min(word + 1, 255))
+            elif parameter == _BANDWIDTH:
+                _FLOAT.pack_into(raw, offset, min(rate, *_FLOAT.unpack_from(raw, offset)))
+            elif parameter == _LATENCY:
+                _WORD.pack_into(raw, offset, min(word + delay, _INDETERMINATE))
+            elif parameter == _MTU:
+                _WORD.pack_into(raw, offset, min(word, mtu))
+    return Adspec(bytes(raw))
 
 
 Adspec.EMPTY = Adspec(

@@ -9,6 +9,7 @@ X is 0 in an ERO, the flags in an RRO, and the attribute in an XRO.
 """
 
 import struct
+from functools import lru_cache
 
 from rsvpd.address import (
     Prefix,
@@ -38,6 +39,7 @@ def encode_node(node: Prefix, loose: bool = False, flags: int = 0, attribute: in
     return bytes((first | kind, 4 + len(octets), *octets, node.length, flags | attribute))
 
 
+@lru_cache(maxsize=8192)
 def node_of(subobject: bytes) -> Prefix | None:
     """The abstract node that a subobject names, if it is sound."""
     form = subobject[0] & ~LOOSE, len(subobject)

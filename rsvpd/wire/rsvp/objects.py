@@ -2,7 +2,8 @@
 
 import struct
 from enum import IntEnum
-from typing import ClassVar, Self
+from functools import lru_cache
+from typing import Any, ClassVar, Self
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -66,11 +67,16 @@ class Class(IntEnum):
     EXCLUDE_ROUTE = 232
 
 
+_UNIQUE = frozenset(
+    map(int, (Class.SESSION, Class.SESSION_ATTRIBUTE, Class.LABEL, Class.RECORD_ROUTE))
+)
+_LONGEST_SHARED = 256
+_FRAME = struct.Struct("!HBB").pack
 REGISTRY: dict[tuple[int, int], type["Object"]] = {}
 
 
 def frame(object_class: int, c_type: int, body: bytes) -> bytes:
-    return struct.pack("!HBB", 4 + len(body), object_class, c_type) + body
+    return _FRAME(4 + len(body), object_class, c_type) + body
 
 
 def bad_object(raw: bytes, problem: str) -> Malformed:
@@ -102,13 +108,30 @@ class Object(Struct, frozen=True, gc=False):
 
     def encode(self) -> bytes:
         fields = astuple(self)
-        if self.WIDE and is_ipv6(fields[0]):
+        if self.WIDE and fields[0] >> 128:
             packed = (pack_address(it) if is_ipv6(it) else it for it in fields)
             return frame(self.CLASS, self.C_TYPES[1], self.WIDE.pack(*packed))
         return frame(self.CLASS, self.C_TYPES[0], self.LAYOUT.pack(*fields))
 
 
-class Session(Object, frozen=True):
+def decoded(raw: bytes) -> Any:
+    """Of a registered class and C-Type. Most objects recur, and LSPs then share one value."""
+    recurs = raw[2] not in _UNIQUE and len(raw) <= _LONGEST_SHARED
+    return _shared(raw) if recurs else REGISTRY[raw[2], raw[3]].decode(raw)
+
+
+@lru_cache(maxsize=4096)
+def _shared(raw: bytes) -> Object:
+    return REGISTRY[raw[2], raw[3]].decode(raw)
+
+
+@lru_cache(maxsize=4096)
+def encoded(value: Object) -> bytes:
+    """For objects that recur."""
+    return value.encode()
+
+
+class Session(Object, frozen=True, cache_hash=True):
     CLASS, C_TYPES = Class.SESSION, (7, 8)
     LAYOUT, WIDE = struct.Struct("!IHHI"), struct.Struct("!16sHH16s")
     destination: Address
@@ -409,6 +432,11 @@ class ExcludeRoute(ExplicitRoute, frozen=True):
     CLASS = Class.EXCLUDE_ROUTE
 
 
+@lru_cache(maxsize=8192)
+def _interned(subobject: bytes) -> bytes:
+    return subobject
+
+
 def split_subobjects(raw: bytes) -> tuple[bytes, ...]:
     subobjects = []
     offset = 4
@@ -416,6 +444,6 @@ def split_subobjects(raw: bytes) -> tuple[bytes, ...]:
         length = raw[offset + 1]
         if length < 4 or length % 4 or offset + length > len(raw):
             raise Malformed("bad-object", f"a route has a subobject of length {length}")
-        subobjects.append(raw[offset : offset + length])
+        subobjects.append(_interned(raw[offset : offset + length]))
         offset += length
     return tuple(subobjects)

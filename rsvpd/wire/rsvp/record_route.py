@@ -9,6 +9,7 @@ microseconds. A metric or label belongs to the address before it.
 """
 
 import struct
+from functools import lru_cache
 
 from msgspec import Struct, field
 
@@ -59,19 +60,28 @@ class RecordedHop(Struct):
 
     def encode(self, codes: CodePoints, generalized: bool = False) -> tuple[bytes, ...]:
         assert self.address is not None
-        subobjects = [encode_node(Prefix.host(self.address), flags=self.flags)]
-        for metric, sample in self.metrics.items():
-            words = [
-                it.word(metric).to_bytes(4) for it in (sample, self.upstream.get(metric)) if it
-            ]
-            subobjects.append(
-                bytes((codes.subobject(metric), 4 + 4 * len(words), 0, 0)) + b"".join(words)
-            )
+        samples = tuple(
+            [(metric, it, self.upstream.get(metric)) for metric, it in self.metrics.items()]
+        )
+        subobjects = _unlabelled(self.address, self.flags, samples, codes)
         if self.label is not None:
-            subobjects.append(
-                struct.pack("!BBBBI", LABEL, 8, _GLOBAL_LABEL, 1 + generalized, self.label)
-            )
-        return tuple(subobjects)
+            label = struct.pack("!BBBBI", LABEL, 8, _GLOBAL_LABEL, 1 + generalized, self.label)
+            return (*subobjects, label)
+        return subobjects
+
+
+@lru_cache(maxsize=4096)
+def _unlabelled(
+    address: Address,
+    flags: int,
+    samples: tuple[tuple[Recorded, Sample, Sample | None], ...],
+    codes: CodePoints,
+) -> tuple[bytes, ...]:
+    subobjects = [encode_node(Prefix.host(address), flags=flags)]
+    for metric, *both_ways in samples:
+        words = b"".join(it.word(metric).to_bytes(4) for it in both_ways if it)
+        subobjects.append(bytes((codes.subobject(metric), 4 + len(words), 0, 0)) + words)
+    return tuple(subobjects)
 
 
 def flags_of(subobject: bytes) -> int:

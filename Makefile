@@ -1,15 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SUITES := $(sort $(patsubst %/,%,$(dir $(wildcard tests/*/test_*.py)))) $(wildcard tests/test_*.py)
 
-.PHONY: demo test test-containers lint bench clean
+.PHONY: demo test test-containers lint bench soak fuzz compiled clean
 
 demo: $(VENV)/.run
 	@$(BIN)/rsvpd demo
 
-test: lint
+test: lint compiled
 	@tests/install-tools
+ifdef ARGS
 	$(BIN)/pytest $(ARGS)
+else
+	@# The emulated machine takes every CPU, so beside it go only tests that wait for no clock.
+	$(BIN)/pytest -n 2 --dist worksteal tests/kernel $(filter-out %/kernel %/system,$(SUITES))
+	$(BIN)/pytest -n 2 --dist loadfile tests/system
+endif
 
 test-containers: $(VENV)/.test
 	@tests/install-tools containers
@@ -21,8 +28,18 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.test
+bench: $(VENV)/.bench compiled
 	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+soak: $(VENV)/.test
+	$(BIN)/python -m tests.support.hunt $(or $(ARGS),1 10000)
+
+fuzz: $(VENV)/.fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+# Hundreds of daemons start, some in a machine that cannot write here.
+compiled: $(VENV)/.test
+	@$(BIN)/python -m compileall -q rsvpd plugins tests
 
 clean:
 	rm -rf $(VENV) .cache .hypothesis .*_cache dist
@@ -41,3 +58,7 @@ $(VENV)/.test: pyproject.toml | $(BIN)/pip
 	@echo "Installing rsvpd and its test tools into $(VENV)"
 	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[test]'
 	@touch $@ $(VENV)/.run
+
+$(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.test
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@

@@ -118,6 +118,10 @@ class TopologySource(ABC):
         """The topology, if it can be had at once. Raise `ConfigError` to refuse a configuration."""
         return None
 
+    async def check_host(self) -> None:
+        """For `rsvpd doctor`: raise `Unavailable("what is wrong; how to mend it")`."""
+        return
+
     @abstractmethod
     async def watch(self, publish: Callable[[Topology], None]) -> None:
         """Publish the whole topology each time it changes, until cancelled."""

@@ -22,11 +22,14 @@ from rsvpd.plugin import (
     Link,
     Topology,
     TopologySource,
+    Unavailable,
+    format_address,
     load_network,
     parse_address,
     read_options,
 )
 from rsvpd_frr.reader import DAEMONS, Reader
+from rsvpd_frr.vty import Silent, connected
 from rsvpd_frr.writer import Writer
 
 _SECOND = 1_000_000
@@ -66,6 +69,28 @@ class FrrTopology(TopologySource):
         ]
         self._given = _given_names(self._options.names, context.folder)
         self._waiting = False
+
+    async def check_host(self) -> None:
+        folder, protocol = self.context.folder / self._options.vty_dir, self._options.protocol
+        daemons = [it for key, it in DAEMONS.items() if protocol in ("auto", key)]
+        configurations, silences = [], []
+        for daemon in daemons:
+            try:
+                async with connected(folder, daemon) as vty:
+                    configurations.append(await vty.ask("show running-config"))
+            except Silent as silence:
+                silences.append(str(silence))
+        if not configurations:
+            remedy = (
+                f"turn on {' or '.join(daemons)} in /etc/frr/daemons, and be in the group frrvty"
+            )
+            raise Unavailable(f"FRR does not answer: {silences[0]}; {remedy}")
+        own = format_address(self.context.router_id) if self.context.router_id else None
+        for line in "mpls-te on", *([f"mpls-te router-address {own}"] if own else []):
+            if not any(f" {line}\n" in it for it in configurations):
+                raise Unavailable(
+                    f"FRR's IGP lacks `{line}`; add it under `router ospf` or `router isis`"
+                )
 
     async def watch(self, publish: Callable[[Topology], None]) -> None:
         changed = partial(self._changed, publish)

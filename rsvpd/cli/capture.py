@@ -19,6 +19,7 @@ from rsvpd.wire.pcep.message import PORT, MessageType, first_length
 
 _IP = dpkt.ip.IP, dpkt.ip6.IP6
 _FRAGMENT_HEADER = 44
+_SECTION, _LONGEST_BLOCK = b"\n\r\r\n", 2**24
 _LINK_LAYERS = {
     0: dpkt.loopback.Loopback,
     1: dpkt.ethernet.Ethernet,
@@ -59,17 +60,21 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
         try:
             zipped = file.read(2) == b"\x1f\x8b"
             file.seek(0)
-            reader = dpkt.pcap.UniversalReader(gzip.GzipFile(fileobj=file) if zipped else file)
+            frames = _frames(gzip.GzipFile(fileobj=file) if zipped else file)
         except _DAMAGE:
             raise ConfigError(f"{path}: not a pcap or pcapng file") from None
-        if reader.datalink() not in _LINK_LAYERS:
-            raise ConfigError(f"{path}: cannot read link type {reader.datalink()}")
+        unread: set[int] = set()
         fragments: dict[object, dict[int, Any]] = {}
         flows: dict[object, _Flow] = {}
         number = 0
         try:
-            for number, (time, frame) in enumerate(reader, 1):
-                packet, vlans = _unwrap(_LINK_LAYERS[reader.datalink()], frame)
+            for number, (link_type, time, frame) in enumerate(frames, 1):
+                if link_type not in _LINK_LAYERS:
+                    if link_type not in unread:
+                        yield Captured(number, problem=f"cannot read link type {link_type}")
+                    unread.add(link_type)
+                    continue
+                packet, vlans = _unwrap(_LINK_LAYERS[link_type], frame)
                 if packet is None:
                     continue
                 ends = unpack_address(packet.src), unpack_address(packet.dst)
@@ -92,6 +97,43 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
             )
         if fragments:
             yield Captured(number, problem=f"{len(fragments)} fragmented messages lack a fragment")
+
+
+def _frames(file: Any) -> Iterator[tuple[int, float, bytes]]:
+    """Each with its link type and time."""
+    start = file.read(12)
+    file.seek(0)
+    if start[:4] == _SECTION:
+        return _pcapng(file)
+    reader = dpkt.pcap.Reader(file)
+    return ((reader.datalink(), time, frame) for time, frame in reader)
+
+
+def _pcapng(file: IO[bytes]) -> Iterator[tuple[int, float, bytes]]:
+    """dpkt's own reader takes every packet for the first interface's."""
+    order, interfaces = "<", list[tuple[int, float]]()
+    while block := file.read(12):
+        if block[:4] == _SECTION:
+            order, interfaces = "<" if block[8] == 0x4D else ">", []
+        kind, length = struct.unpack_from(f"{order}II", block)
+        block += file.read(max(min(length, _LONGEST_BLOCK) - 12, 0))
+        if len(block) != length:
+            raise EOFError
+        if kind == 1:
+            pcapng = dpkt.pcapng
+            it = (
+                pcapng.InterfaceDescriptionBlockLE
+                if order == "<"
+                else pcapng.InterfaceDescriptionBlock
+            )(block)
+            digits = next((o.data[0] for o in it.opts if o.code == pcapng.PCAPNG_OPT_IF_TSRESOL), 6)
+            interfaces.append((it.linktype, (2.0 if digits & 0x80 else 10.0) ** (digits & 0x7F)))
+        elif kind == 3:
+            yield interfaces[0][0], 0.0, block[12:-4]
+        elif kind == 6:
+            index, high, low, size = struct.unpack_from(f"{order}IIII", block, 8)
+            link_type, ticks = interfaces[index]
+            yield link_type, (high << 32 | low) / ticks, block[28 : 28 + size]
 
 
 class _Flow:

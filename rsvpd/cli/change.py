@@ -9,6 +9,7 @@ import click
 
 from rsvpd.cli import views
 from rsvpd.cli.options import (
+    completed,
     goal_of,
     goal_options,
     json_option,
@@ -18,8 +19,9 @@ from rsvpd.cli.options import (
     socket_option,
     split,
 )
-from rsvpd.cli.output import print_json, say, warn
+from rsvpd.cli.output import print_json, progress, say, warn
 from rsvpd.daemon.client import ask
+from rsvpd.display.words import Row
 
 _PATIENCE_SECONDS = 2
 _WAIT_SECONDS = 40
@@ -42,13 +44,14 @@ def _hop(text: str) -> dict[str, Any]:
     }
 
 
-def _watch(socket: str, name: str, seconds: float, done: Callable[[views.Row], bool]) -> views.Row:
+def _watch(socket: str, name: str, seconds: float, done: Callable[[Row], bool]) -> Row:
     deadline = time.monotonic() + seconds
-    while True:
-        (row,) = ask(socket, "show", view="tunnels", name=name)
-        if done(row) or time.monotonic() > deadline:
-            return row
-        time.sleep(_POLL_SECONDS)
+    with progress(f"Signalling {name}"):
+        while True:
+            (row,) = ask(socket, "show", view="tunnels", name=name)
+            if done(row) or time.monotonic() > deadline:
+                return row
+            time.sleep(_POLL_SECONDS)
 
 
 @tunnel.command()
@@ -110,7 +113,7 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
 
 
 @tunnel.command()
-@click.argument("name")
+@click.argument("name", shell_complete=completed("tunnels"))
 @socket_option
 @json_option
 def delete(name: str, socket: str, as_json: bool) -> None:
@@ -123,7 +126,7 @@ def delete(name: str, socket: str, as_json: bool) -> None:
 
 
 @tunnel.command()
-@click.argument("name")
+@click.argument("name", shell_complete=completed("tunnels"))
 @socket_option
 @json_option
 def reoptimize(name: str, socket: str, as_json: bool) -> None:
@@ -132,7 +135,7 @@ def reoptimize(name: str, socket: str, as_json: bool) -> None:
     _print_outcome(_watch(socket, name, _PATIENCE_SECONDS, lambda row: not row["trying"]), as_json)
 
 
-def _print_outcome(row: views.Row, as_json: bool) -> None:
+def _print_outcome(row: Row, as_json: bool) -> None:
     if as_json:
         print_json(row)
     elif row["error"]:
@@ -149,7 +152,7 @@ def link() -> None:
 
 
 @link.command("set")
-@click.argument("interface")
+@click.argument("interface", shell_complete=completed("interfaces"))
 @click.option("--latency", metavar="TIME", help="Such as 5ms.")
 @click.option("--jitter", metavar="TIME")
 @click.option("--loss", metavar="PERCENT", help="Such as 0.1%.")
@@ -174,7 +177,7 @@ def set_values(
 
 
 @link.command()
-@click.argument("interface")
+@click.argument("interface", shell_complete=completed("interfaces"))
 @socket_option
 @json_option
 def clear(interface: str, socket: str, as_json: bool) -> None:
@@ -197,8 +200,6 @@ def _print_interface(socket: str, name: str, as_json: bool) -> None:
 def reload(socket: str, as_json: bool) -> None:
     """Apply the changed configuration file, as SIGHUP does. A bad file changes nothing."""
     (result,) = ask(socket, "reload")
-    for warning in result["warnings"]:
-        warn(warning)
     if as_json:
         print_json(result)
     else:

@@ -47,12 +47,12 @@ def _examine(file: Path) -> tuple[str, dict[str, Any], list[str]]:
         return "topology", counts, warnings
     loaded = load_configuration(file, ProcSysctls())
     counts = {"interfaces": len(loaded.config.interfaces), "tunnels": len(loaded.config.tunnels)}
-    return "configuration", counts, loaded.warnings
+    return "configuration", counts, []
 
 
 def load_lab(file: Path) -> tuple[NetworkFile, list[str]]:
     """A topology or lab with its routers' plugins checked, and what to warn of."""
-    from rsvpd.daemon.configuration import check_plugins, context_of, warnings_of
+    from rsvpd.daemon.configuration import check_plugins, context_of
     from rsvpd.daemon.sysctl import ProcSysctls
 
     network, document = load_network(file), Document(file)
@@ -61,7 +61,6 @@ def load_lab(file: Path) -> tuple[NetworkFile, list[str]]:
     for name, config in network.configs.items():
         with document.located(), under("routers", name):
             check_plugins(config, context_of(config, file, ProcSysctls()))
-        warnings += warnings_of(document, config, "routers", name)
         for interface in config.interfaces:
             if (name, interface) not in wired:
                 problem = "no link ends here; a router's links are eth1, eth2 and so on, in order"

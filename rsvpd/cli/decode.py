@@ -11,7 +11,8 @@ import click
 
 from rsvpd.address import format_address
 from rsvpd.cli.options import json_option
-from rsvpd.cli.output import print_json, say, shown
+from rsvpd.cli.output import print_json, say
+from rsvpd.display.words import shown
 from rsvpd.metrics import Metric
 from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.malformed import Malformed

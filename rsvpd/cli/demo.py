@@ -13,6 +13,7 @@ import click
 from rsvpd.cli import views
 from rsvpd.cli.output import say
 from rsvpd.config.network import load_network
+from rsvpd.display.words import Row
 from rsvpd.lab import running
 from rsvpd.lab.ping import Echo, Ping
 from rsvpd.lab.running import Lab
@@ -57,7 +58,7 @@ def demo(simulate: bool) -> None:
         _promise_kept(lab, lab if forwards and isinstance(lab, Lab) else None)
     say()
     say("Nothing is left running. To explore the same network yourself:", "bold")
-    say(f"  rsvpd lab up {DEMO_LAB}")
+    say(f"  rsvpd lab up {DEMO_LAB}", fold=False)
 
 
 def _start(stack: ExitStack, simulate: bool) -> tuple[AnyLab, bool]:
@@ -86,7 +87,7 @@ def _step(title: str) -> None:
     say()
 
 
-def _await(lab: AnyLab, router: str, name: str, ready: Callable[[views.Row], object]) -> views.Row:
+def _await(lab: AnyLab, router: str, name: str, ready: Callable[[Row], object]) -> Row:
     for _ in range(round(_PATIENCE_SECONDS / _POLL_SECONDS)):
         (tunnel,) = lab.ask(router, "show", view="tunnels", name=name)
         if ready(tunnel):
@@ -96,7 +97,7 @@ def _await(lab: AnyLab, router: str, name: str, ready: Callable[[views.Row], obj
     raise Unavailable(f"the demo has failed: {name} did not do as expected")
 
 
-def _is_up(tunnel: views.Row) -> bool:
+def _is_up(tunnel: Row) -> bool:
     return bool(tunnel["state"] == "up")
 
 
@@ -144,7 +145,7 @@ def _promise_kept(lab: AnyLab, pinged: Lab | None) -> None:
     steady = Ping(pinged, "chi", _FRA, _PING_SECONDS) if pinged else None
     lab.set_link("nyc", crossing, latency="50ms")
 
-    def has_left(tunnel: views.Row) -> bool:
+    def has_left(tunnel: Row) -> bool:
         return _is_up(tunnel) and crossing not in [hop["router"] for hop in tunnel["hops"]]
 
     seen = len(there["history"])
@@ -164,7 +165,7 @@ def _promise_kept(lab: AnyLab, pinged: Lab | None) -> None:
         _compare(echoes[-20:], there, back)
 
 
-def _compare(echoes: list[Echo], there: views.Row, back: views.Row) -> None:
+def _compare(echoes: list[Echo], there: Row, back: Row) -> None:
     round_trips = [echo.round_trip_us for echo in echoes if echo.round_trip_us]
     if not round_trips:
         raise Unavailable("the demo has failed: no ping came back")

@@ -13,9 +13,13 @@ import click
 from rsvpd.cli import views
 from rsvpd.cli.check import load_lab
 from rsvpd.cli.options import FILE, json_option, present
-from rsvpd.cli.output import columns, print_json, say, warn
+from rsvpd.cli.output import columns, print_json, progress, say, warn
 from rsvpd.config.document import Document, under
 from rsvpd.config.network import NetworkFile
+from rsvpd.config.router import DEFAULT_HTTP
+from rsvpd.config.values import parse_endpoint
+from rsvpd.daemon.client import ControlError
+from rsvpd.display.words import Row
 from rsvpd.lab.export import export_containerlab
 from rsvpd.lab.igp import check_igp
 from rsvpd.lab.running import Lab
@@ -35,6 +39,14 @@ _LINK_COLUMNS = {
 lab_option = click.option(
     "--lab", "name", envvar="RSVPD_LAB", metavar="NAME|FILE", help="Which lab, if several are up."
 )
+
+
+def _routers(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
+    try:
+        names = [it["name"] for it in Lab.find(context.params.get("name")).status()["routers"]]
+    except (Unavailable, ValueError, ControlError):
+        return []
+    return [it for it in names if it.startswith(typed) and shlex.quote(it) == it]
 
 
 @click.group()
@@ -64,14 +76,25 @@ def _load_real(file: Path) -> NetworkFile:
 @click.option(
     "--precise", is_flag=True, help="Keep up to four CPUs from idling, for truer delays in a VM."
 )
+@click.option(
+    "--http",
+    default="auto",
+    metavar="ADDRESS:PORT|off",
+    help=f"For the lab's page and metrics. [default: {DEFAULT_HTTP}, or a free port]",
+)
 @json_option
-def up(file: Path, name: str | None, foreground: bool, precise: bool, as_json: bool) -> None:
+def up(
+    file: Path, name: str | None, foreground: bool, precise: bool, http: str, as_json: bool
+) -> None:
     """Make a namespace and a real daemon for each router, and return when all are running.
 
     It needs root, or a kernel that allows user namespaces.
     """
-    _load_real(file)
-    started = Lab.up(file, name, precise=precise)
+    if http != "auto":
+        with under("--http"):
+            parse_endpoint(http)
+    with progress(f"Starting {counted(len(_load_real(file).configs), 'router')}"):
+        started = Lab.up(file, name, precise=precise, http=http)
     status = started.status()
     if as_json:
         print_json(status)
@@ -111,11 +134,13 @@ def _print_status(status: dict[str, Any]) -> None:
     say(f"The lab {status['name']} is up: {size}, delayed by {status['delay_by']}.", "bold")
     keys = {"Router": "name", "Router ID": "router_id", "PID": "pid", "Log": "log"}
     columns(status["routers"], keys, indent=2)
+    if status["page"]:
+        say(f"Its page is {status['page']}")
 
 
 @lab.command("exec", context_settings={"allow_interspersed_args": False})
 @lab_option
-@click.argument("router")
+@click.argument("router", shell_complete=_routers)
 @click.argument("command", nargs=-1, type=click.UNPROCESSED)
 def execute(name: str | None, router: str, command: tuple[str, ...]) -> None:
     """Run COMMAND, or a shell, inside ROUTER. There `rsvpd` talks to that router's daemon.
@@ -137,8 +162,8 @@ def execute(name: str | None, router: str, command: tuple[str, ...]) -> None:
 
 @lab.command("set-link")
 @lab_option
-@click.argument("router")
-@click.argument("other")
+@click.argument("router", shell_complete=_routers)
+@click.argument("other", shell_complete=_routers)
 @click.argument("state", type=click.Choice(["up", "down"]), required=False)
 @click.option("--up", "flag", flag_value="up", hidden=True)
 @click.option("--down", "flag", flag_value="down", hidden=True)
@@ -182,7 +207,8 @@ def set_link(
 def down(which: str | None, name: str | None) -> None:
     """End a lab, and whatever is running inside it."""
     running = Lab.find(which or name)
-    running.down()
+    with progress("Ending the lab"):
+        running.down()
     say(f"The lab {running.folder.path.name} is down.")
 
 
@@ -204,7 +230,7 @@ def export(file: Path, folder: Path, image: str) -> None:
     network = _load_real(file)
     written = export_containerlab(network, file, folder, image)
     say(f"Wrote {written}, and the files of {counted(len(network.configs), 'router')}.")
-    say(f"Try:  containerlab deploy --topo {shlex.quote(str(written))}")
+    say(f"Try:  containerlab deploy --topo {shlex.quote(str(written))}", fold=False)
 
 
 @lab.command()
@@ -225,9 +251,12 @@ def simulate(file: Path, duration: str, seed: int, events: bool, as_json: bool) 
     with under("--duration"):
         seconds = parse_duration(duration) / SECOND
     simulation = Simulation(_load(file), seed)
-    simulation.run(seconds)
+    with progress("Simulating") as tell:
+        for percent in range(100):
+            simulation.run(seconds / 100)
+            tell(f"{percent + 1}%")
     tunnels = {name: router.show("tunnels") for name, router in simulation.routers.items()}
-    happened: list[views.Row] = [
+    happened: list[Row] = [
         it | {"router": name} for name in tunnels for it in simulation.ask(name, "events")
     ]
     happened.sort(key=lambda event: event["time_us"])

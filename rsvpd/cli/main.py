@@ -2,33 +2,48 @@
 
 import os
 import sys
+from importlib import import_module
 
 import click
 
 from rsvpd import __version__
-from rsvpd.cli import change, check, decode, demo, lab, path, run, show
 from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.daemon.client import ControlError
 from rsvpd.plugin import Unavailable
 from rsvpd.text import printable
 
 _INTERRUPTED = 130
+_MODULES = {  # of each command
+    **{it: it for it in ("demo", "run", "check", "doctor", "show", "path", "decode", "lab")},
+    **dict.fromkeys(("tunnel", "link", "reload", "stop"), "change"),
+    **dict.fromkeys(("completion", "schema"), "editing"),
+    "events": "show",
+}
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(click.Group):
+    """Each is imported when it is used, so that the daemon holds none of the others."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = getattr(import_module(f"rsvpd.cli.{_MODULES[cmd_name]}"), cmd_name)
+        return command
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, message="rsvpd %(version)s")
 def rsvpd() -> None:
     """An RSVP-TE daemon for Linux routers. To see what it does, try `rsvpd demo`.
 
     Exit status: 0 done; 1 the answer is no, or the work failed; 2 bad usage or a bad file.
     """
-
-
-for _command in (
-    *(demo.demo, run.run, check.check, show.show, show.events),
-    *(change.tunnel, change.link, change.reload, change.stop, path.path, decode.decode, lab.lab),
-):
-    rsvpd.add_command(_command)
 
 
 def main() -> None:

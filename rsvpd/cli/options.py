@@ -1,17 +1,22 @@
 """Options that several commands share."""
 
+import os
 from collections.abc import Callable, Iterable
+from itertools import islice
 from pathlib import Path
+from shlex import quote
 from typing import Any, TypeVar
 
 import click
 
 from rsvpd.config.router import DEFAULT_SOCKET
+from rsvpd.daemon.client import ControlError, ask
 from rsvpd.metrics import Metric
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path)
+DEFAULT_CONFIG = Path("/etc/rsvpd/rsvpd.yaml")
 
 socket_option = click.option(
     "--socket",
@@ -23,6 +28,33 @@ socket_option = click.option(
     help="The daemon's control socket.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def completed(
+    view: str | None = None,
+) -> Callable[[click.Context, click.Parameter, str], list[str]]:
+    """Completes a name from the daemon's view; by default, from the one that was typed."""
+
+    def names(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
+        path = context.params.get("socket") or os.environ.get("RSVPD_SOCKET", DEFAULT_SOCKET)
+        try:
+            rows = islice(ask(path, "show", 1, view=view or context.params["view"]), 2000)
+            found = {str(it.get("name") or it.get("from") or it.get("counter")) for it in rows}
+        except ControlError:
+            return []
+        # A session's name is a peer's text, and a shell would paste it in as it is.
+        return sorted(
+            it for it in found if it.startswith(typed) and it.isprintable() and quote(it) == it
+        )
+
+    return names
+
+
+def drawing_options(command: F) -> F:
+    return together(
+        click.option("--dot", "drawing", flag_value="dot", help="Print a drawing for Graphviz."),
+        click.option("--svg", "drawing", flag_value="svg", help="Print a drawing in SVG."),
+    )(command)
 
 
 def together(*options: Callable[[F], F]) -> Callable[[F], F]:
@@ -107,12 +139,14 @@ def split(values: Iterable[str]) -> list[str]:
     return [word.strip() for value in values for word in value.split(",") if word.strip()]
 
 
-def pairs(values: Iterable[str]) -> dict[str, str]:
+def pairs(
+    values: Iterable[str], form: str = "METRIC=LIMIT, such as latency=40ms"
+) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in values:
         key, equals, value = text.partition("=")
         if not equals or key in found:
-            problem = "is given twice" if equals else "is not METRIC=LIMIT, such as latency=40ms"
+            problem = "is given twice" if equals else f"is not {form}"
             raise click.UsageError(f"{key!r} {problem}")
         found[key] = value
     return found

@@ -2,25 +2,28 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+from rsvpd.display.words import Row, shown
 from rsvpd.text import printable
-from rsvpd.units import format_bandwidth, format_duration, format_percent
 
 _COLOURS = {
-    **dict.fromkeys(("up", "met"), "green"),
-    **dict.fromkeys(("down", "violating", "exceeded"), "red"),
-    **dict.fromkeys(("signaling", "unverified", "absent", "no-address"), "yellow"),
+    **dict.fromkeys(("up", "met", "ok"), "green"),
+    **dict.fromkeys(("down", "violating", "exceeded", "failed"), "red"),
+    **dict.fromkeys(("signaling", "unverified", "absent", "no-address", "warning"), "yellow"),
 }
-_UNITS = {"_us": format_duration, "_bps": format_bandwidth, "_percent": format_percent}
+_MOST_FITTED = 2000  # rows; fitting more takes many seconds
 
 
-def say(text: str = "", style: str | None = None) -> None:
-    if style and sys.stdout.isatty():
+def say(text: str = "", style: str | None = None, *, fold: bool = True) -> None:
+    """On a terminal it is folded between words, unless it is there to be copied."""
+    if sys.stdout.isatty():
         from rich.console import Console
+        from rich.text import Text
 
-        Console().out(printable(text), style=style, highlight=False)
+        Console().print(Text(printable(text), style or ""), soft_wrap=not fold)
     else:
         print(printable(text), flush=True)
 
@@ -33,25 +36,36 @@ def print_json(data: Any, *, line: bool = False) -> None:
     print(json.dumps(data, indent=None if line else 2), flush=True)
 
 
-def shown(row: dict[str, Any], key: str) -> str:
-    """A value of a JSON row, in the unit that its key names."""
-    value = row.get(key)
-    if value is None or value == []:
-        return "-"
-    for suffix, format_unit in _UNITS.items():
-        if key.endswith(suffix):
-            return ", ".join(
-                map(format_unit, value if isinstance(value, (list, tuple)) else [value])
-            )
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+def print_drawing(form: str, links: Iterable[Row], paths: Sequence[Sequence[str]] = ()) -> None:
+    from rsvpd.display.drawing import as_dot, as_svg, lines_of
+
+    with progress("Drawing"):
+        text = (as_dot if form == "dot" else as_svg)(lines_of(links, paths))
+    print(text, flush=True)
+
+
+@contextmanager
+def progress(text: str) -> Iterator[Callable[[str], None]]:
+    """A spinner, on a terminal only. What it yields is told how far the work is."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    parts = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    with Progress(
+        *parts, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as line:
+        task = line.add_task(printable(text))
+        yield lambda done: line.update(task, description=printable(f"{text}: {done}"))
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], indent: int = 0) -> None:
     """Fitted to a terminal; in a pipe, plain and never folded."""
     cells = [[printable(cell) for cell in row] for row in rows]
-    if not sys.stdout.isatty():
+    if not sys.stdout.isatty() or len(cells) > _MOST_FITTED:
         lines = [list(headings), *cells] if any(headings) else cells
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         for line in lines:

@@ -1,5 +1,6 @@
 """`rsvpd path`: computing a path, and explaining it."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import click
 
 from rsvpd.cli.options import (
     FILE,
+    drawing_options,
     goal_of,
     goal_options,
     json_option,
@@ -16,16 +18,14 @@ from rsvpd.cli.options import (
     socket_option,
     split,
 )
-from rsvpd.cli.output import columns, print_json, say, shown
+from rsvpd.cli.output import columns, print_drawing, print_json, progress, say, warn
 from rsvpd.config.convert import load
-from rsvpd.config.document import under
 from rsvpd.config.network import load_network
 from rsvpd.config.query import PathQuery
 from rsvpd.daemon.client import ask
+from rsvpd.display.words import Row, shown
 from rsvpd.metrics import ADDITIVE
-from rsvpd.paths import questions
-from rsvpd.paths.graph import finish
-from rsvpd.paths.report import answer_row
+from rsvpd.paths.report import topology_row
 from rsvpd.text import listing
 
 _COLUMNS = {
@@ -55,9 +55,12 @@ _COLUMNS = {
 @click.option("--split", metavar="N", help="Spread the bandwidth over up to this many paths.")
 @click.option("--split-least", metavar="RATE", help="The least that each of them may carry.")
 @server_options
+@drawing_options
 @socket_option
 @json_option
-def path(topology: Path | None, socket: str, as_json: bool, **options: Any) -> int:
+def path(
+    topology: Path | None, socket: str, as_json: bool, drawing: str | None, **options: Any
+) -> int:
     """Find the best path, or say which constraint stands in the way.
 
     With --topology it needs no daemon and no privileges. Without, it asks the daemon,
@@ -72,14 +75,22 @@ def path(topology: Path | None, socket: str, as_json: bool, **options: Any) -> i
     keys |= present(**options | lists)
     if topology and "server" in keys:
         raise click.UsageError("a server is asked through the daemon, so leave out --topology")
-    if topology:
-        query, graph = load(keys, PathQuery), load_network(topology).topology()
-        with under():
-            question = query.question(graph)
-        answer = answer_row(question, finish(questions.answer(graph, question)), graph)
-    else:
-        (answer,) = ask(socket, "path", **keys)
-    if as_json:
+    if drawing and as_json:
+        raise click.UsageError(f"give --{drawing} or --json, not both")
+    with progress("Searching"):
+        if topology:
+            query, graph = load(keys, PathQuery), load_network(topology).topology()
+            answer = query.answer(graph)
+            links: Iterator[Row] = (
+                topology_row(it, graph.directory) for it in graph.links.values()
+            )
+        else:
+            (answer,), links = ask(socket, "path", **keys), ask(socket, "show", view="topology")
+    if drawing:
+        print_drawing(drawing, links, [found["routers"] for found in answer["paths"]])
+        if answer["reason"]:
+            warn(answer["reason"])
+    elif as_json:
         print_json(answer)
     else:
         for index, found in enumerate(answer["paths"]):

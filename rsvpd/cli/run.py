@@ -1,26 +1,24 @@
 """`rsvpd run`: the daemon, in the foreground."""
 
-import logging
 from pathlib import Path
 
 import click
 
-from rsvpd.cli.options import FILE
-from rsvpd.text import printable
-
-
-class _Formatter(logging.Formatter):
-    def formatMessage(self, record: logging.LogRecord) -> str:
-        """One record is one line, whatever a peer has put in it."""
-        return printable(super().formatMessage(record))
+from rsvpd.cli.options import DEFAULT_CONFIG, FILE
 
 
 @click.command()
 @click.option(
-    "-c", "--config", type=FILE, default="/etc/rsvpd/rsvpd.yaml", show_default=True, metavar="FILE"
+    "-c", "--config", type=FILE, default=DEFAULT_CONFIG, show_default=True, metavar="FILE"
 )
 @click.option("-v", "--verbose", is_flag=True, help="Log for debugging too.")
-def run(config: Path, verbose: bool) -> None:
+@click.option(
+    "--log-format",
+    type=click.Choice(["auto", "text", "journal", "json"]),
+    default="auto",
+    help="auto is journal under systemd, and otherwise text.",
+)
+def run(config: Path, verbose: bool, log_format: str) -> None:
     """Run the daemon in the foreground, logging to standard error.
 
     It needs CAP_NET_RAW and CAP_NET_ADMIN. SIGHUP reloads the file. SIGTERM and Ctrl-C tear its
@@ -29,9 +27,7 @@ def run(config: Path, verbose: bool) -> None:
     import asyncio
 
     from rsvpd.daemon.daemon import serve
+    from rsvpd.daemon.logs import log_to_standard_error
 
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter("%(asctime)s %(levelname)-7s %(message)s"))
-    logging.getLogger().addHandler(handler)
-    logging.getLogger("rsvpd").setLevel(logging.DEBUG if verbose else logging.INFO)
+    log_to_standard_error(log_format, verbose)
     asyncio.run(serve(config))

@@ -3,32 +3,10 @@
 import math
 import re
 from collections.abc import Callable
-from typing import Any, TypeAlias
 
-from rsvpd.cli.output import columns, say, shown, table
-from rsvpd.metrics import Metric
-
-Row: TypeAlias = dict[str, Any]
-
-_RECORDED = {"cost": "cost", "latency": "latency_us", "jitter": "jitter_us"}
-
-
-def ago(seconds: float) -> str:
-    for unit, size in ("d", 86400), ("h", 3600), ("min", 60):
-        if seconds >= 2 * size:
-            return f"{seconds // size:.0f} {unit}"
-    return f"{seconds:.0f} s"
-
-
-def _state(tunnel: Row) -> str:
-    return "violating" if tunnel["violating"] else str(tunnel["state"])
-
-
-def _total(recorded: Row, metric: str) -> str:
-    text = shown(recorded, _RECORDED[metric])
-    if metric in recorded["incomplete"]:
-        return "unknown" if text == "-" else f"{text} (partial)"
-    return f"≥ {text}" if metric in recorded["at_least"] else text
+from rsvpd.cli.output import columns, say, table
+from rsvpd.display import words
+from rsvpd.display.words import RECORDED, Row, ago, condition, hop_value, shown, total
 
 
 def _bandwidth(tunnel: Row) -> str:
@@ -42,7 +20,7 @@ def _route(row: Row) -> str:
 
 def say_trouble(tunnel: Row) -> None:
     if tunnel["error"]:
-        state = {"up": "is up, but", "violating": "is up, but"}.get(_state(tunnel), "is down:")
+        state = {"up": "is up, but", "violating": "is up, but"}.get(condition(tunnel), "is down:")
         say(f"{tunnel['name']} {state} {tunnel['error']['text']}.")
         if tunnel["retry_in_s"] is not None:
             say(f"Retrying in {math.ceil(tunnel['retry_in_s'])} s.")
@@ -53,9 +31,9 @@ def tunnels(rows: list[Row]) -> None:
         ("Tunnel", "State", "To", "Bandwidth", "Latency", "Route"),
         (
             (
-                *(row["name"], _state(row), row["to"]),
+                *(row["name"], condition(row), row["to"]),
                 _bandwidth(row),
-                *(_total(row["recorded"], "latency"), _route(row)),
+                *(total(row["recorded"], "latency"), _route(row)),
             )
             for row in rows
         ),
@@ -67,36 +45,23 @@ def tunnels(rows: list[Row]) -> None:
 
 
 def _hops(row: Row, title: str = "Hop") -> None:
-    def value(hop: Row, metric: str) -> str:
-        return shown(hop, _RECORDED[metric]) + (
-            " (anomalous)" if metric in hop["anomalous"] else ""
-        )
-
     lines = [
         [
             *(shown(hop, key) for key in ("router", "address", "label")),
-            *(value(hop, metric) for metric in _RECORDED),
+            *(hop_value(hop, metric) for metric in RECORDED),
         ]
         for hop in row["hops"]
     ]
-    lines.append(["total", "", "", *(_total(row["recorded"], metric) for metric in _RECORDED)])
+    lines.append(["total", "", "", *(total(row["recorded"], metric) for metric in RECORDED)])
     say()
     table((title, "Address", "Label", "Cost", "Latency", "Jitter"), lines, indent=2)
     for hop in row["hops"]:
-        if words := hop["protection"]:
-            state = "is using its bypass" if "in-use" in words else "has a bypass"
-            spared = "router" if "node" in words else "link"
+        if flags := hop["protection"]:
+            state = "is using its bypass" if "in-use" in flags else "has a bypass"
+            spared = "router" if "node" in flags else "link"
             say(f"  {hop['router']} {state} round the next {spared}")
     if row.get("back"):
         _hops(row["back"], "Hop back")
-
-
-def _bound(verdict: Row) -> list[str]:
-    metric = Metric(verdict["metric"])
-    limit, value = (metric.show(verdict[key + metric.unit]) for key in ("limit", "value"))
-    scope = f" to {verdict['hop']}" if verdict["hop"] else " back" * verdict["back"]
-    effort = " (best effort)" if verdict["best_effort"] else ""
-    return [f"{metric}{scope} ≤ {limit}{effort}", value, verdict["status"]]
 
 
 def tunnel(row: Row, *, history: bool = True) -> None:
@@ -125,20 +90,13 @@ def tunnel(row: Row, *, history: bool = True) -> None:
         _hops(row)
     if row["bounds"]:
         say()
-        table(("Bound", "Recorded", "Status"), map(_bound, row["bounds"]), indent=2)
+        table(("Bound", "Recorded", "Status"), map(words.bound, row["bounds"]), indent=2)
     if row["error"]:
         say()
         say_trouble(row)
     if history and row["history"]:
         say()
-        lines = (
-            (
-                f"{ago(it['age_s'])} ago",
-                it["text"] + (f" ({it['count']} times)" if it["count"] > 1 else ""),
-            )
-            for it in row["history"]
-        )
-        table(("When", "What"), lines, indent=2)
+        table(("When", "What"), words.history(row), indent=2)
 
 
 def sessions(rows: list[Row]) -> None:

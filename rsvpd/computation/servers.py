@@ -11,6 +11,7 @@ from rsvpd.config.servers import ServerConfig
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, Itinerary, NoPath, PathRequest, Question, Reply
 from rsvpd.signaling.node import Node
+from rsvpd.units import SECOND
 
 _ROUNDING = 4e-6  # of the coarsest encoding of a percentage
 _NOT_FINAL = (Cause.UNANSWERED, Cause.REFUSED, Cause.UNKNOWN_ROUTER)
@@ -57,17 +58,18 @@ class Servers:
             return
         clients, replies = self.in_order(names), list[Reply]()
 
-        def hear(client: Client, reply: Reply) -> None:
+        def hear(client: Client, asked: int, reply: Reply) -> None:
+            self.node.counters.computing["asked"].observe((self.node.now - asked) / SECOND)
             replies.append(reply := self._checked(client, question, reply))
             final = not isinstance(reply, NoPath) or reply.cause not in _NOT_FINAL
             if len(replies) == len(clients) or (final and not at_once):
                 self.node.defer(partial(done, _best(question, replies)))
             elif not at_once:
                 following = clients[len(replies)]
-                following.ask(question, partial(hear, following))
+                following.ask(question, partial(hear, following, self.node.now))
 
         for client in clients if at_once else clients[:1]:
-            client.ask(question, partial(hear, client))
+            client.ask(question, partial(hear, client, self.node.now))
         if not clients:
             self.node.defer(partial(done, NoPath(Cause.UNANSWERED, "its server is not configured")))
 
@@ -83,7 +85,7 @@ class Servers:
             elif flaw:
                 reply = NoPath(Cause.REFUSED, f"gave a path that {flaw}")
         outcome = reply.cause if isinstance(reply, NoPath) else "found"
-        self.node.counters.computations[f"server-{outcome}"] += 1
+        self.node.counters.computations["asked", outcome] += 1
         if isinstance(reply, NoPath):
             return replace(reply, reason=f"{client.name} {reply.reason}")
         return tuple(

@@ -24,12 +24,14 @@ class FromText(NamedTuple):
     """Annotates a value that is one word, with the function that reads it."""
 
     parse: Callable[[str], Any]
+    example: str | None = None  # if it needs a unit
 
 
 class FromData(NamedTuple):
     """Annotates a value of any shape, with the function that reads it."""
 
     read: Callable[[Any], Any]
+    shape: Any = Any  # what that takes, for the JSON Schema
 
 
 def load(data: Any, schema: type[T]) -> T:
@@ -114,12 +116,12 @@ def _items(data: Any) -> list[Any]:
 
 
 @cache
-def _fields(schema: type[Struct]) -> dict[str, FieldInfo]:
+def fields_of(schema: type[Struct]) -> dict[str, FieldInfo]:
     return {canonical(field.name.rstrip("_")): field for field in fields(schema)}
 
 
 def _struct(data: Any, schema: type[Struct]) -> Struct:
-    known = _fields(schema)
+    known = fields_of(schema)
     values = {}
     for key, value in keyed(data).items():
         if key not in known:

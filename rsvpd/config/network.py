@@ -72,11 +72,13 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
             raise Invalid("needs a bandwidth that is no smaller", "reserved")
 
 
-class _File(Struct, frozen=True):
-    routers: Annotated[dict[str, dict[str, Any]], FromData(_routers)]
+class NetworkKeys(Struct, frozen=True):
+    routers: Annotated[
+        dict[str, dict[str, Any]], FromData(_routers, tuple[str, ...] | dict[str, RouterConfig])
+    ]
     links: tuple[LinkConfig, ...] = ()
     igp: Literal["ospf", "isis"] | None = None
-    defaults: Annotated[dict[str, Any], FromData(keyed)] = {}
+    defaults: Annotated[dict[str, Any], FromData(keyed, RouterConfig)] = {}
 
 
 class End(Struct, frozen=True):
@@ -118,7 +120,7 @@ class Cable(Struct, frozen=True):
 class NetworkFile:
     def __init__(self, data: Any) -> None:
         """Raises `Invalid`. `load_network` adds the file and the line."""
-        file = load(data, _File)
+        file = load(data, NetworkKeys)
         self.data, self.igp = data, file.igp
         self._used: dict[Address, str] = {}
         self.router_ids = self._number(file)
@@ -169,7 +171,7 @@ class NetworkFile:
         )
         return Topology(links, self.directory)
 
-    def _stated(self, file: _File, key: str, kind: Any) -> dict[Address, int]:
+    def _stated(self, file: NetworkKeys, key: str, kind: Any) -> dict[Address, int]:
         values = {}
         for name, entry in file.routers.items():
             if data := (file.defaults | entry).get(key):
@@ -182,7 +184,7 @@ class NetworkFile:
             raise ValueError(f"{format_address(address)} is already {self._used[address]}")
         self._used[address] = f"{what} of {router}"
 
-    def _number(self, file: _File) -> dict[str, Address]:
+    def _number(self, file: NetworkKeys) -> dict[str, Address]:
         stated = {}
         for name, entry in file.routers.items():
             if entry.get("router-id", "auto") != "auto":
@@ -197,7 +199,7 @@ class NetworkFile:
         free = (address for address in count(_ROUTER_IDS) if address not in self._used)
         return {name: stated.get(name) or next(free) for name in file.routers}
 
-    def _cable(self, file: _File) -> Iterator[Cable]:
+    def _cable(self, file: NetworkKeys) -> Iterator[Cable]:
         taken = {address & ~3 for address in self._used}
         free = (subnet for subnet in count(_SUBNETS, 4) if subnet not in taken)
         ports: Counter[str] = Counter()

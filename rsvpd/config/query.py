@@ -1,12 +1,12 @@
 """A question as a user writes it, for `rsvpd path`."""
 
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec.structs import replace
 
 from rsvpd.config.convert import FromText
-from rsvpd.config.document import Invalid
+from rsvpd.config.document import Invalid, under
 from rsvpd.config.tunnel import Course
 from rsvpd.config.values import (
     AffinityMasks,
@@ -18,6 +18,9 @@ from rsvpd.config.values import (
     diversity_of,
 )
 from rsvpd.metrics import NO_AFFINITIES, Metric
+from rsvpd.paths import questions
+from rsvpd.paths.graph import finish
+from rsvpd.paths.report import answer_row
 from rsvpd.paths.request import Diversity, PathRequest, Question
 from rsvpd.paths.topology import Topology
 from rsvpd.route import Hop
@@ -52,6 +55,11 @@ class PathQuery(Course, frozen=True, kw_only=True):
             raise Invalid("ask for a tree, for several paths or for a split, but for one of them")
         if self.split and not self.bandwidth:
             raise Invalid("needs a bandwidth", "split")
+
+    def answer(self, topology: Topology) -> dict[str, Any]:
+        with under():
+            question = self.question(topology)
+        return answer_row(question, finish(questions.answer(topology, question)), topology)
 
     def question(self, topology: Topology) -> Question:
         """Raises ValueError for a name that the topology lacks."""

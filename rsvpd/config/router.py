@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Struct
 
-from rsvpd.address import Address, Prefix
+from rsvpd.address import Address, Prefix, parse_address
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
 from rsvpd.config.document import Invalid, canonical, under
 from rsvpd.config.neighbors import Authentication, HelloConfig, Limits, Restart
@@ -18,6 +18,7 @@ from rsvpd.config.values import (
     Bandwidth,
     CodePointTable,
     Duration,
+    Endpoint,
     Groups,
     InterfaceName,
     Ipv6Address,
@@ -27,6 +28,7 @@ from rsvpd.config.values import (
     Unnumbered,
     Word,
     is_pattern,
+    parse_endpoint,
     read_quantities,
 )
 from rsvpd.metrics import Metric, Recorded
@@ -38,6 +40,7 @@ from rsvpd.wire.rsvp.objects import UNRESERVED_LABELS
 
 DEFAULT_SOCKET = "/run/rsvpd/rsvpd.sock"
 DEFAULT_STATE = "/var/lib/rsvpd"
+DEFAULT_HTTP = Endpoint(parse_address("127.0.0.1"), 9946)
 _NEVER_MATCHED = ("lo", "rsvpd0")
 
 # What a link can measure. The first three also have an A bit (RFC 7471 4).
@@ -49,7 +52,7 @@ MEASURED = (
     Metric.RESERVED_UTILIZATION,
 )
 Thresholds = Annotated[
-    dict[Metric, float], FromData(partial(read_quantities, allowed=MEASURED[:3]))
+    dict[Metric, float], FromData(partial(read_quantities, allowed=MEASURED[:3]), dict[Metric, str])
 ]
 
 
@@ -60,7 +63,7 @@ def _measure(data: Any) -> dict[str, dict[str, Any]]:
     return {canonical(source): {} for source in convert(data, tuple[Name, ...])}
 
 
-Measure = Annotated[dict[str, dict[str, Any]], FromData(_measure)]
+Measure = Annotated[dict[str, dict[str, Any]], FromData(_measure, tuple[str, ...] | dict[str, Any])]
 
 
 class Policy(Struct, frozen=True):
@@ -177,19 +180,22 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     router_id: RouterId  # 0 for `auto`, until the daemon has found it
     ipv6_address: Ipv6Address | None = None
     as_: Word | None = None
-    interfaces: Annotated[dict[str, InterfaceConfig], FromData(_interfaces)] = {}
-    topology: Annotated[PluginChoice, FromData(_plugin_choice)] | None = None
+    interfaces: Annotated[
+        dict[str, InterfaceConfig],
+        FromData(_interfaces, tuple[str, ...] | dict[str, InterfaceConfig]),
+    ] = {}
+    topology: Annotated[PluginChoice, FromData(_plugin_choice, str | dict[str, Any])] | None = None
     dataplane: Name = "auto"
     refresh_interval: Duration = 30 * SECOND
     code_points: CodePointTable = PROFILES["default"]
     control_socket: str = DEFAULT_SOCKET
     state_dir: str | None = None
-    http: str | None = None
+    http: Annotated[Endpoint | None, FromText(parse_endpoint)] = DEFAULT_HTTP
     policy: Policy = Policy()
     labels: Annotated[range, FromText(_label_range)] = range(100_000, 1_000_000)
     egress_label: Literal["implicit-null", "explicit-null"] = "implicit-null"
     confirm_reservations: bool = False
-    damping: dict[Annotated[Metric, FromData(_damped)], Damping] = {}
+    damping: dict[Annotated[Metric, FromData(_damped, Metric)], Damping] = {}
     reoptimize: Reoptimization = Reoptimization()
     hello: HelloConfig = HelloConfig()
     refresh_reduction: bool = True
@@ -200,7 +206,7 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     incoming: dict[Name, IncomingConfig] = {}
     servers: dict[Name, ServerConfig] = {}
     expansion_server: tuple[Name, ...] = ()
-    serve: Annotated[Services, FromData(_services)] = Services()
+    serve: Annotated[Services, FromData(_services, Services)] = Services()
 
     def __post_init__(self) -> None:
         if not 100 * MILLISECOND <= self.refresh_interval <= 24 * 60 * MINUTE:
@@ -254,11 +260,6 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
                     raise Invalid(
                         f"has a goal of its own, which PCEP cannot tell {name}", "path", index
                     )
-
-    @property
-    def without_effect(self) -> list[str]:
-        """Keys that are set, and that this version accepts but does not act on."""
-        return ["http"] * (self.http not in (None, "off", "false"))
 
 
 def check_prefixes(tunnels: Mapping[str, TunnelConfig | IncomingConfig]) -> None:

@@ -51,7 +51,9 @@ def _octets(text: str) -> bytes:
 TlvType = Annotated[int, FromText(partial(parse_integer, high=0xFEFF))]
 OpaqueTlvs = dict[TlvType, Annotated[bytes, FromText(_octets)]]
 Seconds = Annotated[int, FromText(_seconds)]
-DialectName = Annotated[Dialect, FromData(lambda data: DIALECTS[choice(data, DIALECTS)])]
+DialectName = Annotated[
+    Dialect, FromData(lambda data: DIALECTS[choice(data, DIALECTS)], Literal[tuple(DIALECTS)])
+]
 
 
 class Tls(Struct, frozen=True):
@@ -117,7 +119,9 @@ def _narrowest(allow: Iterable[Clients], address: Address) -> Clients | None:
 
 
 class PcepService(SessionConfig, frozen=True, kw_only=True):
-    allow: tuple[Annotated[PcepClients, FromData(partial(_listed, PcepClients))], ...]
+    allow: tuple[
+        Annotated[PcepClients, FromData(partial(_listed, PcepClients), str | PcepClients)], ...
+    ]
     listen: ListenAddress = 0
     deny_objectives: tuple[Metric, ...] = ()
     deny_bounds: tuple[Metric, ...] = ()
@@ -139,7 +143,9 @@ class RsvpClients(Struct, frozen=True):
 
 
 class RsvpService(Struct, frozen=True):
-    allow: tuple[Annotated[RsvpClients, FromData(partial(_listed, RsvpClients))], ...]
+    allow: tuple[
+        Annotated[RsvpClients, FromData(partial(_listed, RsvpClients), str | RsvpClients)], ...
+    ]
     authentication: Authentication | None = None
     deny_objectives: tuple[Metric, ...] = ()
     rate: Count = 200  # requests a second, from each client

@@ -111,7 +111,7 @@ def _hop(data: Any) -> Any:
 class TunnelConfig(Course, frozen=True, kw_only=True):
     to: Place
     bandwidth: Bandwidth = 0
-    path: tuple[Annotated[HopConfig, FromData(_hop)], ...] = ()
+    path: tuple[Annotated[HopConfig, FromData(_hop, str | HopConfig)], ...] = ()
     record: tuple[Recorded, ...] | None = None
     require_record: tuple[Recorded, ...] = ()
     prefixes: tuple[Network, ...] = ()

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, Literal
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import (
     Address,
     Prefix,
+    format_address,
     interface_id,
     is_ipv6,
     is_unicast,
@@ -111,6 +113,28 @@ class Key:
         return hash(self.octets)
 
 
+class Endpoint(Struct, frozen=True):
+    address: Address
+    port: int
+
+    def __str__(self) -> str:
+        host = format_address(self.address)
+        return f"[{host}]:{self.port}" if is_ipv6(self.address) else f"{host}:{self.port}"
+
+
+def parse_endpoint(text: str) -> Endpoint | None:
+    """A port alone is on loopback."""
+    if text.lower() in ("off", "false", "no", "none"):
+        return None
+    match = re.fullmatch(r"(?:\[(.+)\]:|([^:]+):)?(\d+)", text.replace("localhost", "127.0.0.1"))
+    if not match:
+        raise ValueError(
+            f'"{text}" is neither off nor an address and a port, such as 127.0.0.1:9946'
+        )
+    address = parse_address(match[1] or match[2] or "127.0.0.1")
+    return Endpoint(address, parse_integer(match[3], 1, 65535))
+
+
 def diversity_of(kinds: tuple[str, ...]) -> Diversity:
     """A link is a risk of its own, whatever groups it is in."""
     diversity = Diversity.NODE if "node" in kinds else Diversity.LINK
@@ -132,9 +156,9 @@ Network = Annotated[Prefix, FromText(_network)]
 Place = Annotated[str, FromText(_place)]  # an address, or a router's name in the topology
 Name = Annotated[str, FromText(_name)]
 InterfaceName = Annotated[str, FromText(_interface_name)]
-Duration = Annotated[int, FromText(_duration)]
-Bandwidth = Annotated[int, FromText(_bandwidth)]
-Percent = Annotated[float, FromText(parse_percent)]
+Duration = Annotated[int, FromText(_duration, "40ms")]
+Bandwidth = Annotated[int, FromText(_bandwidth, "100Mbps")]
+Percent = Annotated[float, FromText(parse_percent, "0.1%")]
 Word = Annotated[int, FromText(parse_integer)]
 PortNumber = Annotated[int, FromText(partial(parse_integer, low=1, high=65535))]
 Priority = Annotated[int, FromText(partial(parse_integer, high=7))]
@@ -202,8 +226,15 @@ def _code_points(data: Any) -> CodePoints:
     return changed
 
 
-Bounds = Annotated[tuple[Bound, ...], FromData(_bounds)]
-Objectives = Annotated[tuple[Metric, ...], FromData(_objectives)]
-Groups = Annotated[int, FromData(_groups)]  # written as bit numbers, kept as a mask
-AffinityMasks = Annotated[Affinities, FromData(_affinities)]
-CodePointTable = Annotated[CodePoints, FromData(_code_points)]
+Bounds = Annotated[tuple[Bound, ...], FromData(_bounds, dict[Metric, str])]
+Objectives = Annotated[tuple[Metric, ...], FromData(_objectives, tuple[Metric, ...])]
+Groups = Annotated[
+    int, FromData(_groups, tuple[str, ...])
+]  # written as bit numbers, kept as a mask
+AffinityMasks = Annotated[
+    Affinities,
+    FromData(_affinities, dict[Literal["exclude-any", "include-any", "include-all"], Groups]),
+]
+CodePointTable = Annotated[
+    CodePoints, FromData(_code_points, Literal["default", "draft"] | dict[str, str])
+]

@@ -17,11 +17,13 @@ class ControlError(Exception):
         self.status = status
 
 
-def ask(path: str | PathLike[str], command: str, **arguments: Any) -> Iterator[dict[str, Any]]:
+def ask(
+    path: str | PathLike[str], command: str, seconds: float = _SECONDS, /, **arguments: Any
+) -> Iterator[dict[str, Any]]:
     """Send one command, and yield the rows of its answer as they come."""
     try:
         with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(None if arguments.get("follow") else _SECONDS)
+            connection.settimeout(None if arguments.get("follow") else seconds)
             connection.connect(fspath(path))
             connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
             for line in connection.makefile("rb"):

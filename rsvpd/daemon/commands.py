@@ -4,7 +4,9 @@ A request is a JSON object with a "command". The answer is rows, with None where
 turn to other work.
 """
 
+import json
 from collections.abc import Callable, Iterator, Mapping
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import Annotated, Any, TypeAlias
 
@@ -15,7 +17,7 @@ from rsvpd.config.document import Invalid, under
 from rsvpd.config.query import PathQuery
 from rsvpd.config.router import MEASURED
 from rsvpd.config.tunnel import TunnelConfig
-from rsvpd.config.values import Duration, Name, read_quantities
+from rsvpd.config.values import Count, Duration, Name, read_quantities
 from rsvpd.metrics import Metric
 from rsvpd.paths.questions import answer
 from rsvpd.paths.report import answer_row
@@ -24,6 +26,7 @@ from rsvpd.router import computation_status, status
 from rsvpd.router.router import Router
 from rsvpd.router.status import Row
 from rsvpd.signaling import events
+from rsvpd.text import suggestion
 
 Rows: TypeAlias = Iterator[Row | None]
 
@@ -41,6 +44,12 @@ VIEWS: dict[str, Callable[[Router, str | None], Iterator[Row]]] = {
 class _NewTunnel(Struct):
     name: Name
     tunnel: Any
+
+
+class _Glance(Struct):
+    most: Count
+    find: str = ""
+    tunnel: str = ""
 
 
 class _LinkValues(Struct):
@@ -65,7 +74,15 @@ def run_command(
         case "show":
             with under("view"):
                 view = VIEWS[choice(arguments.get("view"), VIEWS)]
-            yield from view(router, name)
+            with under("where"):
+                where = {
+                    k.replace("-", "_"): it
+                    for k, it in load(arguments.get("where"), dict[str, str]).items()
+                }
+            yield from _filtered(view(router, name), where)
+        case "glance":
+            asked = load({key: it for key, it in arguments.items() if it != ""}, _Glance)
+            yield status.glance(router, asked.find, asked.tunnel, asked.most)
         case "path":
             topology = router.node.ted.topology()
             with under():
@@ -100,3 +117,29 @@ def run_command(
             handle(events.LinkOverridden(link.name, {**cleared, **link.values}, link.expire))
         case unknown:
             raise Invalid(f'there is no command "{unknown}"')
+
+
+def _filtered(rows: Iterator[Row], where: Mapping[str, str]) -> Rows:
+    keys: set[str] = set()
+    for row in rows:
+        keys.update(row if where else ())
+        yield row if _matches(row, where) else None
+    for key in where:
+        if keys and key not in keys:
+            raise Invalid(f'nothing here has a key "{key}"{suggestion(key, keys)}', "where")
+
+
+def _matches(row: Row, where: Mapping[str, str]) -> bool:
+    """A pattern matches a value, or any in a list; with ! in front, the opposite."""
+    for key, pattern in where.items():
+        if key not in row:
+            return False
+        values = list(row[key]) if isinstance(row[key], (list, tuple)) else [row[key]]
+        values += [row[f"{key}_name"]] if f"{key}_name" in row else []
+        values += ["violating"] if key == "state" and row.get("violating") else []
+        words = (it if isinstance(it, str) else json.dumps(it) for it in values)
+        if any(fnmatchcase(it, pattern.removeprefix("!")) for it in words) == pattern.startswith(
+            "!"
+        ):
+            return False
+    return True

@@ -30,15 +30,6 @@ class Configuration(Struct, frozen=True):
     topology: Topology | None
     certificates: Contexts
 
-    @property
-    def warnings(self) -> list[str]:
-        return warnings_of(self.document, self.config)
-
-
-def warnings_of(document: Document, config: RouterConfig, *keys: str) -> list[str]:
-    problem = "is accepted, but has no effect in this version"
-    return [document.place(Invalid(problem, *keys, key)) for key in config.without_effect]
-
 
 def context_of(config: RouterConfig, path: Path, sysctls: ProcSysctls) -> Context:
     log = logging.getLogger("rsvpd.plugin")

@@ -5,20 +5,21 @@ import gc
 import logging
 import os
 import signal
+import sys
 import time
 from collections.abc import AsyncGenerator, Coroutine, Iterable
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from random import Random
-from typing import Any, TypeAlias
+from typing import Any
 
 from pyroute2 import AsyncIPRoute
 
 from rsvpd import __version__
-from rsvpd.address import format_address
+from rsvpd.address import Address, format_address
 from rsvpd.config.document import ConfigError, Invalid
-from rsvpd.daemon import netlink, plugins
+from rsvpd.daemon import netlink, plugins, pulse
 from rsvpd.daemon.commands import WAITING, run_command
 from rsvpd.daemon.configuration import Configuration, load_configuration
 from rsvpd.daemon.control import ControlServer
@@ -26,7 +27,9 @@ from rsvpd.daemon.forwarding import Forwarding
 from rsvpd.daemon.intercept import Interception
 from rsvpd.daemon.journal import Journal
 from rsvpd.daemon.pacer import Pacer
+from rsvpd.daemon.questions import Questions
 from rsvpd.daemon.rsvp_socket import ROUTED, Batch, RsvpSocket
+from rsvpd.daemon.site import Site
 from rsvpd.daemon.store import Store
 from rsvpd.daemon.streams import Streams
 from rsvpd.daemon.sysctl import ProcSysctls
@@ -40,10 +43,9 @@ from rsvpd.units import SECOND
 
 log = logging.getLogger("rsvpd")
 
-Questions: TypeAlias = asyncio.Queue[actions.Compute | actions.FindRoute]
-
 _FAREWELL_SECONDS = 5
 _YOUNG_OBJECTS = 10_000
+_THREAD_TURN_SECONDS = 0.0002  # the loop waits this long after each system call, if a thread works
 _POLL_SECONDS = 0.002
 _ADVERTISE_SECONDS = 0.1
 
@@ -58,6 +60,7 @@ async def serve(path: Path) -> None:
     daemon = Daemon(path, loaded, sysctls)
     gc.freeze()  # what has been imported and loaded need never be looked at again
     gc.set_threshold(_YOUNG_OBJECTS)
+    sys.setswitchinterval(_THREAD_TURN_SECONDS)
     await daemon.run()
 
 
@@ -73,18 +76,19 @@ class Daemon:
         self._forwarding = Forwarding(self.handle_all)
         self._telemetry = Telemetry(self._loaded.context, self._forwarding.lsp_octets, self.handle)
         self._streams = Streams(self.handle)
-        self._questions: Questions = asyncio.Queue()
-        self._background: Questions = asyncio.Queue()
+        self._questions = Questions(self.router.node, self._find_route, self.handle)
+        self._background = Questions(self.router.node, self._find_route, self.handle)
+        self._site = Site(self.router, self._lacks)
         self._hosts: dict[int, events.HostInterface] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at: int | None = None
-        self._topology_watch: asyncio.Task[None] | None = None
+        self._source_tasks: list[asyncio.Task[None]] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._host_lock = asyncio.Lock()
         self._by_name: dict[str | None, events.HostInterface] = {None: ROUTED}
         self._store: Store | None = None
         self._stop = asyncio.Event()
-        self._keeps_forwarding = False
+        self._running = self._keeps_forwarding = False
 
     async def run(self) -> None:
         config, loop = self._loaded.config, asyncio.get_running_loop()
@@ -101,6 +105,8 @@ class Daemon:
             if self._speaks_rsvp:
                 self._store = Store(Path(config.state_dir or ""))
                 undo.push_async_callback(self._store.close)
+            await self._site.configure(config.http)
+            undo.callback(self._site.close)
             host = await undo.enter_async_context(AsyncExitStack())
             host.callback(self._sysctls.restore)
             changes = netlink.Changes()
@@ -125,14 +131,17 @@ class Daemon:
             if self._socket:
                 self._socket.start()
             self._spawn(self._forwarding.run())
-            for queue in self._questions, self._background:
-                work = partial(self._answer_questions, queue)
-                self._spawn(plugins.keep_running("path computation", work))
+            for questions in self._questions, self._background:
+                self._spawn(plugins.keep_running("path computation", questions.run))
             self._spawn(plugins.keep_running("netlink", partial(self._follow_host, changes)))
-            self._spawn(plugins.keep_running("advertising", self._advertise))
+            self._spawn(pulse.beat(self._site.lag))
             await control.start()
             log.info("rsvpd %s is running as %s", __version__, format_address(config.router_id))
+            self._running = True
+            pulse.notify("READY=1")
             await self._stop.wait()
+            self._running = False
+            pulse.notify("STOPPING=1")
             if self._keeps_forwarding:
                 host.pop_all()
         log.info("stopped, with forwarding left in place" if self._keeps_forwarding else "stopped")
@@ -144,6 +153,16 @@ class Daemon:
             else keep_forwarding
         )
         self._stop.set()
+
+    def _lacks(self) -> list[str]:
+        """What stands between the router and readiness."""
+        lacks = {
+            "it is starting or stopping": not self._running,
+            "its topology has no link": self._loaded.source
+            and not self.router.node.ted.source.links,
+            str(self._forwarding.failure): self._forwarding.failure,
+        }
+        return [text for text, holds in lacks.items() if holds]
 
     def _flush_store(self) -> None:
         if self._store:
@@ -161,9 +180,9 @@ class Daemon:
                     if self._store:
                         self._store.remember(action.table, action.key, action.value)
                 case actions.Compute(background=True):
-                    self._background.put_nowait(action)
+                    self._background.put(action)
                 case actions.Compute() | actions.FindRoute():
-                    self._questions.put_nowait(action)
+                    self._questions.put(action)
                 case actions.Install() | actions.Uninstall():
                     self._forwarding.submit(action)
                 case actions.Report():
@@ -248,30 +267,27 @@ class Daemon:
             self._telemetry.follow(self.router.node.interfaces.values())
 
     def _use_topology_of(self, loaded: Configuration) -> None:
-        for warning in loaded.warnings:
-            log.warning("%s", warning)
-        if self._topology_watch:
-            self._topology_watch.cancel()
+        while self._source_tasks:
+            self._source_tasks.pop().cancel()
         if loaded.topology or not loaded.source:
             self._topology_changed(loaded.topology or Topology())
-        if loaded.source:
-            watch = partial(loaded.source.watch, self._topology_changed)
-            self._topology_watch = self._spawn(plugins.keep_running("the topology source", watch))
+        if source := loaded.source:
+            jobs = partial(source.watch, self._topology_changed), partial(self._advertise, source)
+            self._source_tasks = [
+                self._spawn(plugins.keep_running("the topology source", it)) for it in jobs
+            ]
 
-    async def _advertise(self) -> None:
-        while True:
-            source, interfaces = self._loaded.source, self.router.node.interfaces
-            if source and type(source).advertise is not TopologySource.advertise:
-                await source.advertise(
-                    {it.name: advertisement(it) for it in interfaces.values() if it.up}
-                )
+    async def _advertise(self, source: TopologySource) -> None:
+        while type(source).advertise is not TopologySource.advertise:
+            interfaces = self.router.node.interfaces.values()
+            await source.advertise({it.name: advertisement(it) for it in interfaces if it.up})
             await asyncio.sleep(_ADVERTISE_SECONDS)
 
     def _topology_changed(self, topology: Topology) -> None:
         self.handle(events.TopologyChanged(topology))
         self._telemetry.follow(self.router.node.interfaces.values())
 
-    async def _reload(self) -> list[str]:
+    async def _reload(self) -> None:
         """Raises `ConfigError`, and then nothing has changed."""
         loaded = await asyncio.to_thread(
             load_configuration, self._path, self._sysctls, self.router.node.router_id
@@ -282,16 +298,19 @@ class Daemon:
                 raise Invalid(
                     "it began as a PCEP server only, so this needs a restart", "interfaces"
                 )
+        keys: tuple[str, ...] = ("http",)
         try:
+            await self._site.configure(loaded.config.http)
+            keys = "serve", "pcep"
             await self._streams.configure(loaded.config, loaded.certificates)
         except Unavailable as error:
-            raise ConfigError(loaded.document.place(Invalid(str(error), "serve", "pcep"))) from None
+            await self._site.configure(self._loaded.config.http)
+            raise ConfigError(loaded.document.place(Invalid(str(error), *keys))) from None
         self._loaded = loaded
         self._use_topology_of(loaded)
         self.handle(events.Reconfigured(loaded.config))
         await self._read_host()
         self._journal.add(actions.Report(self._now(), "reload", "", f"applied {self._path}"))
-        return loaded.warnings
 
     async def _reload_on_signal(self) -> None:
         try:
@@ -300,20 +319,11 @@ class Daemon:
             text = f"keeping the running configuration: {error}"
             self._journal.add(actions.Report(self._now(), "reload", "", text, warning=True))
 
-    # Questions, from the router and from operators
+    async def _find_route(self, address: Address) -> tuple[str | None, Address | None]:
+        index, gateway = await netlink.find_route(self._netlink, address) or (0, None)
+        return self._hosts[index].name if index in self._hosts else None, gateway
 
-    async def _answer_questions(self, queue: Questions) -> None:
-        pacer = Pacer()
-        while True:
-            question = await queue.get()
-            if isinstance(question, actions.Compute):
-                result = await pacer.finish(question.search(self.router.node.ted.topology()))
-                self.handle(events.Computed(question.ticket, result))
-            else:
-                route = await netlink.find_route(self._netlink, question.address)
-                index, gateway = route or (0, None)
-                name = self._hosts[index].name if index in self._hosts else None
-                self.handle(events.RouteFound(question.ticket, name, gateway))
+    # Operators
 
     async def _answer(self, request: dict[str, Any]) -> AsyncGenerator[Row | None, None]:
         if request.get("command") == "events":
@@ -325,7 +335,13 @@ class Daemon:
             )
             yield {"pid": os.getpid()}
         elif request.get("command") == "reload":
-            yield {"file": str(self._path), "warnings": await self._reload()}
+            await self._reload()
+            yield {"file": str(self._path)}
+        elif request.get("command") == "samples":
+            pacer = Pacer()
+            for name, labels, value in self._site.samples():
+                yield {"name": name, "labels": labels, "value": value}
+                await pacer.breathe()
         else:
             pacer = Pacer()
             for row in run_command(self.router, self.handle, request):

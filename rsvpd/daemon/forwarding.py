@@ -24,7 +24,7 @@ class Forwarding:
     def __init__(self, installed: Callable[[list[Installed]], None]) -> None:
         self.name = "none"
         self._plane: DataPlane | None = None
-        self._failure: Unavailable | None = None
+        self.failure: Unavailable | None = None
         self._installed = installed
         self._changes: deque[Change] = deque()
         self._news = asyncio.Event()
@@ -80,8 +80,8 @@ class Forwarding:
                 await self._open("userspace", context)
                 log.info("data plane: userspace, which is for labs, since %s", no_kernel)
             except Unavailable as no_userspace:
-                self._failure = Unavailable(f"there is no data plane: {no_kernel}; {no_userspace}")
-                log.warning("%s", self._failure)
+                self.failure = Unavailable(f"there is no data plane: {no_kernel}; {no_userspace}")
+                log.warning("%s", self.failure)
 
     async def _open(self, name: str, context: Context) -> None:
         try:
@@ -93,7 +93,7 @@ class Forwarding:
 
     async def _install(self, installs: list[Install]) -> list[Installed]:
         entries = [entry for install in installs for entry in install.entries]
-        outcomes: Sequence[Exception | None] = [self._failure] * len(entries)
+        outcomes: Sequence[Exception | None] = [self.failure] * len(entries)
         try:
             if self._plane:
                 async with asyncio.timeout(_PATIENCE_SECONDS):

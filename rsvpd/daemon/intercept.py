@@ -79,8 +79,7 @@ class Interception:
                 path = f"{_CONF}/{other}/rp_filter"
                 settings[path] = max(everywhere, self._sysctls.get(path) or 0)
             settings[f"{_CONF}/all/rp_filter"] = 0
-        own = {"forwarding": 1, "rp_filter": 0, "accept_local": 1}
-        settings |= {f"{_CONF}/{name}/{setting}": value for setting, value in own.items()}
+        settings |= needed_sysctls(name)
         obstacles = []
         for path, value in sorted(settings.items(), key=lambda it: "/default/" in it[0]):
             try:
@@ -120,6 +119,11 @@ class Interception:
         self._sysctls.restore(f"{_CONF}/{name}/")
         with suppress(NetlinkError):
             await self._netlink.rule("del", **_rule(name))
+
+
+def needed_sysctls(interface: str) -> dict[str, int]:
+    own = {"forwarding": 1, "rp_filter": 0, "accept_local": 1}
+    return {f"{_CONF}/{interface}/{setting}": value for setting, value in own.items()}
 
 
 def _route6(index: int) -> dict[str, object]:

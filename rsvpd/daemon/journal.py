@@ -25,7 +25,8 @@ class Journal:
         self._news = asyncio.Event()
 
     def add(self, report: Report) -> None:
-        log.log(logging.WARNING if report.warning else logging.INFO, "%s", report.text)
+        about = {"kind": report.kind, "subject": report.subject}
+        log.log(logging.WARNING if report.warning else logging.INFO, "%s", report.text, extra=about)
         self._reports.append(report)
         self._count += 1
         self._news.set()

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterable
 from typing import TypeVar
 
 from rsvpd.paths.graph import Work
@@ -21,6 +22,13 @@ class Pacer:
         if time.monotonic() - self._since > _SLICE_SECONDS:
             await asyncio.sleep(0)
             self._since = time.monotonic()
+
+    async def gather(self, items: Iterable[T]) -> list[T]:
+        gathered = []
+        for item in items:
+            gathered.append(item)
+            await self.breathe()
+        return gathered
 
     async def finish(self, work: Work[T]) -> T:
         while True:

@@ -8,6 +8,11 @@ from rsvpd.plugin import Unavailable
 _ROOT = Path("/proc/sys")
 
 
+def dotted(path: str) -> str:
+    """As sysctl(8) names it."""
+    return path.translate(str.maketrans("/.", "./"))
+
+
 class ProcSysctls:
     def __init__(self) -> None:
         self._originals: dict[str, int] = {}
@@ -25,11 +30,18 @@ class ProcSysctls:
         try:
             (_ROOT / path).write_text(str(value))
         except OSError as error:
-            name = path.translate(str.maketrans("/.", "./"))
+            name = dotted(path)
             problem = f"{name} is {before} and cannot be set ({error.strerror})"
             raise Unavailable(f"{problem}; run: sysctl -w {name}={value}") from None
         if before is not None:
             self._originals.setdefault(path, before)
+
+    def can_set(self, path: str) -> bool:
+        try:
+            (_ROOT / path).open("a").close()
+        except OSError:
+            return False
+        return True
 
     def keep(self, under: str) -> None:
         self._originals = {p: was for p, was in self._originals.items() if not p.startswith(under)}

@@ -31,11 +31,16 @@ class Lab:
         self._supervisor = supervisor
 
     @classmethod
-    def up(cls, file: Path, name: str | None = None, *, precise: bool = False) -> Self:
-        """Start a lab, which ends with this process unless it is detached. Raises `Unavailable`."""
+    def up(
+        cls, file: Path, name: str | None = None, *, precise: bool = False, http: str = "off"
+    ) -> Self:
+        """Start a lab, which ends with this process unless it is detached. Raises `Unavailable`.
+
+        `http` is as in a configuration, or "auto" for the usual port or else any.
+        """
         folder = LabFolder(labs_folder() / file_name(name or file.stem))
         lock = folder.claim()
-        arguments = [str(file.absolute()), str(folder.path)] + ["precise"] * precise
+        arguments = [str(file.absolute()), str(folder.path), http] + ["precise"] * precise
         with folder.log.open("wb") as log:
             supervisor = subprocess.Popen(
                 [sys.executable, "-P", "-m", "rsvpd.lab.supervisor", *arguments],

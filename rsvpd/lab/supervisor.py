@@ -10,6 +10,7 @@ import json
 import os
 import resource
 import signal
+import socket
 import subprocess
 import sys
 from collections.abc import AsyncGenerator, Callable
@@ -18,14 +19,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
 from pyroute2 import NetlinkError
 
 from rsvpd.address import format_address
 from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.config.network import Cable, load_network
+from rsvpd.config.router import DEFAULT_HTTP
+from rsvpd.config.values import parse_endpoint
 from rsvpd.daemon.client import ControlError, ask
 from rsvpd.daemon.control import ControlServer
-from rsvpd.lab import igp
+from rsvpd.daemon.http import HttpServer, endpoint_of, listen
+from rsvpd.lab import igp, site
 from rsvpd.lab.folder import LabFolder, file_name
 from rsvpd.lab.frr import Frr, find_frr
 from rsvpd.lab.namespaces import Namespace, die_with_parent, leave_the_host
@@ -39,8 +44,8 @@ _GRACE_SECONDS = 8
 
 
 class Supervisor:
-    def __init__(self, file: Path, folder: LabFolder) -> None:
-        self._file, self._folder = file, folder
+    def __init__(self, file: Path, folder: LabFolder, listener: socket.socket | None) -> None:
+        self._file, self._folder, self._listener = file, folder, listener
         self._network = load_network(file)
         folder.write_topology(self._network)
         self._files = folder.write_routers(self._network, file.parent)
@@ -73,11 +78,14 @@ class Supervisor:
             loop.add_signal_handler(number, end)
         loop.add_reader(sys.stdin, hear)
         control = ControlServer(self._folder.socket, self._answer)
+        http = HttpServer(site.routes(self._status))
         try:
             await self._wiring.build()
             await asyncio.gather(*map(self._start_frr, self._frr))
             await self._start_daemons()
             await control.start()
+            if self._listener:
+                await http.start(self._listener)
             _say({"ready": True})
             await ending.wait()
         except asyncio.CancelledError:
@@ -85,6 +93,7 @@ class Supervisor:
         finally:
             ending.set()
             control.close()
+            http.close()
             await self._end_processes()
             await self._wiring.close()
 
@@ -204,7 +213,12 @@ class Supervisor:
                 zip(self._network.cables, wiring.impairments, strict=True)
             )
         ]
-        lab = {"name": self._folder.path.name, "file": str(self._file), "pid": os.getpid()}
+        lab: dict[str, Any] = {
+            "name": self._folder.path.name,
+            "file": str(self._file),
+            "pid": os.getpid(),
+        }
+        lab["page"] = f"http://{endpoint_of(self._listener)}/" if self._listener else None
         return lab | {"delay_by": wiring.method, "routers": routers, "links": links}
 
 
@@ -223,9 +237,9 @@ async def _await_start(
         await asyncio.sleep(_POLL_SECONDS)
 
 
-def _answers(socket: str) -> bool:
+def _answers(path: str) -> bool:
     try:
-        list(ask(socket, "show", view="counters"))
+        list(ask(path, "show", view="counters"))
     except ControlError:
         return False
     return True
@@ -236,13 +250,24 @@ def _say(message: dict[str, Any]) -> None:
         os.write(sys.stdout.fileno(), json.dumps(message).encode() + b"\n")
 
 
-def main(file: Path, folder: LabFolder, precise: bool) -> None:
+def _listen(http: str) -> socket.socket | None:
+    if http != "auto":
+        endpoint = parse_endpoint(http)
+        return listen(endpoint) if endpoint else None
     try:
+        return listen(DEFAULT_HTTP)
+    except Unavailable:
+        return listen(replace(DEFAULT_HTTP, port=0))
+
+
+def main(file: Path, folder: LabFolder, http: str, precise: bool) -> None:
+    try:
+        listener = _listen(http)  # on the host, where the browser is
         leave_the_host()
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         with kept_awake() if precise else nullcontext():
-            asyncio.run(Supervisor(file, folder).run())
+            asyncio.run(Supervisor(file, folder, listener).run())
     except (Unavailable, ConfigError, Invalid) as error:
         _say({"error": str(error)})
     except NetlinkError as error:
@@ -254,4 +279,4 @@ def main(file: Path, folder: LabFolder, precise: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), LabFolder(Path(sys.argv[2])), "precise" in sys.argv[3:])
+    main(Path(sys.argv[1]), LabFolder(Path(sys.argv[2])), sys.argv[3], "precise" in sys.argv[4:])

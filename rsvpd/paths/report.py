@@ -9,7 +9,7 @@ from rsvpd.address import format_address
 from rsvpd.metrics import Metric
 from rsvpd.paths.questions import tree_totals
 from rsvpd.paths.request import Answer, FoundPath, Itinerary, NoPath, PathRequest, Question, Reply
-from rsvpd.paths.topology import Link, Topology
+from rsvpd.paths.topology import Directory, Link, Topology
 
 
 def link_row(link: Link) -> dict[str, Any]:
@@ -24,6 +24,18 @@ def link_row(link: Link) -> dict[str, Any]:
         "reserved_utilization_percent": link.reserved_utilization,
         "groups": [bit for bit in range(32) if link.groups >> bit & 1],
         "srlgs": list(link.srlgs),
+    }
+
+
+def topology_row(link: Link, directory: Directory) -> dict[str, Any]:
+    return {
+        "from": directory.name(link.source),
+        "to": directory.name(link.target),
+        "local": format_address(link.local),
+        "remote": format_address(link.remote),
+        "state": "up",
+        **link_row(link),
+        "unreserved_bps": link.unreserved,
     }
 
 

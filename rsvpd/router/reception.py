@@ -11,6 +11,7 @@ from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.neighbor import Arrival, Neighbor
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
+from rsvpd.signaling.path_messages import PathMessages
 from rsvpd.signaling.recovery import Recovery
 from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
@@ -43,12 +44,8 @@ class Reception:
     ) -> None:
         self.node = node
         self._challenges = Allowance()
-        self._paths, self._hellos, self._recovery, self._services = (
-            paths,
-            hellos,
-            recovery,
-            services,
-        )
+        self._path, self._resv = PathMessages(node, paths), paths.resv
+        self._hellos, self._recovery, self._services = hellos, recovery, services
 
     def receive(self, name: str, datagram: Datagram) -> None:
         try:
@@ -217,12 +214,12 @@ class Reception:
         arrival = Arrival(interface, neighbor, envelope.body, stamp)
         try:
             if kind == _PATH:
-                if envelope.ttl <= 1 or not self._paths.refreshed(arrival):
+                if envelope.ttl <= 1 or not self._path.refreshed(arrival):
                     non_rsvp = bool(neighbor.interface) and datagram.ttl != datagram.payload[4]
-                    self._paths.receive_path(arrival, _message(envelope), non_rsvp)
+                    self._path.receive_path(arrival, _message(envelope), non_rsvp)
             elif kind == _RESV:
-                if not self._paths.resv.refreshed(arrival):
-                    self._paths.resv.receive_resv(arrival, _message(envelope))
+                if not self._resv.refreshed(arrival):
+                    self._resv.receive_resv(arrival, _message(envelope))
             elif not (stamp and stamp in neighbor.seen):
                 self._dispatch(arrival, datagram, _message(envelope))
         except Refusal as refusal:  # of a message that no error can answer
@@ -235,18 +232,18 @@ class Reception:
             node.delivery.answer(neighbor, ACK, stamp)
 
     def _dispatch(self, arrival: Arrival, datagram: Datagram, message: Message) -> None:
-        paths, seen = self._paths, arrival.neighbor.seen
+        seen = arrival.neighbor.seen
         match message.type:
             case MessageType.PathErr:
-                paths.receive_error(arrival, message)
+                self._path.receive_error(arrival, message)
             case MessageType.ResvErr:
-                paths.resv.receive_error(arrival, message)
+                self._resv.receive_error(arrival, message)
             case MessageType.PathTear:
-                paths.receive_tear(arrival, message)
+                self._path.receive_tear(arrival, message)
             case MessageType.ResvTear:
-                paths.resv.receive_tear(arrival, message)
+                self._resv.receive_tear(arrival, message)
             case MessageType.ResvConf:
-                paths.resv.receive_confirmation(arrival, message)
+                self._resv.receive_confirmation(arrival, message)
             case MessageType.Hello if arrival.neighbor.interface:
                 self._hellos.receive(arrival.neighbor, datagram, message)
             case MessageType.Srefresh:

@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 from rsvpd.address import format_address
 from rsvpd.config.router import MEASURED
 from rsvpd.metrics import Metric, Recorded
-from rsvpd.paths.report import link_row
+from rsvpd.paths.report import link_row, topology_row
 from rsvpd.paths.topology import Link
 from rsvpd.router.router import Router
 from rsvpd.signaling.interface import Interface
@@ -46,6 +46,23 @@ def tunnels(router: Router, name: str | None = None) -> Iterator[Row]:
         else [it for it in router.head_end.tunnels.values() if it.origin != BYPASS]
     )
     return (_tunnel(router.node, tunnel) for tunnel in chosen)
+
+
+def glance(router: Router, find: str, picked: str, most: int) -> Row:
+    """For the page: some tunnels whose names hold `find`, the troubled first, and one by name."""
+    node, known = router.node, router.head_end.tunnels
+    kinds: dict[str, list[Tunnel]] = {it: [] for it in ("violating", "down", "signaling", "up")}
+    for tunnel in known.values():
+        if tunnel.origin != BYPASS:
+            kinds[tunnel.condition].append(tunnel)
+    found = [it for kind in kinds.values() for it in kind if find.lower() in it.name.lower()]
+    return {
+        "router": node.ted.directory.name(node.router_id),
+        "counts": {condition: len(kind) for condition, kind in kinds.items()},
+        "found": len(found),
+        "tunnels": [_tunnel(node, it) | {"history": []} for it in found[:most]],
+        "picked": _tunnel(node, known[picked]) if picked in known else None,
+    }
 
 
 def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
@@ -272,12 +289,11 @@ def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
         for lsp in it.leaving
         if lsp.route
     )
+    sessions = router.hellos.by_neighbor()
     for neighbor in node.neighbors():
         if not (neighbor.interface or neighbor.lsps or neighbor.states):
             continue
-        session = max(
-            router.hellos.of(neighbor), key=lambda it: it.state != "unanswered", default=None
-        )
+        session = sessions.get(neighbor)
         row: Row = {
             "address": format_address(neighbor.address),
             "name": node.ted.directory.name(neighbor.address),
@@ -302,22 +318,15 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
     for link_id, described in (ted.source.links | live).items():
         link = live.get(link_id, described)
         interface = own.get(link_id)
-        row = {
-            "from": ted.directory.name(link.source),
-            "to": ted.directory.name(link.target),
-            "local": format_address(link.local),
-            "remote": format_address(link.remote),
-            "state": "up" if link_id in live else interface.state if interface else "no-interface",
-            **link_row(link),
-            "unreserved_bps": link.unreserved,
-            "source": "tunnel"
-            if link.adjacency
-            else "interface"
-            if interface
-            else "recorded"
-            if link_id in ted.learned
-            else "topology",
+        row = topology_row(link, ted.directory)
+        if link_id not in live:
+            row["state"] = interface.state if interface else "no-interface"
+        sources = {
+            "tunnel": link.adjacency,
+            "interface": interface,
+            "recorded": link_id in ted.learned,
         }
+        row["source"] = next((word for word, holds in sources.items() if holds), "topology")
         if name in (None, row["from"], row["to"]):
             yield row
     for it in ted.source.skipped:
@@ -361,8 +370,8 @@ def counters(router: Router, name: str | None = None) -> Iterator[Row]:
             for why, n in sorted(count.drops.items())
         ),
         *(
-            {"counter": "computations", "outcome": outcome, "count": n}
-            for outcome, n in sorted(count.computations.items())
+            {"counter": "computations", "kind": kind, "outcome": outcome, "count": n}
+            for (kind, outcome), n in sorted(count.computations.items())
         ),
     ]
     return (row for row in rows if name in (None, row["counter"]))

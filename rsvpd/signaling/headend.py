@@ -6,28 +6,28 @@ A tunnel that must move retries with back-off. A move that is only worth a try g
 """
 
 from collections.abc import Mapping, Set
-from contextlib import suppress
 from functools import partial
 from typing import Any
-from zlib import crc32
 
-from msgspec import ValidationError, convert
 from msgspec.structs import replace
 
 from rsvpd.address import Prefix
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.paths.request import FoundPath
-from rsvpd.signaling.actions import Install, PrefixRoute, Uninstall
+from rsvpd.signaling.actions import Install
 from rsvpd.signaling.events import Installed
+from rsvpd.signaling.faults import fault_of
+from rsvpd.signaling.identities import Identities
 from rsvpd.signaling.lessons import is_better, learn, suspect
 from rsvpd.signaling.lsp import Fault, Lsp, Owner
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
+from rsvpd.signaling.prefixes import Prefixes
 from rsvpd.signaling.routing import Affected, Routing, avoided, held_by, own_tunnels
 from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.standby import Standbys
 from rsvpd.signaling.timers import NEVER
-from rsvpd.signaling.tunnel import BYPASS, Attempt, Remembered, Round, Trouble, Tunnel
+from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
 from rsvpd.signaling.wording import describe_route, describe_violations, tell
 from rsvpd.units import MILLISECOND, SECOND
 from rsvpd.wire.rsvp import errors
@@ -38,7 +38,6 @@ from rsvpd.wire.rsvp.objects import SessionAttribute
 SETUP_TIMEOUT = 30 * SECOND
 FIRST_RETRY, LAST_RETRY = SECOND, 32 * SECOND
 _DRAIN = 500 * MILLISECOND  # for the packets still on the old LSP
-_IDS = 0xFFFF
 _REASONS_TO_LEAVE = (errors.LOCALLY_REPAIRED, errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE)
 
 
@@ -49,39 +48,13 @@ class HeadEnd:
         self._routing, self._paths = routing, paths
         self._setup = Setup(node, routing, paths)
         self._standbys = Standbys(node, self._launch, self._tear_down)
-        self._carriers: dict[Prefix, Tunnel] = {}
-        self._tunnel_ids: set[int] = set()
-        self._last_tunnel_id = 0
-        # One sequence for all tunnels, since freeRtr tells LSPs apart by sender and LSP ID alone.
-        # It starts anywhere, so that after a restart a Path is not taken for a refresh.
-        self._last_lsp_id = node.random.randrange(_IDS)
-        self._before: dict[str, Remembered] = {}
-        self._inherited: set[Prefix] = set()
+        self._prefixes, self._identities = Prefixes(node), Identities(node)
         node.still_wanted = self._still_wanted
 
     def restore(self, stored: Mapping[str, Any], inherited: Set[int | Prefix]) -> None:
         """Before any tunnel is added."""
-        self._inherited = {it for it in inherited if isinstance(it, Prefix)}
-        for name, entry in stored.items():
-            with suppress(ValidationError):
-                before = convert(entry, Remembered)
-                if (
-                    0 < before.tunnel_id <= _IDS
-                    and 0 < before.lsp_id <= _IDS
-                    and before.tunnel_id not in self._tunnel_ids
-                ):
-                    self._before[name] = before
-                    self._tunnel_ids.add(before.tunnel_id)
-        self.node.defer(self._disinherit)
-
-    def _disinherit(self) -> None:
-        """What no tunnel has claimed must not go on drawing traffic."""
-        node = self.node
-        incoming = {prefix for it in node.config.incoming.values() for prefix in it.prefixes}
-        node.actions.append(Uninstall(tuple(self._inherited - incoming - self._carriers.keys())))
-        for name in self._before:
-            node.remember("heads", name, None)
-        self._before, self._inherited = {}, set()
+        self._identities.restore(stored)
+        self._prefixes.restore(inherited)
 
     def _still_wanted(self, key: LspKey) -> bool:
         ids = key.session.tunnel_id, key.lsp_id
@@ -90,13 +63,9 @@ class HeadEnd:
         )
 
     def add(self, name: str, config: TunnelConfig, origin: str, *, written: bool = True) -> Tunnel:
-        before = self._before.pop(name, None)
-        tunnel_id = before.tunnel_id if before else self._new_tunnel_id()
-        tunnel = self.tunnels[name] = Tunnel(name, config, tunnel_id, origin)
+        tunnel = self.tunnels[name] = self._identities.new_tunnel(name, config, origin)
         tunnel.written = config if written else None
-        tunnel.before = before if before and before.fingerprint == _fingerprint(config) else None
-        tunnel.prefixes = self._inherited.intersection(config.prefixes)
-        self._carriers |= dict.fromkeys(tunnel.prefixes, tunnel)
+        self._prefixes.adopt(tunnel)
         self.node.defer(partial(self.node.each, [tunnel], self._start))
         return tunnel
 
@@ -107,8 +76,7 @@ class HeadEnd:
     def steer(self, tunnel: Tunnel, config: TunnelConfig, why: str) -> None:
         old, tunnel.config = tunnel.config, config
         if config.style != old.style:  # one session cannot have two styles
-            retired, tunnel.tunnel_id = tunnel.tunnel_id, self._new_tunnel_id()
-            self._tunnel_ids.remove(retired)
+            self._identities.renumber(tunnel)
         tunnel.note(self.node, "change", why)
         tunnel.failures = 0
         self._abandon(tunnel)
@@ -124,7 +92,7 @@ class HeadEnd:
         self._abandon(tunnel)
         self._take_down(tunnel)
         self.node.timers.cancel(tunnel)
-        self._tunnel_ids.remove(tunnel.tunnel_id)
+        self._identities.release(tunnel)
         del self.tunnels[tunnel.name]
         self.node.report("delete", tunnel.name, f"{tunnel.name} is deleted")
         self.node.tunnel_changed(tunnel)
@@ -185,18 +153,16 @@ class HeadEnd:
         self.node.timers.set(tunnel, max(self.node.now + SETUP_TIMEOUT, patience), self._timed_out)
 
     def _launch(self, tunnel: Tunnel, shadows: Attempt | None = None) -> Attempt:
-        in_use = [it.lsp_id for it in (tunnel.active, tunnel.pending, tunnel.standby) if it]
-        while (lsp_id := self._last_lsp_id % _IDS + 1) in in_use:
-            self._last_lsp_id = lsp_id
-        self._last_lsp_id, bandwidth = lsp_id, (shadows or tunnel.config).bandwidth
-        attempt = Attempt(tunnel, tunnel.config, tunnel.tunnel_id, lsp_id, bandwidth, shadows)
+        lsp_id, bandwidth = (
+            self._identities.new_lsp_id(tunnel),
+            (shadows or tunnel.config).bandwidth,
+        )
+        attempt = Attempt(
+            tunnel, tunnel.config, tunnel.tunnel_id, lsp_id, bandwidth, self.node.now, shadows
+        )
         if before := tunnel.before:
-            attempt.lsp_id, attempt.bandwidth, attempt.before, tunnel.before = (
-                before.lsp_id,
-                before.bandwidth,
-                before,
-                None,
-            )
+            attempt.lsp_id, attempt.bandwidth = before.lsp_id, before.bandwidth
+            attempt.before, tunnel.before = before, None
         owner = Owner(
             reserved=partial(self._reserved, attempt),
             rerouted=partial(self._rerouted, attempt),
@@ -296,6 +262,7 @@ class HeadEnd:
         rerouted, attempt.routers = len(routers) > 1 and routers != attempt.routers, routers
         if attempt is tunnel.active:
             if rerouted:
+                tunnel.reroutes += 1
                 tunnel.note(
                     node, "reroute", f"was rerouted on the way: {describe_route(node, attempt)}"
                 )
@@ -358,6 +325,7 @@ class HeadEnd:
             active.notice = None
         was_violating = any(verdict.violated for verdict in before)
         if active.violations and not was_violating:
+            tunnel.violations += 1
             text = f"breaks its promise: {describe_violations(node, active.violations)}"
             tunnel.note(self.node, "violation", text, warning=True)
             suspect(node, active)
@@ -379,7 +347,7 @@ class HeadEnd:
             routes = tunnel.routes_by(attempt.lsp)
             if routes == tunnel.routes and attempt is tunnel.active:
                 return
-            self._withdraw(tunnel, keep=routes)
+            self._prefixes.withdraw(tunnel, keep=routes)
             installed = partial(self._installed, attempt)
             self.node.actions.append(Install(self.node.ticket(installed), routes))
 
@@ -391,7 +359,7 @@ class HeadEnd:
         elif attempt is tunnel.pending:
             old, tunnel.active, tunnel.pending = tunnel.active, attempt, None
             attempt.up_since = node.now
-            self._remember(attempt)
+            self._identities.remember(attempt)
             if old and old.lsp:
                 tunnel.moves += 1
                 node.timers.set(old, node.now + _DRAIN, self._tear_down)
@@ -406,24 +374,6 @@ class HeadEnd:
             if attempt.bettered:
                 self._move_when_settled(tunnel)
 
-    def _remember(self, attempt: Attempt) -> None:
-        tunnel, lsp, route = attempt.tunnel, attempt.lsp, attempt.route
-        if lsp and route and tunnel.written and tunnel.origin != BYPASS:
-            hops = (b"".join(it).hex() for it in (route.hops, lsp.offer.beyond))
-            ids = attempt.tunnel_id, attempt.lsp_id, attempt.bandwidth, _fingerprint(attempt.config)
-            self.node.remember("heads", tunnel.name, [*ids, *hops, route.segment.server])
-
-    def _withdraw(self, tunnel: Tunnel, keep: tuple[PrefixRoute, ...] = ()) -> None:
-        """A prefix that a reload has given to another tunnel is no longer this one's to remove."""
-        kept = dict.fromkeys((route.prefix for route in keep), tunnel)
-        dropped = (prefix for prefix in sorted(tunnel.prefixes) if prefix not in kept)
-        if gone := tuple(prefix for prefix in dropped if self._carriers.get(prefix) is tunnel):
-            self.node.actions.append(Uninstall(gone))
-        for prefix in gone:
-            del self._carriers[prefix]
-        self._carriers |= kept
-        tunnel.routes, tunnel.prefixes = keep, set(kept)
-
     def _abandon(self, tunnel: Tunnel) -> None:
         pending, tunnel.pending = tunnel.pending, None
         if pending:
@@ -431,14 +381,14 @@ class HeadEnd:
             if tunnel.active:  # the routes may have been pointed at it already
                 self._forward(tunnel.active)
             else:
-                self._withdraw(tunnel)
+                self._prefixes.withdraw(tunnel)
             self._tear_down(pending)
 
     def _take_down(self, tunnel: Tunnel) -> None:
         active, tunnel.active = tunnel.active, None
         self._standbys.drop(tunnel)
         if not tunnel.switching:
-            self._withdraw(tunnel)
+            self._prefixes.withdraw(tunnel)
         self.node.remember("heads", tunnel.name, None)
         if active:
             self._tear_down(active)
@@ -499,21 +449,8 @@ class HeadEnd:
         try:
             self._setup.resignal(attempt, flags)
         except Refusal as refusal:
-            self._failed(attempt, Fault(refusal.error, self.node.router_id, str(refusal)))
-
-    def _new_tunnel_id(self) -> int:
-        if len(self._tunnel_ids) >= _IDS:
-            raise ValueError(f"a head end can have at most {_IDS} tunnels")
-        while True:
-            self._last_tunnel_id = self._last_tunnel_id % _IDS + 1
-            if self._last_tunnel_id not in self._tunnel_ids:
-                self._tunnel_ids.add(self._last_tunnel_id)
-                return self._last_tunnel_id
+            self._failed(attempt, fault_of(self.node, refusal))
 
 
 def _dooms(error: Error) -> bool:
     return error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE
-
-
-def _fingerprint(config: TunnelConfig) -> int:
-    return crc32(repr(replace(config, prefixes=(), on_violation="keep")).encode())

@@ -3,8 +3,6 @@
 A neighbour that has never answered is not a dead one: it may not know Hello at all.
 """
 
-from collections.abc import Iterator
-
 from msgspec import Struct
 
 from rsvpd.address import Address, ip_of
@@ -51,8 +49,10 @@ class Hellos:
         """Meet those that the topology or a point-to-point subnet puts next to us, shortly."""
         self.node.timers.set(self, self.node.now + 1, self._meet)
 
-    def of(self, neighbor: Neighbor) -> Iterator[Session]:
-        return (it for it in self.sessions.values() if neighbor in it.neighbors)
+    def by_neighbor(self) -> dict[Neighbor, Session]:
+        """Of a neighbour's two sessions, the one that it answers."""
+        sessions = sorted(self.sessions.values(), key=lambda it: it.state != "unanswered")
+        return {neighbor: it for it in sessions for neighbor in it.neighbors}
 
     def receive(self, neighbor: Neighbor, datagram: Datagram, message: Message) -> None:
         node, raw = self.node, message.first(Class.HELLO)
@@ -211,6 +211,7 @@ class Hellos:
 
     def _lose(self, session: Session, why: str) -> None:
         session.losses += 1
+        self.node.counters.neighbor_losses += 1
         self._report(session, why)
         for neighbor in session.neighbors:
             self._links.neighbor_lost(neighbor, why)

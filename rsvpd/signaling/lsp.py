@@ -204,6 +204,7 @@ class LspTable:
         self.by_path: dict[bytes, Lsp] = {}
         self.by_resv: dict[bytes, HeardResv] = {}
         self.count = 0
+        self.roles = {"ingress": 0, "transit": 0, "egress": 0}
         self.expanded: dict[Lsp, None] = {}
 
     def __iter__(self) -> Iterator[Lsp]:
@@ -303,6 +304,7 @@ class LspTable:
                 sharer.heard_resv = None
 
     def _index(self, lsp: Lsp) -> None:
+        self.roles[lsp.role] += 1
         offer = lsp.offer
         if offer.interface and offer.neighbor:
             offer.interface.arriving[lsp] = None
@@ -312,6 +314,7 @@ class LspTable:
                 offer.neighbor.heard[offer.stamp] = lsp
 
     def _unindex(self, lsp: Lsp) -> None:
+        self.roles[lsp.role] -= 1
         offer = lsp.offer
         if offer.interface and offer.neighbor:
             del offer.interface.arriving[lsp]

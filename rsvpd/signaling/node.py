@@ -1,6 +1,6 @@
 """What the procedures of one router share: its state, its clock and its ways of speaking."""
 
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from itertools import count
@@ -13,6 +13,7 @@ from rsvpd.config.router import InterfaceConfig, RouterConfig
 from rsvpd.paths.graph import Work
 from rsvpd.paths.topology import LinkId, Topology
 from rsvpd.signaling.actions import Action, Compute, Remember, Report
+from rsvpd.signaling.counters import Counters
 from rsvpd.signaling.delivery import Delivery
 from rsvpd.signaling.events import Answer
 from rsvpd.signaling.integrity import Integrity
@@ -24,7 +25,6 @@ from rsvpd.signaling.ted import TeDatabase
 from rsvpd.signaling.timers import Timers
 from rsvpd.units import SECOND
 from rsvpd.wire.codepoints import CodePoints
-from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.grammar import LspKey
 
 if TYPE_CHECKING:
@@ -35,22 +35,7 @@ T = TypeVar("T")
 _REPORTS_PER_WINDOW = 20
 _BATCH = 64
 _WINDOW = 10 * SECOND
-_MOST_ERROR_COUNTERS = 200
 MOST_NEIGHBORS = 1000  # on each interface, and as many distant ones
-
-
-class Counters:
-    def __init__(self) -> None:
-        self.messages: Counter[tuple[str, int]] = Counter()
-        self.errors: Counter[tuple[str, Error]] = Counter()
-        self.pcep: Counter[tuple[str, str]] = Counter()
-        self.drops: Counter[str] = Counter()
-        self.computations: Counter[str] = Counter()
-
-    def count_error(self, direction: str, error: Error) -> None:
-        """A peer can invent error values without end, so past a limit they count as 0/0."""
-        known = (direction, error) in self.errors or len(self.errors) < _MOST_ERROR_COUNTERS
-        self.errors[direction, error if known else Error(0)] += 1
 
 
 class Stream(Protocol):

@@ -111,9 +111,8 @@ class Plans:
 
     def _compute(self, request: PathRequest, done: Done) -> None:
         def count(answer: PathAnswer) -> None:
-            self.node.counters.computations[
-                answer.cause if isinstance(answer, NoPath) else "found"
-            ] += 1
+            outcome = answer.cause if isinstance(answer, NoPath) else "found"
+            self.node.counters.computations["local", outcome] += 1
             done(answer)
 
         self.node.compute(partial(search, request=request), count)

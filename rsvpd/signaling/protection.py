@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from rsvpd.address import format_address, ip_of
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import ADDITIVE, NO_AFFINITIES, Affinities, Bound, Metric, Recorded
+from rsvpd.signaling.faults import notify
 from rsvpd.signaling.headend import HeadEnd
 from rsvpd.signaling.lsp import Backup, Fault, Lsp, Route
 from rsvpd.signaling.node import Node
@@ -182,7 +183,7 @@ class Protection:
     def _tell(self, lsp: Lsp) -> None:
         if lsp in self.node.lsps and lsp.route and lsp.route.sender:
             self._paths.send(lsp)
-            self._paths.notify(lsp, Fault(errors.LOCALLY_REPAIRED, self.node.router_id))
+            notify(self.node, lsp, Fault(errors.LOCALLY_REPAIRED, self.node.router_id))
 
 
 def _goal(lsp: Lsp, route: Route, spanned: int) -> tuple[tuple[Metric, ...], tuple[Bound, ...]]:

@@ -8,6 +8,7 @@ from functools import partial
 
 from rsvpd.address import interface_id, is_ipv6
 from rsvpd.signaling import transmit
+from rsvpd.signaling.faults import notify
 from rsvpd.signaling.lsp import Fault, HeardResv, Lsp, lifetime, link_end
 from rsvpd.signaling.neighbor import Arrival, Neighbor
 from rsvpd.signaling.node import Node
@@ -56,18 +57,12 @@ class Reservations:
         *,
         reschedule: Callable[[Lsp], None],
         changed: Callable[[Lsp], None],
-        notify: Callable[[Lsp, Fault], None],
         fail: Callable[[Lsp, Fault], None],
     ) -> None:
-        """The callbacks are the Path side's: it owns the LSP, its timer and the way upstream."""
+        """The callbacks are the Path side's: it owns the LSP and its timer."""
         self.node = node
         self._switching = switching
-        self._reschedule, self._changed, self._notify, self._fail = (
-            reschedule,
-            changed,
-            notify,
-            fail,
-        )
+        self._reschedule, self._changed, self._fail = reschedule, changed, fail
 
     def refreshed(self, arrival: Arrival) -> bool:
         """Take a Resv that is byte for byte the last one, without reading it."""
@@ -141,7 +136,7 @@ class Reservations:
                 session = lsp.key.session.encode()
                 transmit.send_resv_err(node, lsp.route.peer, spec, session, kept)
             elif error == errors.RRO_TOO_LARGE:  # RFC 3209 4.4.3
-                self._notify(lsp, Fault(errors.RRO_NOTIFICATION, node.router_id))
+                notify(node, lsp, Fault(errors.RRO_NOTIFICATION, node.router_id))
             else:
                 said = (
                     f"{node.ted.directory.introduce(spec.node)} says: {node.codes.meaning(error)}"
@@ -298,7 +293,7 @@ class Reservations:
             session, flow = lsp.key.session.encode(), transmit.flow_descriptor(lsp)
             transmit.send_resv_err(node, lsp.route.peer, spec, session, flow)
         else:
-            self._notify(lsp, Fault(errors.RRO_NOTIFICATION, node.router_id))
+            notify(node, lsp, Fault(errors.RRO_NOTIFICATION, node.router_id))
 
     def _from_upstream(self, neighbor: Neighbor, message: Message) -> tuple[ErrorSpec, list[Lsp]]:
         check_classes(message)

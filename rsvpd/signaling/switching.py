@@ -5,6 +5,7 @@ from functools import partial
 
 from rsvpd.signaling.actions import Install, LabelRoute, NextHop, Uninstall
 from rsvpd.signaling.events import Installed
+from rsvpd.signaling.faults import fault_of
 from rsvpd.signaling.lsp import Binding, Fault, Lsp, token_of
 from rsvpd.signaling.node import Node
 from rsvpd.wire.rsvp.errors import NO_LABEL, Refusal
@@ -28,9 +29,7 @@ class Switching:
             try:
                 binding.label = kept.label if kept and kept.label else node.labels.allocate()
             except Refusal as refusal:
-                node.defer(
-                    partial(self._fail, lsp, Fault(refusal.error, node.router_id, str(refusal)))
-                )
+                node.defer(partial(self._fail, lsp, fault_of(node, refusal)))
                 return False
         route = lsp.route
         chosen = (

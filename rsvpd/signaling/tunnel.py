@@ -74,6 +74,7 @@ class Attempt(Struct, eq=False):
     tunnel_id: int
     lsp_id: int
     bandwidth: int  # less than the configuration's, if it has taken a suggestion
+    began: int
     shadows: "Attempt | None" = None  # the LSP that it is to stand by for
     legs: list[Leg] = []
     hops: list[Hop] = []  # as signalled, after the first segment
@@ -138,12 +139,16 @@ class Tunnel:
         self.retry_at = NEVER
         self.avoid: dict[LinkId, int] = {}
         self.review_again = False  # something changed while an attempt was on its way
-        self.moves = 0
+        self.moves = self.reroutes = self.violations = 0  # a reroute is another router's doing
         self.history = History()
 
     @property
     def state(self) -> str:
         return "up" if self.active else "down" if self.trouble else "signaling"
+
+    @property
+    def condition(self) -> str:
+        return "violating" if self.active and self.active.violations else self.state
 
     @property
     def must_move(self) -> bool:

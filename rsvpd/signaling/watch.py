@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.request import FoundPath
 from rsvpd.paths.topology import Link, LinkId
+from rsvpd.signaling.faults import notify, tell_unmet
 from rsvpd.signaling.lsp import Fault, Lsp, Route, lifetime
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
@@ -117,13 +118,13 @@ class Watch:
         if lsp.route is not route:
             return
         if better and better.link_ids != lsp.suggested:
-            self.paths.notify(lsp, Fault(errors.PREFERABLE_PATH, self.node.router_id))
+            notify(self.node, lsp, Fault(errors.PREFERABLE_PATH, self.node.router_id))
         lsp.suggested = better.link_ids if better else ()
         present = None if route.segment.server else present_state(self.node, route)
         if present and present.unmet != lsp.unmet:
             lsp.unmet = present.unmet
             if lsp.unmet and not (better and not better.unmet):
-                self.paths.tell_unmet(lsp)
+                tell_unmet(self.node, lsp)
 
 
 def _may_attract(old: Link | None, new: Link | None) -> bool:

@@ -46,20 +46,27 @@ def until(check):
     return result
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 class RealLab(Lab):
     @classmethod
-    def of(cls, folder, *links, dataplane="none", precise=False, **routers):
+    def of(cls, folder, *links, dataplane="none", precise=False, http="off", **routers):
         file = folder / f"test{os.getpid()}.yaml"
         file.write_text(
             yaml.safe_dump(lab(*links, **routers) | {"defaults": {"dataplane": dataplane}})
         )
-        return cls.from_file(file, precise)
+        return cls.from_file(file, precise, http)
 
     @classmethod
-    def from_file(cls, file, precise=False):
+    def from_file(cls, file, precise=False, http="off"):
         need("ip")
         try:
-            return cls.up(file, f"t{os.getpid()}-{time.monotonic_ns() % 10**6}", precise=precise)
+            return cls.up(
+                file, f"t{os.getpid()}-{time.monotonic_ns() % 10**6}", precise=precise, http=http
+            )
         except Unavailable as error:
             if "cannot make a network namespace" in str(error):
                 pytest.skip(str(error))

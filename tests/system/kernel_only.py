@@ -1,4 +1,4 @@
-"""What only a kernel with MPLS and netem can show. test_kernel.py runs it."""
+"""What only a kernel with MPLS and netem can show. tests/kernel runs it."""
 
 import os
 import re

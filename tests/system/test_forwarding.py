@@ -1,4 +1,4 @@
-"""One suite for every data plane. test_kernel.py runs it again, in a kernel that has MPLS."""
+"""One suite for every data plane. tests/kernel runs it again, in a kernel that has MPLS."""
 
 import os
 import re

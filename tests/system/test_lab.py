@@ -63,6 +63,22 @@ def test_up_exec_set_link_and_down_without_root():
     assert re.search("eth1.* state (LOWERLAYER)?DOWN", done.stdout) and "is down." in done.stdout
 
 
+def test_the_tutorial_does_what_it_says():
+    commands = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    script = f"PATH={Path(RSVPD).parent}:$PATH\n" + "".join(commands).replace("\n", "; sleep 1\n")
+    said = subprocess.run(
+        [*UNPRIVILEGED, "sh", "-c", script], cwd=ROOT, capture_output=True, text=True
+    )
+    assert not said.stderr
+    for outcome in (
+        "lon → fra, 36.8 ms",
+        " violating ",
+        "the fastest is 38.2 ms",
+        "moved to chi → nyc → fra",
+    ):
+        assert outcome in said.stdout
+
+
 def test_mistakes_get_clear_errors():
     assert "no lab is up" in rsvpd("lab", "down", status=1)
     assert len(rsvpd_json("lab", "up", EXAMPLE)["routers"]) == 5

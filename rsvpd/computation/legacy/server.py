@@ -213,7 +213,7 @@ class LegacyServer:
     ) -> None:
         """`also` get no reply of their own, but get this one if they are repeated."""
         node, client, identifier = self.node, entry.client, entry.identifier
-        node.counters.computations["served-found" if solved else "served-no-route"] += 1
+        node.counters.computations["served", "found" if solved else "no-route"] += 1
         client.answered += 1
         if solved:
             partial_path = any(hop.loose for it in solved for hop in it.path.hops)

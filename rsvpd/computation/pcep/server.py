@@ -220,7 +220,7 @@ class PcepServer:
         self, peer: Peer, members: list[Asked], group: RequestSet | None, reply: Reply
     ) -> None:
         dialect, outcome = peer.rules.dialect, reply.cause if isinstance(reply, NoPath) else "found"
-        self.node.counters.computations[f"served-{outcome}"] += 1
+        self.node.counters.computations["served", outcome] += 1
         lead = (
             group.totals(members, reply, dialect) if group and not isinstance(reply, NoPath) else []
         )

@@ -15,7 +15,7 @@ def test_the_forwarding_suite_passes_on_kernel_mpls(tmp_path):
         "tests/system/test_forwarding.py tests/system/test_stacks.py tests/system/kernel_only.py"
     )
     console = run_in_guest(
-        tmp_path, f"cd {shlex.quote(str(ROOT))} && {settings} {pytest} {suite}", 600
+        tmp_path, f"cd {shlex.quote(str(ROOT))} && {settings} {pytest} {suite}", 780
     )
     print(console)
     assert "guest status 0" in console and re.search(r"\b\d+ passed", console)

@@ -1,0 +1,171 @@
+"""What a host lacks for rsvpd, and how to mend it. Nothing is changed."""
+
+import os
+import platform
+import re
+from collections.abc import AsyncIterator, Iterator
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+from pyroute2 import AsyncIPRoute
+
+from rsvpd.address import format_address
+from rsvpd.config.router import RouterConfig
+from rsvpd.config.values import is_pattern
+from rsvpd.daemon import netlink, plugins
+from rsvpd.daemon.configuration import Configuration, context_of
+from rsvpd.daemon.intercept import needed_sysctls
+from rsvpd.daemon.sysctl import ProcSysctls, dotted
+from rsvpd.plugin import HostInterface, TopologySource
+from rsvpd.text import listing
+
+_CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
+_LOW_PORTS = {"CAP_NET_BIND_SERVICE": 10}
+_MODULES = "mpls_router", "mpls_iptunnel"
+
+
+class Finding(Struct, frozen=True):
+    check: str
+    status: Literal["ok", "warning", "failed"]  # rsvpd can run with a warning
+    text: str
+    remedy: str | None = None
+
+
+async def examine(loaded: Configuration | None) -> AsyncIterator[Finding]:
+    """With no configuration, what any router would need."""
+    config = loaded.config if loaded else RouterConfig(router_id=0)
+    if config.speaks_rsvp:
+        async with AsyncIPRoute() as routing:
+            hosts = await netlink.read_interfaces(routing)
+        for finding in (
+            _privileges(config),
+            _sysctls(list(config.interfaces_among(it.name for it in hosts))),
+            _data_plane(config.dataplane),
+            *(_interfaces(config, hosts) if loaded else ()),
+            *([_folder("state", Path(config.state_dir or ""), "warning")] if loaded else ()),
+        ):
+            yield finding
+    if loaded:
+        yield _folder("socket", Path(config.control_socket).parent, "failed")
+    if loaded is None:
+        frr = plugins.find("topology", "frr")(context_of(config, Path(), ProcSysctls()), {})
+        yield await _source("frr", frr, "warning")
+    elif loaded.source and config.topology:
+        yield await _source(config.topology.source, loaded.source, "failed")
+
+
+def _lacking(capabilities: dict[str, int]) -> list[str]:
+    held = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
+    return [
+        name for name, bit in capabilities.items() if not (held and int(held[1], 16) >> bit & 1)
+    ]
+
+
+def _privileges(config: RouterConfig) -> Finding:
+    stamp = any("stamp" in it.measure for it in config.interfaces.values())
+    remedy = "run it as root, or by rsvpd.service, which grants them"
+    if lacking := _lacking(_CAPABILITIES):
+        return Finding("privileges", "failed", f"this user lacks {listing(lacking)}", remedy)
+    if stamp and _lacking(_LOW_PORTS):
+        return Finding("privileges", "warning", "STAMP's port needs CAP_NET_BIND_SERVICE", remedy)
+    return Finding("privileges", "ok", f"this user has {listing(_CAPABILITIES)}")
+
+
+def _sysctls(interfaces: list[str]) -> Finding:
+    sysctls = ProcSysctls()
+    wanted = {"net/ipv4/conf/all/rp_filter": 0}
+    for name in interfaces:
+        wanted |= needed_sysctls(name)
+    wrong = {
+        path: value for path, value in wanted.items() if sysctls.get(path) not in (None, value)
+    }
+    if not wrong:
+        return Finding("sysctls", "ok", "they let a passing Path in")
+    if all(map(sysctls.can_set, wrong)):
+        return Finding("sysctls", "ok", f"rsvpd will set {len(wrong)} of them, and put them back")
+    settings = " ".join(f"{dotted(path)}={value}" for path, value in wrong.items())
+    text = "some would keep out a passing Path, and cannot be set from here"
+    return Finding("sysctls", "failed", text, f"sysctl -w {settings}")
+
+
+def _data_plane(choice: str) -> Finding:
+    if choice not in ("auto", "kernel", "userspace"):
+        return Finding("forwarding", "ok", f"the data plane is {choice}")
+    modules = Path("/lib/modules", platform.release(), "kernel/net/mpls")
+    loaded = ProcSysctls().get("net/mpls/platform_labels") is not None
+    unloaded = [
+        it
+        for it in _MODULES
+        if any(modules.glob(f"{it}.ko*")) and not Path("/sys/module", it).exists()
+    ]
+    if choice != "userspace" and loaded and not unloaded:
+        return Finding("forwarding", "ok", "the kernel has MPLS")
+    remedy = f"modprobe -a {' '.join(_MODULES)}"
+    remedy += "" if unloaded else ", on the host, in a kernel built with CONFIG_MPLS_ROUTING"
+    if choice == "kernel" or (choice == "auto" and loaded):
+        return Finding(
+            "forwarding",
+            "failed" if not loaded else "warning",
+            "the kernel's MPLS is not loaded",
+            remedy,
+        )
+    if not os.access("/dev/net/tun", os.W_OK):
+        text = "the userspace data plane cannot open /dev/net/tun, so a head end cannot forward"
+        return Finding("forwarding", "warning", text, f"open it to this user; or {remedy}")
+    if choice == "auto":
+        return Finding(
+            "forwarding",
+            "warning",
+            "with no kernel MPLS, forwarding is in userspace, and slow",
+            remedy,
+        )
+    return Finding("forwarding", "ok", "the userspace data plane has /dev/net/tun")
+
+
+def _interfaces(config: RouterConfig, hosts: tuple[HostInterface, ...]) -> Iterator[Finding]:
+    by_name = {it.name: it for it in hosts}
+    chosen = config.interfaces_among(by_name)
+    if not chosen and any(map(is_pattern, config.interfaces)):
+        yield Finding("interfaces", "warning", "no interface matches yet", "see `ip link`")
+    for name, keys in chosen.items():
+        if name not in by_name:
+            yield Finding(name, "warning", "it does not exist yet", "see `ip link` for the names")
+        elif not by_name[name].up:
+            yield Finding(
+                name, "warning", "it is down", f"ip link set {name} up; and at its far end"
+            )
+        elif not (by_name[name].addresses or keys.link_id):
+            yield Finding(
+                name, "warning", "it has no address", f"ip address add ADDRESS/30 dev {name}"
+            )
+        else:
+            yield Finding(name, "ok", "it is up")
+    if config.router_id and not any(
+        own.address == config.router_id for it in hosts for own in it.addresses
+    ):
+        own = format_address(config.router_id)
+        yield Finding(
+            "router-id", "warning", f"no interface has {own}", f"ip address add {own}/32 dev lo"
+        )
+
+
+def _folder(check: str, folder: Path, otherwise: Literal["warning", "failed"]) -> Finding:
+    nearest = next(it for it in (folder, *folder.parents) if os.path.lexists(it))
+    if nearest.is_dir() and os.access(nearest, os.W_OK):
+        return Finding(check, "ok", f"{folder} can be written")
+    return Finding(
+        check, otherwise, f"{folder} cannot be written", "make it, with this user as its owner"
+    )
+
+
+async def _source(
+    name: str, source: TopologySource, otherwise: Literal["warning", "failed"]
+) -> Finding:
+    try:
+        await source.check_host()
+    except Exception as error:
+        text, _, remedy = plugins.explain(error).partition("; ")
+        needed = f" (for `source: {name}` only)" * (otherwise == "warning")
+        return Finding(name, otherwise, text + needed, remedy or None)
+    return Finding(name, "ok", "it can give the topology")

@@ -1,0 +1,127 @@
+"""Where each router goes in a drawing.
+
+Routers are placed so that their distances follow their hop counts, by stochastic gradient descent
+on the stress. Boxes that still overlap are then pushed apart. The same graph gives the same places.
+"""
+
+import cmath
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import product
+from random import Random
+from typing import TypeAlias
+
+Pair: TypeAlias = tuple[str, str]
+
+LONGEST_NAME = 16
+BOX_HEIGHT = 20
+_ROUNDS = 30
+_MOST_TERMS = 25_000  # past this, only near pairs and some pivots count
+_MARGIN = 70 + 24j
+_GAP = 9
+
+
+def box_width(name: str) -> float:
+    return 7.3 * min(len(name), LONGEST_NAME) + 12
+
+
+@lru_cache(maxsize=4)
+def place(pairs: frozenset[Pair]) -> tuple[Mapping[str, complex], complex]:
+    """Each router's centre, and the size of the whole."""
+    names = sorted({name for pair in pairs for name in pair})
+    index = {name: number for number, name in enumerate(names)}
+    near: list[list[int]] = [[] for _ in names]
+    for a, b in sorted(pairs):
+        near[index[a]].append(index[b])
+        near[index[b]].append(index[a])
+    size = (1000 + 640j) * max(math.sqrt(len(names) / 110), min(0.6 + len(names) / 60, 1))
+    terms = list(_terms(near))
+    tries = [
+        _descend(terms, len(names), Random(seed)) for seed in range(6 if len(names) < 40 else 1)
+    ]
+    points = _fitted(min(tries, key=lambda it: _stress(terms, it)), size)
+    _separate(points, [box_width(name) for name in names], size)
+    return dict(zip(names, points, strict=True)), size
+
+
+def _terms(near: Sequence[Sequence[int]]) -> Iterator[tuple[int, int, int]]:
+    """Pairs with their distance. What is not connected counts as a little further than the rest."""
+    count = len(near)
+    pivots = set(Random(0).sample(range(count), min(count, _MOST_TERMS // max(count, 1) + 1)))
+    for source in range(count):
+        distances, edge, depth = {source: 0}, [source], 0
+        while edge and (source in pivots or len(distances) < 8):
+            depth += 1
+            edge = list({far: 0 for it in edge for far in near[it] if far not in distances})
+            distances |= dict.fromkeys(edge, depth)
+        for other in range(count) if source in pivots else list(distances)[:20]:
+            if other > source or (other != source and other not in pivots):
+                yield source, other, distances.get(other, depth + 1)
+
+
+def _descend(terms: list[tuple[int, int, int]], count: int, dice: Random) -> list[complex]:
+    points = [complex(dice.random(), dice.random()) for _ in range(count)]
+    widest = max((distance for _, _, distance in terms), default=1) ** 2
+    for turn in range(_ROUNDS):
+        step = widest * (0.05 / widest) ** (turn / (_ROUNDS - 1))
+        dice.shuffle(terms)
+        for a, b, distance in terms:
+            apart = points[a] - points[b] or 1e-6
+            move = apart * (1 - distance / abs(apart)) * min(step / distance**2, 1) / 2
+            points[a] -= move
+            points[b] += move
+    return points
+
+
+def _stress(terms: list[tuple[int, int, int]], points: list[complex]) -> float:
+    return sum((abs(points[a] - points[b]) / distance - 1) ** 2 for a, b, distance in terms)
+
+
+def _fitted(points: list[complex], size: complex) -> list[complex]:
+    """Turned to lie along its longest axis, and stretched to fill the drawing."""
+    centre = sum(points) / max(len(points), 1)
+    turn = cmath.rect(1, -cmath.phase(sum((it - centre) ** 2 for it in points)) / 2)
+    turned, room = [(it - centre) * turn for it in points], size - 2 * _MARGIN
+
+    def stretched(values: list[float], length: float) -> list[float]:
+        low, high = min(values, default=0), max(values, default=0)
+        return [length * (0.5 + (it - (low + high) / 2) / max(high - low, 1)) for it in values]
+
+    across = stretched([it.real for it in turned], room.real)
+    down = stretched([it.imag for it in turned], room.imag)
+    return [_MARGIN + it for it in map(complex, across, down)]
+
+
+def _separate(points: list[complex], widths: list[float], size: complex) -> None:
+    cell, tall = max(widths, default=0) + _GAP, BOX_HEIGHT + _GAP
+    for _ in range(200):
+        grid, moved = defaultdict[tuple[float, float], list[int]](list), False
+        for a, point in enumerate(points):
+            column, row = point.real // cell, point.imag // tall
+            cells = product((column - 1, column, column + 1), (row - 1, row, row + 1))
+            for b in [it for key in cells for it in grid[key]]:
+                apart = points[a] - points[b]
+                across = (widths[a] + widths[b]) / 2 + _GAP - abs(apart.real)
+                down = tall - abs(apart.imag)
+                if across > 1 and down > 1:
+                    sideways = across < down
+                    push = (
+                        math.copysign(across, apart.real)
+                        if sideways
+                        else 1j * math.copysign(down, apart.imag)
+                    )
+                    points[a] = _within(points[a] + 0.6 * push, widths[a], size)
+                    points[b] = _within(points[b] - 0.6 * push, widths[b], size)
+                    moved = True
+            grid[column, row].append(a)
+        if not moved:
+            return
+
+
+def _within(point: complex, width: float, size: complex) -> complex:
+    return complex(
+        min(max(point.real, width / 2 + 2), size.real - width / 2 - 2),
+        min(max(point.imag, BOX_HEIGHT), size.imag - BOX_HEIGHT),
+    )

@@ -1,0 +1,208 @@
+"""The page: the topology, the tunnels with the troubled ones first, and one tunnel in full."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from urllib.parse import urlencode
+from xml.etree.ElementTree import Element, tostring
+
+from msgspec import Struct
+
+from rsvpd.display import words
+from rsvpd.display.drawing import draw, lines_of
+from rsvpd.display.markup import tag
+from rsvpd.display.words import Row, shown
+from rsvpd.units import format_duration
+
+MOST_LISTED = 100
+CONDITIONS = "violating", "down", "signaling", "up"
+
+_LEGEND = (
+    "Links show latency and load: amber from 60%, red from 90%, dashed if down, dotted if known "
+    "only from a recorded route. Scroll to zoom."
+)
+_BAR = 440
+
+
+class Choice(Struct, frozen=True):
+    """What the address of the page asks for."""
+
+    find: str = ""
+    router: str = ""
+    tunnel: str = ""
+
+    @classmethod
+    def of(cls, query: Mapping[str, str]) -> "Choice":
+        return cls(*(query.get(key, "") for key in cls.__struct_fields__))
+
+
+def render(
+    title: str,
+    glances: Sequence[Row],
+    links: Iterable[Row],
+    choice: Choice,
+    silent: Sequence[str] = (),
+) -> str:
+    """There is a glance of each router that answers."""
+    counts = sum((Counter(it["counts"]) for it in glances), Counter[str]())
+    tunnels = [row | {"head": it["router"]} for it in glances for row in it["tunnels"]]
+    tunnels.sort(key=lambda row: CONDITIONS.index(words.condition(row)))
+    picked = next(
+        (it["picked"] for it in glances if it["picked"] and choice.router in ("", it["router"])),
+        None,
+    )
+    lines = lines_of(links, [_routers(picked)] if picked else [], map(_routers, tunnels))
+    summary = [_state(it, f"{counts[it]} {it}") for it in CONDITIONS if counts[it]]
+    summary += [_state("down", f"{name} does not answer") for name in silent]
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width"),
+        tag("title", f"{title} · rsvpd"),
+        tag("link", rel="icon", href="data:,"),
+        *(tag("link", rel="stylesheet", href=name) for name in ("page.css", "drawing.css")),
+        tag("script", src="page.js", defer=""),
+    )
+    header = tag(
+        "header",
+        tag("h1", title),
+        _live("summary", *(part for it in summary for part in (it, " "))),
+        tag("span", "There is no answer. This may be out of date.", id="stale", hidden=""),
+    )
+    drawn = draw(lines) if lines else tag("p", "No link is known.")
+    search = tag(
+        "input",
+        name="find",
+        value=choice.find,
+        placeholder="Find a tunnel",
+        aria_label="Find a tunnel",
+    )
+    aside = tag(
+        "aside",
+        _live("picked", *(_detail(picked) if picked else ())),
+        tag("form", search),
+        _live("tunnels", *_list(tunnels, sum(it["found"] for it in glances), choice)),
+    )
+    body = tag(
+        "body", header, tag("main", _live("map", drawn), tag("p", _LEGEND, class_="note")), aside
+    )
+    return "<!doctype html>" + tostring(
+        tag("html", head, body, lang="en"), "unicode", method="html"
+    )
+
+
+def _routers(tunnel: Row) -> list[str]:
+    return [hop["router"] for hop in tunnel["hops"] if hop["router"]]
+
+
+def _live(name: str, *children: Element | str) -> Element:
+    return tag("div", *children, id=name, data_live="")
+
+
+def _state(state: str, text: str | None = None) -> Element:
+    return tag("span", text or state, class_=f"state {state}")
+
+
+def _row(*cells: Element | str, kind: str = "td", class_: str | None = None) -> Element:
+    return tag("tr", *(tag(kind, cell) for cell in cells), class_=class_)
+
+
+def _latency_bound(tunnel: Row) -> int | None:
+    whole = (it for it in tunnel["bounds"] if it["metric"] == "latency" and not it["hop"])
+    return next((it["limit_us"] for it in whole), None)
+
+
+def _list(tunnels: list[Row], found: int, choice: Choice) -> list[Element]:
+    if not tunnels:
+        return [tag("p", "No tunnel is called so." if choice.find else "No tunnel starts here.")]
+    table = tag("table", _row("Tunnel", "Ends", "State", "Latency", "Bound", kind="th"))
+    for it in tunnels[:MOST_LISTED]:
+        query = urlencode({"router": it["head"], "tunnel": it["name"], "find": choice.find})
+        chosen = choice.tunnel == it["name"] and choice.router in ("", it["head"])
+        limit = _latency_bound(it)
+        table.append(
+            _row(
+                tag("a", it["name"], href=f"?{query}"),
+                f"{it['head']} → {it['to']}",
+                _state(words.condition(it)),
+                words.total(it["recorded"], "latency"),
+                "-" if limit is None else format_duration(limit),
+                class_="chosen" if chosen else None,
+            )
+        )
+    more = found - MOST_LISTED
+    return [table, *([tag("p", f"{more} more are not listed.", class_="note")] if more > 0 else [])]
+
+
+def _detail(tunnel: Row) -> list[Element]:
+    facts = [f"to {tunnel['to']}", f"objective {' + '.join(tunnel['objective'])}"]
+    facts += [shown(tunnel, "bandwidth_bps")] if tunnel["bandwidth_bps"] else []
+    facts += [] if tunnel["up_for_s"] is None else [f"up for {words.ago(tunnel['up_for_s'])}"]
+    parts = [
+        tag("h2", tunnel["name"], " ", _state(words.condition(tunnel))),
+        tag("p", ", ".join(facts)),
+    ]
+    if tunnel["error"]:
+        parts.append(tag("p", f"{tunnel['error']['text']}."))
+    if tunnel["hops"]:
+        parts += _hops(tunnel)
+    if tunnel["bounds"]:
+        rows = (
+            _row(limit, value, _state(status))
+            for limit, value, status in map(words.bound, tunnel["bounds"])
+        )
+        parts += tag("h3", "Bounds"), tag("table", *rows)
+    past = tag("table", *(_row(*entry) for entry in reversed(words.history(tunnel))))
+    return [*parts, tag("h3", "History"), tag("div", past, class_="history")]
+
+
+def _hops(tunnel: Row) -> list[Element]:
+    limit, recorded = _latency_bound(tunnel), tunnel["recorded"]
+    whole = limit or recorded["latency_us"]
+
+    def share(row: Row) -> str:
+        return (
+            f"{row['latency_us'] / whole:.0%}" if whole and row["latency_us"] is not None else "-"
+        )
+
+    table = tag(
+        "table", _row("Hop", "Latency", "Of the bound" if limit else "Share", "Jitter", kind="th")
+    )
+    for hop, following in zip(tunnel["hops"], tunnel["hops"][1:], strict=False):
+        step = f"{hop['router'] or '?'} → {following['router'] or '?'}"
+        table.append(
+            _row(step, words.hop_value(hop, "latency"), share(hop), words.hop_value(hop, "jitter"))
+        )
+    table.append(
+        _row(
+            "total",
+            words.total(recorded, "latency"),
+            share(recorded),
+            words.total(recorded, "jitter"),
+        )
+    )
+    return [*([_budget(tunnel, limit)] if recorded["latency_us"] else []), table]
+
+
+def _budget(tunnel: Row, limit: int | None) -> Element:
+    """A bar of each hop's latency, with a mark at the bound."""
+    scale = _BAR / max(limit or 0, tunnel["recorded"]["latency_us"])
+    bar = tag(
+        "svg",
+        tag("rect", class_="room", y=18, width=_BAR, height=24),
+        viewBox=f"0 0 {_BAR + 2} 48",
+        class_="budget",
+    )
+    start = 0.0
+    for hop in tunnel["hops"]:
+        width, name = (hop["latency_us"] or 0) * scale, hop["router"] or "?"
+        title = tag("title", f"{name}: {shown(hop, 'latency_us')}")
+        bar.append(tag("rect", title, class_="hop", x=start, y=18, width=width, height=24))
+        if width > 7 * len(name) + 6:
+            bar.append(tag("text", name, x=start + 4, y=34))
+        start += width
+    if limit is not None:
+        at = limit * scale
+        anchor = "end" if at > _BAR / 2 else "start"
+        bar.append(tag("line", x1=at, x2=at, y1=14, y2=46))
+        bar.append(tag("text", f"bound {format_duration(limit)}", x=at, y=11, text_anchor=anchor))
+    return bar

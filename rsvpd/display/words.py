@@ -1,0 +1,63 @@
+"""Values in words, the same in a terminal and on the page."""
+
+from typing import Any, TypeAlias
+
+from rsvpd.metrics import Metric
+from rsvpd.units import format_bandwidth, format_duration, format_percent
+
+Row: TypeAlias = dict[str, Any]
+
+RECORDED = {"cost": "cost", "latency": "latency_us", "jitter": "jitter_us"}
+_UNITS = {"_us": format_duration, "_bps": format_bandwidth, "_percent": format_percent}
+
+
+def shown(row: Row, key: str) -> str:
+    """A value of a JSON row, in the unit that its key names."""
+    value = row.get(key)
+    if value is None or value == []:
+        return "-"
+    for suffix, format_unit in _UNITS.items():
+        if key.endswith(suffix):
+            values = value if isinstance(value, (list, tuple)) else [value]
+            return ", ".join(map(format_unit, values))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def ago(seconds: float) -> str:
+    for unit, size in ("d", 86400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds // size:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def condition(tunnel: Row) -> str:
+    return "violating" if tunnel["violating"] else str(tunnel["state"])
+
+
+def total(recorded: Row, metric: str) -> str:
+    text = shown(recorded, RECORDED[metric])
+    if metric in recorded["incomplete"]:
+        return "unknown" if text == "-" else f"{text} (partial)"
+    return f"≥ {text}" if metric in recorded["at_least"] else text
+
+
+def hop_value(hop: Row, metric: str) -> str:
+    return shown(hop, RECORDED[metric]) + " (anomalous)" * (metric in hop["anomalous"])
+
+
+def bound(verdict: Row) -> tuple[str, str, str]:
+    """The bound, what was recorded, and how they compare."""
+    metric = Metric(verdict["metric"])
+    limit, value = (metric.show(verdict[key + metric.unit]) for key in ("limit", "value"))
+    scope = f" to {verdict['hop']}" if verdict["hop"] else " back" * verdict["back"]
+    effort = " (best effort)" if verdict["best_effort"] else ""
+    return f"{metric}{scope} ≤ {limit}{effort}", value, verdict["status"]
+
+
+def history(tunnel: Row) -> list[tuple[str, str]]:
+    return [
+        (f"{ago(it['age_s'])} ago", it["text"] + f" ({it['count']} times)" * (it["count"] > 1))
+        for it in tunnel["history"]
+    ]

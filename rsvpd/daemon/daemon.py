@@ -44,7 +44,7 @@ from rsvpd.units import SECOND
 log = logging.getLogger("rsvpd")
 
 _FAREWELL_SECONDS = 5
-_YOUNG_OBJECTS = 10_000
+_COLLECT_AFTER = 2000, 2, 100  # young collections stay short, and full ones are rare
 _THREAD_TURN_SECONDS = 0.0002  # the loop waits this long after each system call, if a thread works
 _POLL_SECONDS = 0.002
 _ADVERTISE_SECONDS = 0.1
@@ -59,7 +59,7 @@ async def serve(path: Path) -> None:
         loaded = load_configuration(path, sysctls, await netlink.await_router_id())
     daemon = Daemon(path, loaded, sysctls)
     gc.freeze()  # what has been imported and loaded need never be looked at again
-    gc.set_threshold(_YOUNG_OBJECTS)
+    gc.set_threshold(*_COLLECT_AFTER)
     sys.setswitchinterval(_THREAD_TURN_SECONDS)
     await daemon.run()
 
@@ -134,7 +134,7 @@ class Daemon:
             for questions in self._questions, self._background:
                 self._spawn(plugins.keep_running("path computation", questions.run))
             self._spawn(plugins.keep_running("netlink", partial(self._follow_host, changes)))
-            self._spawn(pulse.beat(self._site.lag))
+            undo.callback(pulse.Pulse(self._site.lag).stop)
             await control.start()
             log.info("rsvpd %s is running as %s", __version__, format_address(config.router_id))
             self._running = True

@@ -1,6 +1,7 @@
 """Signs of life: how late the event loop runs, and what systemd is told (sd_notify(3))."""
 
 import asyncio
+import math
 import os
 import socket
 import time
@@ -18,17 +19,27 @@ def notify(*lines: str) -> None:
             manager.sendto("\n".join(lines).encode(), socket.MSG_DONTWAIT, address)
 
 
-async def beat(lag: Histogram) -> None:
+class Pulse:
     """An idle daemon is woken seldom. A busy one is looked at often, so that no hold is missed."""
-    watchdog = os.environ.get("WATCHDOG_USEC", "")
-    feed_every = int(watchdog) / 3e6 if watchdog.isdecimal() else None
-    period, fed = _IDLE_SECONDS, 0.0
-    while True:
-        began, used = time.monotonic(), time.process_time()
-        await asyncio.sleep(period)
+
+    def __init__(self, lag: Histogram) -> None:
+        watchdog = os.environ.get("WATCHDOG_USEC", "")
+        self._feed_every = int(watchdog) / 3e6 if watchdog.isdecimal() else math.inf
+        self._lag, self._fed = lag, time.monotonic()
+        self._wait(_IDLE_SECONDS)
+
+    def stop(self) -> None:
+        self._timer.cancel()
+
+    def _wait(self, period: float) -> None:
+        before = time.monotonic(), time.process_time()
+        self._timer = asyncio.get_running_loop().call_later(period, self._beat, period, *before)
+
+    def _beat(self, period: float, began: float, used: float) -> None:
         now = time.monotonic()
-        lag.observe(max(now - began - period, 0))
-        period = _BUSY_SECONDS if time.process_time() - used > (now - began) / 4 else _IDLE_SECONDS
-        if feed_every and now - fed >= feed_every:
+        self._lag.observe(max(now - began - period, 0))
+        if now - self._fed >= self._feed_every:
             notify("WATCHDOG=1")
-            fed = now
+            self._fed = now
+        busy = time.process_time() - used > (now - began) / 4
+        self._wait(_BUSY_SECONDS if busy else _IDLE_SECONDS)

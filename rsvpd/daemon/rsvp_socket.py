@@ -32,7 +32,7 @@ _PKTINFO, _PKTINFO6 = struct.Struct("i8x"), struct.Struct("16si")
 # The default buffers hold 256 packets, and one dead neighbour's ARP queue would fill the sender's.
 _BUFFER = 32 * 2**20
 _HELLO, _INTEGRITY = int(MessageType.Hello), int(Class.INTEGRITY)
-_BATCH = 64
+_BATCH = 32
 _PAUSE_SECONDS = 0.001  # after each full batch sent
 _MOST_QUEUED = 500_000
 
@@ -157,7 +157,7 @@ class RsvpSocket:
 
     def _flush(self) -> None:
         self._before_sending()
-        for _ in range(min(2 * _BATCH, len(self._queue))):
+        for _ in range(min(4 * _BATCH, len(self._queue))):
             packet, index, next_hop = self._queue[0]
             try:
                 (self._ipv6 if self._ipv6 and is_ipv6(next_hop) else self._ipv4).sendmsg(

@@ -9,7 +9,6 @@ from http import HTTPStatus
 from rsvpd import __version__
 from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import Endpoint
-from rsvpd.daemon.exposition import exposition
 from rsvpd.daemon.http import HttpServer, Response, listen
 from rsvpd.daemon.pacer import Pacer
 from rsvpd.display.page import MOST_LISTED, Choice, render
@@ -66,7 +65,7 @@ class Site:
         yield from samples(self._router)
 
     async def _metrics(self, _: Mapping[str, str]) -> Response:
-        return await asyncio.to_thread(exposition, await Pacer().gather(self.samples()))
+        return await asyncio.to_thread(_expose, await Pacer().gather(self.samples()))
 
     async def _page(self, query: Mapping[str, str]) -> Response:
         choice = Choice.of(query)
@@ -86,3 +85,9 @@ class Site:
 
 async def _health(_: Mapping[str, str]) -> Response:
     return Response("ok\n")
+
+
+def _expose(samples: list[Sample]) -> Response:
+    from rsvpd.daemon.exposition import exposition  # megabytes that a lab's daemons never need
+
+    return exposition(samples)

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _REPORTS_PER_WINDOW = 20
-_BATCH = 64
+_BATCH = 32
 _WINDOW = 10 * SECOND
 MOST_NEIGHBORS = 1000  # on each interface, and as many distant ones
 

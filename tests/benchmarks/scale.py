@@ -19,6 +19,9 @@ from tests.support import spec
 from tests.support.labs import RealLab, until
 
 
+HOLD = 90  # s: three refresh periods
+
+
 def verdict(value, most):
     return "met" if value <= most else "MISSED"
 
@@ -38,12 +41,14 @@ def setup(folder):
     floor = relay_cost(folder)
     yield f"the relay: {floor * 1e6:.0f} µs for each LSP"
     with transit(folder) as load:
+        unscraped = memory(load.pid)
+        longest_hold(load)
         idle = memory(load.pid)
         load.prepare(10_000)
         plain = load.set_up(10_000)
         each = (memory(load.pid) - idle) / 10_000 / 1024
         yield f"strict: {plain * 1e6:.0f} µs, {plain / floor:.1f} times the relay; aim 4, {verdict(plain / floor, 4)}"
-        yield f"idle: {idle / 2**20:.1f} MiB; aim 45, {verdict(idle / 2**20, 45)}"
+        yield f"idle: {unscraped / 2**20:.1f} MiB, and {idle / 2**20:.1f} once scraped; aim 45, {verdict(idle / 2**20, 45)}"
         yield f"each transit LSP: {each:.1f} KiB; aim 2, {verdict(each, 2)}"
         held = load.hold(60)
         assert load.lsps() == 10_000
@@ -92,9 +97,9 @@ def hundred_thousand(folder):
         costs = [load.set_up(10_000) for _ in range(10)]
         yield f"the first 10,000: {costs[0] * 1e6:.0f} µs each; the last: {costs[-1] / costs[0]:.2f} times that; aim 1.3, {verdict(costs[-1] / costs[0], 1.3)}"
         yield f"meanwhile {longest_hold(load)}"
-        share = load.hold(180) / 180 * 100
+        share = load.hold(HOLD) / HOLD * 100
         assert load.lsps() == 100_000
-        yield f"holding them for 3 min: {share:.2f} % of a core; aim 2, {verdict(share, 2)}; {longest_hold(load)}"
+        yield f"holding them for {HOLD} s: {share:.2f} % of a core; aim 2, {verdict(share, 2)}; {longest_hold(load)}"
         seconds = meanwhile(
             load,
             lambda: sum(1 for _ in ask(load.lab.router("b")["socket"], "show", view="sessions")),
@@ -121,7 +126,8 @@ def burst(folder):
         load.hellos = []
         load.prepare(20_000, wider_topology(load.lab, folder, "b"))
         longest_hold(load)
-        began = time.monotonic()
+        until(lambda: load.lab.show("b", "servers")[0]["state"] == "up")
+        start = began = time.monotonic()
         load.set_up(20_000, window=20_000)
         yield f"all up in {time.monotonic() - began:.1f} s of wall time; {longest_hold(load)}"
         before, began = load.counts[spec.RESV], time.monotonic()
@@ -131,7 +137,7 @@ def burst(folder):
         lost = (
             20_000 - load.lsps(),
             sum(it["losses"] for it in load.lab.show("b", "neighbors")),
-            load.lab.log("b").count("is down"),
+            sum(it["for_s"] < time.monotonic() - start for it in load.lab.show("b", "servers")),
         )
         yield "lost: {} LSPs, {} Hello sessions, {} PCEP sessions".format(*lost)
 

@@ -57,7 +57,10 @@ def load_topology(source: str | PathLike[str] | Mapping[str, Any]) -> Topology:
 
 def find_paths(topology: Topology, source: str, to: str | list[str], **keys: Any) -> Row:
     """As `rsvpd path --json`. Raises ValueError for a wrong question."""
-    return _plain(load(keys | {"source": source, "to": to}, PathQuery).answer(topology))
+    query = load(_plain(keys | {"source": source, "to": to}), PathQuery)
+    if query.server:
+        raise ValueError("a server is asked through a router: use Client.find_paths")
+    return _plain(query.answer(topology))
 
 
 class Client:
@@ -83,6 +86,8 @@ class Client:
 
     def set_link_values(self, interface: str, *, expire: str | None = None, **values: str) -> None:
         """As `rsvpd link set`, or with no values as `rsvpd link clear`."""
+        if expire and not values:
+            raise ControlError("there is no value to expire", 2)
         list(self._ask("link-set", name=interface, values=values, expire=expire, clear=not values))
 
     def find_paths(self, source: str, to: str | list[str], **keys: Any) -> Row:
@@ -94,7 +99,7 @@ class Client:
         return self._ask("events", follow=follow)
 
     def _ask(self, command: str, **arguments: Any) -> Iterator[Row]:
-        return client.ask(self._socket, command, **arguments)
+        return client.ask(self._socket, command, **_plain(arguments))
 
 
 class _SimulatedClient(Client):
@@ -103,7 +108,7 @@ class _SimulatedClient(Client):
 
     def _ask(self, command: str, **arguments: Any) -> Iterator[Row]:
         try:
-            return map(_plain, self._router.ask(command, **arguments))
+            return map(_plain, self._router.ask(command, **_plain(arguments)))
         except ValueError as error:
             raise ControlError(str(error)) from None
 
@@ -128,9 +133,14 @@ class Simulation:
 
 
 def _network(source: str | PathLike[str] | Mapping[str, Any]) -> NetworkFile:
-    return NetworkFile(dict(source)) if isinstance(source, Mapping) else load_network(Path(source))
+    return (
+        NetworkFile(_plain(dict(source)))
+        if isinstance(source, Mapping)
+        else load_network(Path(source))
+    )
 
 
 def _plain(row: Row) -> Row:
-    plain: Row = json.decode(json.encode(row))
+    """As JSON has it: tuples and sets are lists, and an address object is its text."""
+    plain: Row = json.decode(json.encode(row, enc_hook=str))
     return plain

@@ -102,7 +102,11 @@ def up(
         _print_status(status)
         say()
         for router in status["routers"][:1]:
-            say(f"Try:  rsvpd lab exec {router['name']} rsvpd show tunnels")
+            which = f"--lab {status['name']} " * (len(Lab.running()) > 1)
+            say(
+                f"Try:  rsvpd lab exec {which}{shlex.quote(router['name'])} rsvpd show tunnels",
+                fold=False,
+            )
         say("End:  Ctrl-C" if foreground else f"End:  rsvpd lab down {status['name']}")
     if foreground:
         with started, suppress(KeyboardInterrupt):

@@ -87,7 +87,11 @@ def path(
         else:
             (answer,), links = ask(socket, "path", **keys), ask(socket, "show", view="topology")
     if drawing:
-        print_drawing(drawing, links, [found["routers"] for found in answer["paths"]])
+        print_drawing(
+            drawing,
+            _without_rivals(links, answer["paths"]),
+            [found["routers"] for found in answer["paths"]],
+        )
         if answer["reason"]:
             warn(answer["reason"])
     elif as_json:
@@ -103,6 +107,17 @@ def path(
         if answer["reason"]:
             say(answer["reason"])
     return 0 if answer["paths"] else 1
+
+
+def _without_rivals(links: Iterator[Row], paths: list[Row]) -> Iterator[Row]:
+    """A step of a path is labelled by the link that it takes, not by one beside it."""
+    taken = {(it["local"], it["remote"]) for path in paths for it in path["links"]}
+    steps = {frozenset(it) for path in paths if path["links"] for it in pairwise(path["routers"])}
+    return (
+        it
+        for it in links
+        if (it["local"], it["remote"]) in taken or frozenset((it["from"], it["to"])) not in steps
+    )
 
 
 def _print_path(found: dict[str, Any]) -> None:

@@ -23,8 +23,16 @@ _NONE = {"topology": "The topology is empty.", "reported": "No client has report
     metavar="KEY=PATTERN",
     help="Only rows whose JSON key matches, as in to=fra, 'name=gold-*' or state!=up.",
 )
-@click.option("--state", metavar="PATTERN", help="Short for --where state=PATTERN.")
-@click.option("--role", metavar="PATTERN", help="Short for --where role=PATTERN.")
+@click.option(
+    "--state",
+    type=click.Choice(["up", "down", "signaling", "violating"]),
+    help="Only rows in this state.",
+)
+@click.option(
+    "--role",
+    type=click.Choice(["ingress", "transit", "egress"]),
+    help="Only sessions with this role.",
+)
 @drawing_options
 @socket_option
 @json_option
@@ -60,7 +68,7 @@ def show(
     elif as_json:
         print_json(rows)
     elif not rows:
-        say("Nothing matches." if tests else _NONE.get(view, f"There are no {view}."))
+        say("Nothing matches." if tests or name else _NONE.get(view, f"There are no {view}."))
     elif name and view in views.DETAILS:
         for index, row in enumerate(rows):
             if index:

@@ -120,6 +120,8 @@ class Cable(Struct, frozen=True):
 class NetworkFile:
     def __init__(self, data: Any) -> None:
         """Raises `Invalid`. `load_network` adds the file and the line."""
+        if "router-id" in keyed(data):
+            raise Invalid("this is a router's file, not a topology", "router-id")
         file = load(data, NetworkKeys)
         self.data, self.igp = data, file.igp
         self._used: dict[Address, str] = {}

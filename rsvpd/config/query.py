@@ -50,6 +50,8 @@ class PathQuery(Course, frozen=True, kw_only=True):
     at_once: bool = False
 
     def __post_init__(self) -> None:
+        if not self.to:
+            raise Invalid("needs a value", "to")
         several = self.count not in (None, 1) or bool(self.diverse)
         if sum((several, len(self.to) > 1, self.split is not None)) > 1:
             raise Invalid("ask for a tree, for several paths or for a split, but for one of them")

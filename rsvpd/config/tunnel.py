@@ -83,7 +83,7 @@ def _links(text: str, topology: Topology) -> list[Exclusion]:
     if len(places) == 1 and places[0] not in directory.names:
         found = places
     if not found:
-        raise Invalid(f'"{text}" is no link: give an address on it, or its ends as A,B')
+        raise Invalid(f'"{text}" is no link that this router sees: give an address on it')
     return [Exclusion("link", Prefix.host(address)) for address in found]
 
 

@@ -68,7 +68,8 @@ def run_command(
     arguments = {
         key: value for key, value in request.items() if key != "command" and value is not None
     }
-    name = text_of(arguments["name"]) if "name" in arguments else None
+    with under("name"):
+        name = text_of(arguments["name"]) if "name" in arguments else None
     handle(events.TimePassed())
     match request.get("command"):
         case "show":

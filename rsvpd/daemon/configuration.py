@@ -52,6 +52,8 @@ def load_configuration(path: Path, sysctls: ProcSysctls, found_id: Address = 0) 
     """Raises `ConfigError`. `found_id` stands for `router-id: auto`."""
     document = Document(path)
     with document.located():
+        if "routers" in keyed(document.data):
+            raise Invalid("this is a topology or a lab, not a router's file", "routers")
         config = load(document.data, RouterConfig)
         config = replace(config, router_id=config.router_id or found_id)
         if "interfaces" not in keyed(document.data) and config.serve == Services():

@@ -34,7 +34,7 @@ def explain(error: Exception) -> str:
     if isinstance(error, Unavailable):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
-        return error.strerror
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return f"{type(error).__name__}: {error}"
 
 

@@ -124,7 +124,9 @@ def _list(tunnels: list[Row], found: int, choice: Choice) -> list[Element]:
                 tag("a", it["name"], href=f"?{query}"),
                 f"{it['head']} → {it['to']}",
                 _state(words.condition(it)),
-                words.total(it["recorded"], "latency"),
+                " / ".join(
+                    words.total(way["recorded"], "latency") for way in (it, it["back"]) if way
+                ),
                 "-" if limit is None else format_duration(limit),
                 class_="chosen" if chosen else None,
             )
@@ -144,7 +146,9 @@ def _detail(tunnel: Row) -> list[Element]:
     if tunnel["error"]:
         parts.append(tag("p", f"{tunnel['error']['text']}."))
     if tunnel["hops"]:
-        parts += _hops(tunnel)
+        limit = _latency_bound(tunnel)
+        parts += _hops(tunnel, limit)
+        parts += [tag("h3", "Back"), *_hops(tunnel["back"], limit)] if tunnel["back"] else []
     if tunnel["bounds"]:
         rows = (
             _row(limit, value, _state(status))
@@ -155,8 +159,8 @@ def _detail(tunnel: Row) -> list[Element]:
     return [*parts, tag("h3", "History"), tag("div", past, class_="history")]
 
 
-def _hops(tunnel: Row) -> list[Element]:
-    limit, recorded = _latency_bound(tunnel), tunnel["recorded"]
+def _hops(tunnel: Row, limit: int | None) -> list[Element]:
+    recorded = tunnel["recorded"]
     whole = limit or recorded["latency_us"]
 
     def share(row: Row) -> str:

@@ -52,7 +52,7 @@ class LabFolder:
                 raise Unavailable(f"{self.path.parent} is not yours; set RSVPD_LAB_DIR")
             if self.alive:
                 raise Unavailable(
-                    f"the lab {self.path.name} is up already; `rsvpd lab down` ends it"
+                    f"the lab is up already; `rsvpd lab down {self.path.name}` ends it"
                 )
             shutil.rmtree(self.path, ignore_errors=True)
             self.path.mkdir(mode=0o700)

@@ -85,7 +85,9 @@ class Lab:
         if not labs:
             raise Unavailable("no lab is up; start one with `rsvpd lab up FILE`")
         if name is None and len(labs) > 1:
-            raise Invalid(f"several labs are up: choose {listing(labs, 'or')} with --lab")
+            raise Invalid(
+                f"several labs are up: choose {listing(labs, 'or')} with --lab, before other words"
+            )
         for key in [file_name(name), file_name(Path(name).stem)] if name else labs:
             if key in labs:
                 return labs[key]

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from rsvpd.daemon.client import ControlError, ask
@@ -25,31 +25,39 @@ def routes(status: Callable[[], Row]) -> dict[str, Route]:
     return {"/": page, "/metrics": metrics}
 
 
-def _from_each(lab: Row, command: str, **arguments: Any) -> Iterator[tuple[str, list[Row]]]:
-    """A router that does not answer gives no rows."""
-    for router in lab["routers"]:
+def _from_each(sockets: Mapping[str, str], command: str, **arguments: Any) -> dict[str, list[Row]]:
+    """All at once, so that hung routers cost one wait. One that does not answer gives no rows."""
+
+    def rows_of(socket: str) -> list[Row]:
         try:
-            yield (
-                router["name"],
-                list(ask(router["socket"], command, _PATIENCE_SECONDS, **arguments)),
-            )
+            return list(ask(socket, command, _PATIENCE_SECONDS, **arguments))
         except ControlError:
-            yield router["name"], []
+            return []
+
+    with ThreadPoolExecutor(max(len(sockets), 1)) as pool:
+        return dict(zip(sockets, pool.map(rows_of, sockets.values()), strict=True))
+
+
+def _sockets(lab: Row) -> dict[str, str]:
+    return {it["name"]: it["socket"] for it in lab["routers"]}
 
 
 def _samples(lab: Row) -> Iterator[Sample]:
-    for name, rows in _from_each(lab, "samples"):
+    for name, rows in _from_each(_sockets(lab), "samples").items():
         yield "lab_router_up", {"instance": name}, bool(rows)
         for row in rows:
             yield row["name"], row["labels"] | {"instance": name}, row["value"]
 
 
 def _page(lab: Row, choice: Choice) -> Response:
-    each = partial(_from_each, lab)
-    glances = dict(each("glance", find=choice.find, tunnel=choice.tunnel, most=MOST_LISTED))
-    known = {
-        (name, it["name"]): it for name, rows in each("show", view="interfaces") for it in rows
-    }
+    sockets = _sockets(lab)
+    glances = _from_each(
+        sockets, "glance", find=choice.find, tunnel=choice.tunnel, most=MOST_LISTED
+    )
+    interfaces = _from_each(
+        {k: it for k, it in sockets.items() if glances[k]}, "show", view="interfaces"
+    )
+    known = {(name, it["name"]): it for name, rows in interfaces.items() for it in rows}
     links = []
     for link in lab["links"]:
         unknown = {"latency_us": None, "bandwidth_bps": None, "utilization_percent": None}

@@ -64,11 +64,12 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Iterator[tuple[str, float]]:
             yield _in_base_units(metric, "_bound", bound.limit)
     if active and active.lsp and active.up_since is not None:
         trace = downstream_trace(node, active.lsp)
-        totals = {metric: trace.total(metric) for metric in active.config.recorded}
-        for metric, total in totals.items():
-            if total.value is not None:
-                yield _in_base_units(metric, "", total.value)
-        yield "partial", any(total.partial for total in totals.values())
+        ways = [trace, trace.back()] if active.config.bidirectional else [trace]
+        totals = {metric: [it.total(metric) for it in ways] for metric in active.config.recorded}
+        for metric, both in totals.items():
+            if values := [it.value for it in both if it.value is not None]:
+                yield _in_base_units(metric, "", max(values))
+        yield "partial", any(it.partial for both in totals.values() for it in both)
         yield "bandwidth_bytes_per_second", active.bandwidth / 8
         yield "setup_seconds", (active.up_since - active.began) / SECOND
 

@@ -19,7 +19,7 @@ from rsvpd.signaling.promise import Verdict
 from rsvpd.signaling.recording import Trace, asked_of, downstream_trace, upstream_trace
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import BYPASS, Trouble, Tunnel, payload_mtu
-from rsvpd.signaling.wording import describe_violations
+from rsvpd.signaling.wording import and_then, describe_violations
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.objects import Style
 from rsvpd.wire.rsvp.record_route import (
@@ -141,8 +141,8 @@ def _standby(node: Node, tunnel: Tunnel) -> Row:
 
 
 def _violation(node: Node, tunnel: Tunnel, violations: list[Verdict]) -> Trouble:
-    text = describe_violations(node, violations) + (
-        f", and {tunnel.trouble.text}" if tunnel.trouble else ""
+    text = and_then(
+        describe_violations(node, violations), tunnel.trouble.text if tunnel.trouble else None
     )
     return Trouble(Fault(node.codes.out_of_bounds, node.router_id), text)
 

@@ -28,7 +28,7 @@ from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.standby import Standbys
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
-from rsvpd.signaling.wording import describe_route, describe_violations, tell
+from rsvpd.signaling.wording import and_then, describe_route, describe_violations, tell
 from rsvpd.units import MILLISECOND, SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
@@ -218,7 +218,7 @@ class HeadEnd:
         """End a round that found nothing."""
         active = tunnel.active
         if active and active.violations and tunnel.config.on_violation == "down":
-            text = f"{describe_violations(self.node, active.violations)}, and {trouble.text}"
+            text = and_then(describe_violations(self.node, active.violations), trouble.text)
             trouble = Trouble(replace(trouble.fault, error=self.node.codes.out_of_bounds), text)
             self._take_down(tunnel)
         if tunnel.active:

@@ -58,3 +58,8 @@ def describe_route(node: Node, attempt: Attempt) -> str:
     latency = audit.total(Metric.LATENCY)
     known = latency.value is not None and not latency.partial
     return " → ".join(names) + (f", {Metric.LATENCY.show(latency.value)}" if known else "")
+
+
+def and_then(violation: str, trouble: str | None) -> str:
+    """A broken bound, and why the tunnel has not moved, which may be the same bound again."""
+    return violation if trouble in (None, violation) else f"{violation}, and {trouble}"

@@ -18,7 +18,6 @@ from tests.benchmarks.load import backbone, cpu, memory, transit, wider_topology
 from tests.support import spec
 from tests.support.labs import RealLab, until
 
-
 HOLD = 90  # s: three refresh periods
 
 

@@ -31,6 +31,15 @@ def test_svg_marks_the_path_and_keeps_names_as_text(words):
     assert texts(svg) == {*ODD, "spare", "2 ms"}
 
 
+def test_a_path_is_labelled_by_its_own_link(tmp_path):
+    links = [{"ends": ["a", "b"], "latency": it} for it in ("9ms", "1ms")]
+    (tmp_path / "net.json").write_text(json.dumps({"routers": ["a", "b"], "links": links}))
+    dot = rsvpd(
+        "path", "a", "b", "--topology", tmp_path / "net.json", "--objective", "latency", "--dot"
+    )
+    assert 'label="1 ms"' in dot
+
+
 def test_graphviz_reads_the_dot(words):
     need("dot")
     dot = rsvpd(*words, "--dot")

@@ -108,6 +108,7 @@ interface lan
  isis hello-interval 1
  isis hello-multiplier 3
  isis csnp-interval 1
+ isis priority {n}
 """,
 }
 

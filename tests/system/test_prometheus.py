@@ -1,7 +1,9 @@
 """The HTTP routes, and Debian's Prometheus on a lab."""
 
 import json
+import os
 import re
+import signal
 import subprocess
 from contextlib import suppress
 from urllib.parse import urlencode
@@ -69,6 +71,20 @@ def test_metrics_are_in_base_units_and_hold_nothing_of_a_transit_lsp(start):
     assert after["lsps", "transit"] == 21 and not [
         key for key in after.keys() - before.keys() if not key[0].startswith("link_")
     ]
+
+
+def test_the_worse_direction_shows_and_hung_routers_do_not_stop_a_labs_scrape(start):
+    lab = start(link("a-b"), link("b-c"), http=f"127.0.0.1:{free_port()}")
+    lab.add("a", to="b", bidirectional=True, bounds={"latency": "5ms"})
+    lab.ask("b", "link-set", name="eth1", values={"latency": "8ms"})
+    until(lambda: lab.tunnel("a")["retry_in_s"])
+    assert lab.tunnel("a")["error"]["text"].count("over its bound") == 1
+    assert "1 ms / 8 ms" in request(lab, "a", "GET /?tunnel=t HTTP/1.1")[1]
+    os.kill(lab.router("c")["pid"], signal.SIGSTOP)
+    text = build_opener(ProxyHandler({})).open(lab.status()["page"] + "metrics").read().decode()
+    os.kill(lab.router("c")["pid"], signal.SIGCONT)
+    assert 'rsvpd_lab_router_up{instance="c"} 0.0' in text
+    assert 'rsvpd_tunnel_latency_seconds{instance="a",tunnel="t"} 0.008' in text
 
 
 def test_it_is_read_only_tells_readiness_and_moves_with_a_reload(start, tmp_path):

@@ -1,7 +1,8 @@
 """IS-IS's LSPs, with their extended reachability (RFC 5305), as isisd prints them.
 
 An LSP is headed by its router's hostname, cut short, while neighbours are given by system ID. So
-nodes go by that label here. Two routers may share one, and their addresses then tell them apart.
+routers go by their whole hostname here, and pseudonodes by that label. Two may share a name, and
+their addresses then tell them apart.
 """
 
 import re
@@ -44,25 +45,34 @@ def version(summary: str) -> object:
 
 
 def parse(hostnames: str, details: str) -> Database:
-    labels = {system: name[:_LABEL_LENGTH].rstrip() for system, name in _HOST.findall(hostnames)}
+    names = dict(_HOST.findall(hostnames))
+
+    known = set(names.values())
+
+    def node(system: str, circuit: str) -> str:
+        name = names.get(system, system)
+        return f"{name if circuit == '00' else name[:_LABEL_LENGTH].rstrip()}.{circuit}"
+
     database = Database()
     parts = _LEVEL.split(details)
     for level, listed in zip(parts[1::2], parts[2::2], strict=True):
         for lsp in _lsps(listed):
-            reached = [(labels.get(it[0], it[0]), *it[1:]) for it in _REACH.findall(lsp.text)]
+            reached = _REACH.findall(lsp.text)
             if lsp.circuit != "00":
                 members = database.members.setdefault((level, f"{lsp.label}.{lsp.circuit}"), set())
-                members.update(f"{label}.00" for label, *_ in reached)
+                members.update(node(system, "00") for system, *_ in reached)
                 continue
             router = address_after("TE Router ID", lsp.text)
-            if router and (hostname := _HOSTNAME.search(lsp.text)):
+            hostname = _HOSTNAME.search(lsp.text)
+            name = hostname[1].rstrip() if hostname and hostname[1].rstrip() in known else lsp.label
+            if router and hostname:
                 database.names[router] = hostname[1]
-            for label, circuit, metric, te in reached:
+            for system, circuit, metric, te in reached:
                 local, remote = ends_in(te)
                 broadcast = circuit != "00"
                 database.adjacencies.append(
                     Adjacency(
-                        *(level, f"{lsp.label}.00", f"{label}.{circuit}", int(metric)),
+                        *(level, f"{name}.00", node(system, circuit), int(metric)),
                         local=local,
                         remote=None if broadcast else remote,
                         values=values_in(te) if te else None,

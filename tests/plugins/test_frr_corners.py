@@ -44,6 +44,16 @@ def test_routers_that_share_a_hostname_are_told_apart():
     assert found(["frr"] * 3, *lsps) == [(1, 2), (2, 1), (2, 3), (3, 2)]
 
 
+def test_a_router_that_has_left_a_lan_is_gone_though_its_label_is_another_ones():
+    names, label = [f"a-rather-long-name-{n}" for n in (1, 2, 3)], "a-rather-long-"
+    routers = [
+        lsp(label, n, (1, n, 0)).replace("0001.00", "0001.d0").replace(f": {label}", f": {name}")
+        for n, name in enumerate(names, 1)
+    ]
+    lan = lsp(label, 1, (1, 0, 0), (2, 0, 0)).replace(".00-00", ".d0-00")
+    assert found(names, *routers, lan) == [(1, 2), (2, 1), (3, "no far end advertises it")]
+
+
 def test_a_fragment_counts_until_it_is_purged():
     first = lsp("a", 1, (2, 1, 2)), lsp("b", 2)
     assert found("ab", *first, lsp("b", 2, (1, 2, 1), fragment=1)) == [(1, 2), (2, 1)]

@@ -64,8 +64,8 @@ def parse_percent(text: str) -> float:
 
 
 def parse_integer(text: str, low: int = 0, high: int = 2**32 - 1) -> int:
-    if re.fullmatch(r"\+?[0-9]{1,20}|0[xX][0-9a-fA-F]{1,16}", text):
-        number = int(text, 16 if "x" in text.lower() else 10)
+    if re.fullmatch(r"\+?[0-9]{1,20}(\.0)?|0[xX][0-9a-fA-F]{1,16}", text):
+        number = int(text.removesuffix(".0"), 16 if "x" in text.lower() else 10)
         if low <= number <= high:
             return number
     raise ValueError(f'"{text}" is not a whole number from {low} to {high}')

@@ -127,6 +127,8 @@ def _struct(data: Any, schema: type[Struct]) -> Struct:
         if key not in known:
             hint = suggestion(key, known) or f"; expected {listing(known, 'or')}"
             raise Invalid(f"unknown key{hint}", key)
+        if known[key].default is None and value in ("~", "null"):
+            continue
         values[known[key].name] = _at(key, value, known[key].type)
     for key, field in known.items():
         if field.required and field.name not in values:

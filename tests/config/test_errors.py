@@ -120,6 +120,7 @@ CLEAN = TUNNEL + "    bandwidth: 10Gbps\n    bounds: {latency: 1.5ms}\n"
     ("text", "encoding"),
     [
         (CLEAN, "utf-8-sig"),
+        (CLEAN + "    min-bandwidth: null\n    setup-priority: 7.0\n", "utf-8"),
         (CLEAN.replace("\n", "\r\n"), "utf-16"),
         (CLEAN.replace("1.5ms", "1500µs"), "cp1252"),
         (CLEAN.replace("router-id", "Router_ID").replace("10Gbps", "10 Gbit/s"), "utf-8"),

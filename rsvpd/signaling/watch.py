@@ -98,10 +98,12 @@ class Watch:
         def affected(route: Route | None) -> bool:
             return better or route is None or not changed.isdisjoint(route.segment.link_ids)
 
+        def review(lsp: Lsp) -> None:
+            if affected(lsp.route):
+                self._review_segment(lsp)
+
         self._review_others(affected)
-        self.node.each(
-            [it for it in self.node.lsps.expanded if affected(it.route)], self._review_segment
-        )
+        self.node.each(list(self.node.lsps.expanded), review)
 
     def _review_segment(self, lsp: Lsp) -> None:
         node, route = self.node, lsp.route

@@ -25,7 +25,7 @@ DATAPLANE = os.environ.get("RSVPD_TEST_DATAPLANE", "userspace")
 def reroute(folder):
     """From loss of carrier, in the LSP that is repaired last. The aim is 50 ms."""
     links = [link(ends, "0ms", jitter=None) for ends in ("a-b", "b-c", "c-d", "b-e", "e-c")]
-    interval, trials = (0.001, 3) if DATAPLANE == "userspace" else (0.01, 1)
+    interval, trials = (0.001, 5) if DATAPLANE == "userspace" else (0.01, 1)
     for count in 1, 1000:
         outages = []
         for _ in range(trials):

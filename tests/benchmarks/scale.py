@@ -35,27 +35,33 @@ def relay_cost(folder):
         return median(load.set_up(10_000) for _ in range(3))
 
 
+def set_up_cost(folder, loose=False):
+    with transit(folder) as load:
+        load.prepare(10_000, wider_topology(load.lab, folder, "b") if loose else None)
+        return load.set_up(10_000)
+
+
 def setup(folder):
-    """Transit set-up beside the bare relay, and memory."""
-    floor = relay_cost(folder)
+    """Transit set-up beside the bare relay, as the median of three fresh daemons; and memory."""
+    trials = [
+        (relay_cost(folder), set_up_cost(folder), set_up_cost(folder, loose=True)) for _ in range(3)
+    ]
+    floor, plain, loose = map(median, zip(*trials, strict=True))
     yield f"the relay: {floor * 1e6:.0f} µs for each LSP"
+    yield f"strict: {plain * 1e6:.0f} µs, {plain / floor:.1f} times the relay; aim 4, {verdict(plain / floor, 4)}"
+    yield f"loose, bounded and recorded: {loose * 1e6:.0f} µs, {loose / plain:.2f} times strict; aim 2, {verdict(loose / plain, 2)}"
     with transit(folder) as load:
         unscraped = memory(load.pid)
         longest_hold(load)
         idle = memory(load.pid)
         load.prepare(10_000)
-        plain = load.set_up(10_000)
+        load.set_up(10_000)
         each = (memory(load.pid) - idle) / 10_000 / 1024
-        yield f"strict: {plain * 1e6:.0f} µs, {plain / floor:.1f} times the relay; aim 4, {verdict(plain / floor, 4)}"
         yield f"idle: {unscraped / 2**20:.1f} MiB, and {idle / 2**20:.1f} once scraped; aim 45, {verdict(idle / 2**20, 45)}"
         yield f"each transit LSP: {each:.1f} KiB; aim 2, {verdict(each, 2)}"
         held = load.hold(60)
         assert load.lsps() == 10_000
         yield f"holding 10,000 for a minute with full refreshes: {held:.2f} s; aim 2, {verdict(held, 2)}"
-    with transit(folder) as load:
-        load.prepare(10_000, wider_topology(load.lab, folder, "b"))
-        loose = load.set_up(10_000)
-        yield f"loose, bounded and recorded: {loose * 1e6:.0f} µs, {loose / plain:.2f} times strict; aim 2, {verdict(loose / plain, 2)}"
 
 
 def longest_hold(load):

@@ -204,9 +204,11 @@ def hunt(seed):
 
 if __name__ == "__main__":
     first, last = map(int, sys.argv[1:])
+    failures = []
     with Pool() as pool:
-        failures = [
-            print(it, flush=True) for it in pool.imap_unordered(hunt, range(first, last + 1)) if it
-        ]
+        for done, failure in enumerate(pool.imap_unordered(hunt, range(first, last + 1)), 1):
+            failures += [failure] if failure else []
+            if failure or done % 500 == 0:
+                print(failure or f"{done} seeds have run", flush=True)
     print(f"{len(failures)} of {last - first + 1} seeds failed")
     sys.exit(bool(failures))

@@ -133,6 +133,8 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
         if self.hold > self.setup_priority:
             problem = "is weaker than setup-priority, so two such tunnels would preempt in turn"
             raise Invalid(problem, "hold-priority")
+        if self.te_link and self.hold_priority:
+            raise Invalid("can only be 0 with te-link, for the LSPs in it", "hold-priority")
         if len(self.path) > MAX_HOPS:
             raise Invalid(f"has more than {MAX_HOPS} hops", "path")
         if any(is_ipv6(prefix.address) != self.is_ipv6 for prefix in self.prefixes):
@@ -173,6 +175,8 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
 
     @property
     def hold(self) -> int:
+        if self.te_link:  # RFC 4206 6.3
+            return 0
         return self.setup_priority if self.hold_priority is None else self.hold_priority
 
     @property

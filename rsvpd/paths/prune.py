@@ -46,6 +46,8 @@ def usable_links(topology: Topology, request: PathRequest) -> list[Link]:
         links = [link for link in links if link.target not in avoided]
     if request.avoid_links:
         links = [link for link in links if link.id not in request.avoid_links]
+    if request.exclude:  # what is excluded could lie under one
+        links = [link for link in links if not link.adjacency]
     for exclusion in request.exclude:
         excluded = excluded_links(topology, exclusion)
         links = [link for link in links if link.id not in excluded or link.summary]
@@ -74,7 +76,10 @@ def excluded_links(topology: Topology, exclusion: Exclusion) -> set[LinkId]:
             return {link.id for link in links if link.target in routers}
         named = [link for link in links if link.local in what or link.remote in what]
         if exclusion.kind == "link":
-            return {link.id for link in named}
+            # Nothing says which link of the other family is the same cable, so any may be.
+            ends = {(link.source, link.target, not is_ipv6(link.local)) for link in named}
+            twins = [it for it in links if (it.source, it.target, is_ipv6(it.local)) in ends]
+            return {link.id for link in (*named, *twins)}
         groups = {group for link in named for group in link.srlgs}
     elif exclusion.kind == "as":
         return {link.id for link in links if topology.directory.ases.get(link.target) == what}

@@ -1,8 +1,9 @@
 """From a packet to its procedure: who sent it, whether it is really theirs, and what it is."""
 
-from rsvpd.address import Address, ip_of, is_ipv6, is_loopback, is_unicast, unpack_address
+from rsvpd.address import Address, ip_of
 from rsvpd.computation.services import Services
 from rsvpd.config.neighbors import Authentication
+from rsvpd.router.senders import Senders
 from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.delivery import direct
 from rsvpd.signaling.hello import Hellos
@@ -32,7 +33,6 @@ _PATH, _RESV, _HELLO, _BUNDLE = map(
     int, (MessageType.Path, MessageType.Resv, MessageType.Hello, MessageType.Bundle)
 )
 _TYPES = frozenset(map(int, MessageType)) - {MessageType.Notify}
-_HOP = int(Class.RSVP_HOP)
 _WELL_FORMED = ("no-state", "resv-loop")  # dropped, but acknowledged
 _REMEMBERED = 1000
 _CHALLENGES_A_SECOND = 100
@@ -43,7 +43,7 @@ class Reception:
         self, node: Node, paths: Paths, hellos: Hellos, recovery: Recovery, services: Services
     ) -> None:
         self.node = node
-        self._challenges = Allowance()
+        self._senders, self._challenges = Senders(node, hellos), Allowance()
         self._path, self._resv = PathMessages(node, paths), paths.resv
         self._hellos, self._recovery, self._services = hellos, recovery, services
 
@@ -98,21 +98,12 @@ class Reception:
         node, interface = self.node, self.node.interfaces.get(name)
         if interface is None or not interface.speaks(datagram.source):
             raise Malformed("wrong-interface", "RSVP is not running on this interface")
-        address = self._sender(interface, datagram, envelope)
-        # From the far end of a tunnel, a message comes straight to us (RFC 4206 6.1, 4090 6.4.3).
-        distant = (
-            address == datagram.source
-            and (address in node.peers or envelope.type == _PATH)
-            and not (
-                datagram.router_alert or envelope.type == _HELLO or interface.subnet_of(address)
-            )
-        )
+        link, address = sender = self._senders.identify(interface, datagram, envelope)
         keys = (
-            (distant and node.config.authentication)
+            (link is None and node.config.authentication)
             or interface.config.authentication
             or node.config.authentication
         )
-        link, address = (None, address) if distant else (interface, interface.canonical(address))
         if envelope.type != _BUNDLE or envelope.integrity:
             if keys and not self._authentic(keys, link, address, datagram.payload, envelope):
                 return
@@ -124,33 +115,11 @@ class Reception:
         for data in sub_messages(envelope.body):
             try:
                 inner = open_envelope(data)
-                named = self._sender(interface, datagram, inner)
-                if (interface.canonical(named) if link else named) != address:
-                    raise Malformed("bad-object", "a Bundle holds another router's message")
+                self._senders.check_bundled(interface, datagram, inner, sender)
                 if not keys or self._authentic(keys, link, address, data, inner):
                     self._take(interface, node.neighbor(link, address), datagram, inner)
             except Malformed as malformed:
                 node.drop(name, malformed.reason, str(malformed))
-
-    def _sender(self, interface: Interface, datagram: Datagram, envelope: Envelope) -> Address:
-        """The address in its RSVP_HOP, or else its source (RFC 2961 4.5)."""
-        body, offset, address = envelope.body, 0, datagram.source
-        while offset < len(body) and envelope.type != _BUNDLE:
-            size = body[offset] << 8 | body[offset + 1]
-            if body[offset + 2] == _HOP and size >= 12:
-                wide = body[offset + 3] in (2, 4)
-                address = unpack_address(body[offset + 4 : offset + (20 if wide else 8)])
-                break
-            offset += size & ~3 or len(body)
-        if address not in interface.neighbors:
-            foreign = (
-                is_unicast(address)
-                and not is_loopback(address)
-                and address not in self.node.addresses
-            )
-            if not foreign or is_ipv6(address) != is_ipv6(datagram.source):
-                raise Malformed("bad-object", "its sender's address is not another router's")
-        return address
 
     def _authentic(
         self,
@@ -215,8 +184,7 @@ class Reception:
         try:
             if kind == _PATH:
                 if envelope.ttl <= 1 or not self._path.refreshed(arrival):
-                    non_rsvp = bool(neighbor.interface) and datagram.ttl != datagram.payload[4]
-                    self._path.receive_path(arrival, _message(envelope), non_rsvp)
+                    self._path.receive_path(arrival, _message(envelope))
             elif kind == _RESV:
                 if not self._resv.refreshed(arrival):
                     self._resv.receive_resv(arrival, _message(envelope))
@@ -244,7 +212,7 @@ class Reception:
                 self._resv.receive_tear(arrival, message)
             case MessageType.ResvConf:
                 self._resv.receive_confirmation(arrival, message)
-            case MessageType.Hello if arrival.neighbor.interface:
+            case MessageType.Hello:
                 self._hellos.receive(arrival.neighbor, datagram, message)
             case MessageType.Srefresh:
                 self._refresh(arrival.neighbor, message)

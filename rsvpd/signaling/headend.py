@@ -32,8 +32,8 @@ from rsvpd.signaling.wording import and_then, describe_route, describe_violation
 from rsvpd.units import MILLISECOND, SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
-from rsvpd.wire.rsvp.grammar import LspKey
 from rsvpd.wire.rsvp.objects import SessionAttribute
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
 SETUP_TIMEOUT = 30 * SECOND
 FIRST_RETRY, LAST_RETRY = SECOND, 32 * SECOND
@@ -49,18 +49,12 @@ class HeadEnd:
         self._setup = Setup(node, routing, paths)
         self._standbys = Standbys(node, self._launch, self._tear_down)
         self._prefixes, self._identities = Prefixes(node), Identities(node)
-        node.still_wanted = self._still_wanted
+        node.still_wanted = self._identities.still_wanted
 
     def restore(self, stored: Mapping[str, Any], inherited: Set[int | Prefix]) -> None:
         """Before any tunnel is added."""
         self._identities.restore(stored)
         self._prefixes.restore(inherited)
-
-    def _still_wanted(self, key: LspKey) -> bool:
-        ids = key.session.tunnel_id, key.lsp_id
-        return any(
-            it.pending and (it.tunnel_id, it.pending.lsp_id) == ids for it in self.tunnels.values()
-        )
 
     def add(self, name: str, config: TunnelConfig, origin: str, *, written: bool = True) -> Tunnel:
         tunnel = self.tunnels[name] = self._identities.new_tunnel(name, config, origin)
@@ -145,6 +139,7 @@ class HeadEnd:
             self._abandon(tunnel)
             tunnel.pending, tunnel.retry_at = standby, NEVER
             self._forward(standby)
+            self._resignal(standby)  # no longer locked out
         return bool(standby)
 
     def _attempt(self, tunnel: Tunnel) -> None:
@@ -269,6 +264,9 @@ class HeadEnd:
             if not tunnel.switching:
                 self._forward(attempt)
             self._judge(attempt)
+            for hop in trace.hops[1:]:  # the PathErr may have been lost, or never sent
+                if hop.flags & PROTECTION_IN_USE and hop.address:
+                    self._warned(attempt, Fault(errors.LOCALLY_REPAIRED, hop.address))
         elif attempt is tunnel.standby:
             self._standbys.reserved(attempt)
         elif attempt is tunnel.pending:
@@ -291,6 +289,8 @@ class HeadEnd:
         if attempt is tunnel.standby and error and _dooms(error):
             self._standbys.failed(attempt, fault)
         if not (attempt.lsp and error) or attempt not in (tunnel.active, tunnel.pending):
+            return
+        if error == errors.LOCALLY_REPAIRED and attempt.doomed:  # the RRO says it too
             return
         trouble = tell(node, attempt, fault)
         if error.code != Code.NOTIFY and attempt is tunnel.pending:

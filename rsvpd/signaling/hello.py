@@ -3,9 +3,9 @@
 A neighbour that has never answered is not a dead one: it may not know Hello at all.
 """
 
-from msgspec import Struct
+from msgspec import Struct, field
 
-from rsvpd.address import Address, ip_of
+from rsvpd.address import Address, ip_of, is_ipv6
 from rsvpd.config.neighbors import HelloConfig
 from rsvpd.signaling.links import Links
 from rsvpd.signaling.neighbor import Neighbor, Outgoing
@@ -36,6 +36,7 @@ class Session(Struct, eq=False):
     deadline: int = NEVER
     next_request: int = 0
     losses: int = 0
+    settled: set[Neighbor] = field(default_factory=set)  # whose restart another session saw first
 
 
 class Hellos:
@@ -43,6 +44,7 @@ class Hellos:
         self.node = node
         self.sessions: dict[Neighbor | Address, Session] = {}
         self._links, self._recovery = links, recovery
+        self._own_instance = self._instance()  # for routers that have no session
         node.greet = self._greet
 
     def look_around(self) -> None:
@@ -54,6 +56,9 @@ class Hellos:
         sessions = sorted(self.sessions.values(), key=lambda it: it.state != "unanswered")
         return {neighbor: it for it in sessions for neighbor in it.neighbors}
 
+    def speaks_for_a_link(self, router: Address) -> bool:
+        return bool(router in self.sessions and self.sessions[router].neighbors)
+
     def receive(self, neighbor: Neighbor, datagram: Datagram, message: Message) -> None:
         node, raw = self.node, message.first(Class.HELLO)
         if raw is None or raw[3] not in (1, 2):
@@ -63,13 +68,20 @@ class Hellos:
             optional(message, RestartCap),
             optional(message, Capability),
         )
-        by_node = datagram.destination == node.router_id
+        by_node = datagram.destination in (node.router_id, node.ipv6_address)
+        directory = node.ted.directory
+        owner = directory.owners.get(neighbor.address)
+        its_own = not by_node or owner in (None, directory.router(datagram.source))
+        near = neighbor.interface is not None and its_own
+        if not (near or self.speaks_for_a_link(datagram.source)):
+            if by_node and raw[3] == 1:  # no LSP depends on it, so it is only answered
+                passing = Session(datagram.source, True, self._own_instance)
+                self._say(passing, neighbor, HelloAck(passing.instance, hello.source_instance))
+            return
         session = self._session(neighbor, datagram.source if by_node else None)
         if hello.source_instance == session.instance:
             raise Malformed("replayed", "a Hello is our own")
-        owner = node.ted.directory.owners.get(neighbor.address, datagram.source)
-        its_own = not by_node or datagram.source in (neighbor.address, owner)
-        if its_own and datagram.ttl == message.ttl:  # and not one that it has passed on
+        if near and datagram.ttl == message.ttl:  # and not one that it has passed on
             session.neighbors[neighbor] = None
         restarted = session.theirs not in (0, hello.source_instance)
         answers_us = hello.destination_instance == session.instance or (
@@ -88,7 +100,8 @@ class Hellos:
         known += [(it, far) for it in node.interfaces.values() for far in it.far_ends]
         for interface, address in known:
             if interface.up:
-                self._greet(node.neighbor(interface, interface.canonical(ip_of(address))))
+                far = interface.canonical(ip_of(address), node.ted.directory.router(address))
+                self._greet(node.neighbor(interface, far))
         for key, session in list(self.sessions.items()):
             session.neighbors = {it: None for it in session.neighbors if node.knows(it)}
             if session.neighbors or session.state == "up":
@@ -98,9 +111,12 @@ class Hellos:
 
     def _greet(self, neighbor: Neighbor) -> None:
         """Before any other message, so that our first LSPs are not taken for our last life's."""
-        router = self.node.ted.directory.owners.get(neighbor.address)
+        node, directory = self.node, self.node.ted.directory
+        router = directory.owners.get(neighbor.address)
+        if router and is_ipv6(neighbor.address):
+            router = directory.ipv6.get(router) if node.ipv6_address else None
         router = router if self._config(neighbor).by == "node" else None
-        if neighbor.local == self.node.router_id:  # as on an unnumbered link
+        if neighbor.local == node.address_like(neighbor.address):  # as on an unnumbered link
             router = router or neighbor.address
         session = self._session(neighbor, router)
         if neighbor not in session.neighbors or not session.next_request:
@@ -141,11 +157,11 @@ class Hellos:
             RestartCap(*(it // MILLISECOND for it in times)).encode() + Capability(wanted).encode()
         )
         ends = (
-            (node.router_id, session.address)
+            (node.address_like(session.address), session.address)
             if session.by_node
             else (neighbor.local, neighbor.address)
         )
-        if not session.by_node or neighbor.address < 2**32:
+        if is_ipv6(session.address) == is_ipv6(neighbor.address):
             node.delivery.post(
                 Outgoing(
                     neighbor, MessageType.Hello, body, *ends, ttl=255 if session.by_node else 1
@@ -172,12 +188,17 @@ class Hellos:
         recovery = (
             min(session.restart.recovery_ms * MILLISECOND, _LONGEST_WAIT) if session.restart else 0
         )
-        if restarted and recovery and instance:
+        news = [it for it in session.neighbors if it not in session.settled] if restarted else []
+        session.settled = set()
+        for other in self.sessions.values() if news else ():
+            if other is not session:  # RFC 4558 3: a link may have a session of each kind
+                other.settled.update(it for it in news if it in other.neighbors)
+        if news and recovery and instance:
             self._report(session, "has restarted, and is being helped to recover")
-            for neighbor in session.neighbors:
+            for neighbor in news:
                 self._recovery.help(neighbor, recovery, wants_paths)
-        elif restarted:
-            self._lose(session, "has restarted")
+        elif news:
+            self._lose(session, news, "has restarted")
         elif session.state != "up":
             self._report(session, "is up", warning=False)
         session.theirs = instance
@@ -201,7 +222,7 @@ class Hellos:
         else:
             session.instance, session.theirs = self._instance(), 0
             self._enter(session, "down", _DEAD_FOR)
-            self._lose(session, "does not answer Hello")
+            self._lose(session, list(session.neighbors), "does not answer Hello")
 
     def _enter(self, session: Session, state: str, lasting: int) -> None:
         session.state, session.deadline = state, min(self.node.now + lasting, NEVER)
@@ -209,11 +230,11 @@ class Hellos:
             self._links.set_dead(neighbor, state in ("restarting", "down"))
         self._plan(session)
 
-    def _lose(self, session: Session, why: str) -> None:
+    def _lose(self, session: Session, neighbors: list[Neighbor], why: str) -> None:
         session.losses += 1
         self.node.counters.neighbor_losses += 1
         self._report(session, why)
-        for neighbor in session.neighbors:
+        for neighbor in neighbors:
             self._links.neighbor_lost(neighbor, why)
 
     def _report(self, session: Session, what: str, *, warning: bool = True) -> None:

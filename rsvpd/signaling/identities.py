@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.tunnel import BYPASS, Attempt, Remembered, Tunnel
+from rsvpd.wire.rsvp.grammar import LspKey
 
 _IDS = 0xFFFF
 
@@ -24,6 +25,7 @@ class Identities:
         # It starts anywhere, so that after a restart a Path is not taken for a refresh.
         self._last_lsp_id = node.random.randrange(_IDS)
         self._before: dict[str, Remembered] = {}
+        self._resumed: dict[int, Tunnel] = {}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         for name, entry in stored.items():
@@ -39,14 +41,24 @@ class Identities:
         before = self._before.pop(name, None)
         tunnel = Tunnel(name, config, before.tunnel_id if before else self._new_tunnel_id(), origin)
         tunnel.before = before if before and before.fingerprint == _fingerprint(config) else None
+        if tunnel.before:
+            self._resumed[tunnel.tunnel_id] = tunnel
         return tunnel
+
+    def still_wanted(self, key: LspKey) -> bool:
+        """Whether an LSP of the last life will be sent again. Its tunnel may await its turn."""
+        tunnel = self._resumed.get(key.session.tunnel_id)
+        coming = tunnel and (tunnel.before or tunnel.pending)
+        return bool(coming and coming.lsp_id == key.lsp_id)
 
     def renumber(self, tunnel: Tunnel) -> None:
         retired, tunnel.tunnel_id = tunnel.tunnel_id, self._new_tunnel_id()
         self._tunnel_ids.remove(retired)
+        self._resumed.pop(retired, None)
 
     def release(self, tunnel: Tunnel) -> None:
         self._tunnel_ids.remove(tunnel.tunnel_id)
+        self._resumed.pop(tunnel.tunnel_id, None)
 
     def new_lsp_id(self, tunnel: Tunnel) -> int:
         in_use = [it.lsp_id for it in (tunnel.active, tunnel.pending, tunnel.standby) if it]

@@ -2,6 +2,7 @@
 
 from bisect import insort
 from collections.abc import Mapping
+from hashlib import blake2s
 from hmac import compare_digest
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 Sender: TypeAlias = tuple[str | None, Address]  # an interface, unless it is distant
 
 _MOST_WINDOWS = 10_000
+_TICK = 256  # µs
+_MARK_BITS = 20
+_MOST_TICKS = 2**43 + 2**42
 
 
 class Unproven(Malformed):
@@ -33,8 +37,7 @@ class Unproven(Malformed):
 class Integrity:
     def __init__(self, node: "Node") -> None:
         self.node = node
-        self.sequence = 0
-        self._stored = 0
+        self._ticks = self._stored = 0
         self._floors: dict[str, int] = {}
         self._moved: set[tuple[Sender, int]] = set()
         self._windows: dict[tuple[Sender, int], list[int]] = {}
@@ -53,21 +56,30 @@ class Integrity:
     def restore(self, stored: Mapping[str, Any]) -> None:
         """Our own sequence number, and the highest that each sender had reached."""
         numbers = {key: it for key, it in stored.items() if isinstance(it, int) and 0 < it < 2**64}
-        self.sequence = numbers.pop("sequence", 0) % 2**63
+        ticks = numbers.pop("ticks", 0)
+        self._ticks = ticks if ticks < _MOST_TICKS else 0
         self._floors = numbers
 
     def sign(self, key: IntegrityKey, kind: int, flags: int, ttl: int, objects: bytes) -> bytes:
         """Numbers follow the clock, to rise across a restart. The store covers a clock set back."""
-        self.sequence = max(self.sequence + 1, self.node.now)
-        if self.sequence >= self._stored:
-            self._stored = self.sequence + MINUTE
-            self.node.remember("integrity", "sequence", self._stored)
-        blank = blank_integrity(key.id, self.sequence, key.algorithm)
+        self._ticks = max(self._ticks + 1, self.node.now // _TICK)
+        if self._ticks >= self._stored:
+            self._stored = self._ticks + MINUTE // _TICK
+            self.node.remember("integrity", "ticks", self._stored)
+        blank = blank_integrity(key.id, self._sequence(self._ticks), key.algorithm)
         where = slice(HEADER_LENGTH, HEADER_LENGTH + len(blank))
         digest = digest_of(
             framed(kind, flags, ttl, blank + objects), where, key.secret.octets, key.algorithm
         )
         return framed(kind, flags, ttl, blank[: -len(digest)] + digest + objects)
+
+    def _sequence(self, ticks: int) -> int:
+        """Its low bits mark it as ours: a key is the same both ways, so a reflection verifies.
+
+        A neighbour's number has the mark once in a million, and that message is as if lost.
+        """
+        mark = blake2s(self.node.router_id.to_bytes(4) + ticks.to_bytes(8), digest_size=4).digest()
+        return ticks << _MARK_BITS | int.from_bytes(mark) >> 32 - _MARK_BITS
 
     def check(self, keys: Authentication, sender: Sender, data: bytes, envelope: Envelope) -> None:
         """Raises `Malformed`."""
@@ -82,14 +94,17 @@ class Integrity:
             digest, digest_of(data, envelope.integrity, key.secret.octets, key.algorithm)
         ):
             raise Malformed("bad-signature", f"its digest is wrong for key {key_id}")
+        if sequence == self._sequence(sequence >> _MARK_BITS):
+            raise Malformed("replayed", "it is a message of our own")
         association = sender, key_id
         if association not in self._windows:
             if len(self._windows) + len(self._challenges) >= _MOST_WINDOWS:
                 raise Malformed("too-many-neighbors", "there are too many senders to keep apart")
-            if keys.challenge and raw[4] & 0x80:
+            proving = keys.challenge and raw[4] & 0x80
+            if proving:
                 self._prove(association, envelope)
             floor = self._floors.pop(_name(association), None)
-            self._windows[association] = [floor] if floor else []
+            self._windows[association] = [floor] if floor and not proving else []
         window = self._windows[association]
         if window and (sequence <= window[0] or sequence in window):
             raise Malformed("replayed", "its sequence number has been used, or is too old")

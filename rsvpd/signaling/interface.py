@@ -16,7 +16,7 @@ from rsvpd.signaling.neighbor import Neighbor
 from rsvpd.wire.rsvp.objects import NULL_LABELS
 
 if TYPE_CHECKING:
-    from rsvpd.signaling.lsp import Lsp
+    from rsvpd.signaling.lsp import Kept, Lsp
 
 _UNDESCRIBED = Link(0, 0, 0, 0)
 
@@ -38,7 +38,7 @@ class Interface:
         self.advertised: Link | None = None  # what the topology says of it
         self.gauges = {metric: Gauge(metric) for metric in MEASURED}
         self.link = _UNDESCRIBED  # the values in force; `toward` fills in the ends
-        self.pool: BandwidthPool[Lsp] = BandwidthPool()
+        self.pool: BandwidthPool[Lsp | Kept] = BandwidthPool()
         self.arriving: dict[Lsp, None] = {}
         self.leaving: dict[Lsp, None] = {}
 
@@ -76,9 +76,18 @@ class Interface:
                 return own
         return None
 
-    def canonical(self, address: Address) -> Address:
-        """With no third party on the link, any address is the one neighbour's."""
-        if address in self.neighbors or self.subnet_of(address):
+    def canonical(self, address: Address, router: Address) -> Address:
+        """A neighbour's address on the link, from another of its own and its router's ID.
+
+        With no third party on the link, any address is the one neighbour's.
+        """
+        if self.subnet_of(address):
+            return address
+        for other in self.neighbors.values():
+            same = other.router == router and is_ipv6(other.address) == is_ipv6(address)
+            if same and self.subnet_of(other.address):
+                return other.address
+        if address in self.neighbors:
             return address
         alike = [ip_of(far) for far in self.far_ends if is_ipv6(far) == is_ipv6(address)]
         return alike[0] if len(alike) == 1 else address

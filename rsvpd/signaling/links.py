@@ -45,6 +45,8 @@ class Links:
             if self._attach(interface, self._hosts.get(name)):
                 resized.append(interface)
         self._list_addresses()
+        for neighbor in node.neighbors():
+            neighbor.router = node.ted.directory.router(neighbor.address)
         advertised = {i.name: link for link, i in reversed(list(node.ted.own_links())) if i}
         for interface in node.interfaces.values():
             interface.advertised = advertised.get(interface.name)

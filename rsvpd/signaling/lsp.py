@@ -12,9 +12,11 @@ from rsvpd.metrics import Bound, Recorded
 from rsvpd.paths.request import FoundPath, PathRequest
 from rsvpd.paths.topology import Link, LinkId
 from rsvpd.signaling.actions import LabelRoute, NextHop
+from rsvpd.signaling.admission import Claim
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.neighbor import Arrival, Neighbor, Outgoing
 from rsvpd.signaling.timers import NEVER
+from rsvpd.wire.rsvp.envelope import is_older
 from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.grammar import LspKey, Path, Reservation
 from rsvpd.wire.rsvp.objects import Session
@@ -42,12 +44,19 @@ def link_end(router_id: Address, session: Session) -> Address:
     return unnumbered(router_id, crc32(session.encode()) | 2**31)
 
 
-class Kept(Struct, array_like=True):
+def session_in(token: str) -> str:
+    return " ".join(token.split()[1:4])
+
+
+class Kept(Struct, array_like=True, eq=False):
     """What an LSP had here before a restart."""
 
     label: int | None = None
     hops: str = ""  # of the segment that we chose, as an ERO in hexadecimal
     server: str | None = None
+    interface: str = ""  # where it held bandwidth
+    hold_priority: int = 0
+    bandwidth: int = 0
 
 
 class Fault(Struct, frozen=True):
@@ -88,6 +97,19 @@ class Offer(Struct, frozen=True, gc=False):
     stamp: int = 0
     sender: Address | None = None  # from a bypass: the address that the point of repair goes by
 
+    @property
+    def known_as(self) -> tuple[Address, int]:
+        """The sender and the LSP ID in its previous hop's messages."""
+        return self.sender or self.path.key.sender, self.path.key.lsp_id
+
+
+class Branch(Struct, eq=False):
+    """Another previous hop of an LSP."""
+
+    offer: Offer
+    expires: int
+    sent_resv: Outgoing | None = None
+
 
 class Owner(Struct, frozen=True):
     """How an LSP that starts here reaches its head end."""
@@ -117,6 +139,7 @@ class Backup(Struct, frozen=True):
     label: int
     record_route: tuple[bytes, ...] | None  # from there on
     round_node: bool
+    left: tuple[Route, Reservation] | None = None  # what it had, once it is on the bypass
 
 
 class HeardResv(Struct, eq=False, gc=False):
@@ -138,7 +161,7 @@ class Lsp(Struct, eq=False, gc=False):
     owner: Owner | None
     forward: Binding
     reverse: Binding | None = None
-    displaced: tuple[Offer, int] | None = None  # another previous hop's, and its expiry
+    branches: tuple[Branch, ...] = ()
     route: Route | None = None  # None at the egress, and during a repair
     reservation: Reservation | None = None
     backup: Backup | None = None
@@ -192,10 +215,18 @@ class Lsp(Struct, eq=False, gc=False):
     def refresh(self, now: int) -> None:
         self.path_expires = now + lifetime(self.offer.path.refresh_interval)
 
+    def heard_later_than(self, arrival: Arrival) -> bool:
+        """Whether its Resv has overtaken a message from the next hop (RFC 2961 4.5)."""
+        return bool(self.heard_resv and is_older(arrival.stamp, self.heard_resv.arrival.stamp))
+
 
 def share_of(path: Path) -> Hashable:
     """What an LSP shares its bandwidth with: its session if that is SE, else nothing."""
     return path.key.session if path.shared else path.key
+
+
+def claim_of(path: Path) -> Claim:
+    return Claim(path.attribute.hold_priority, path.tspec.bandwidth, share_of(path))
 
 
 class LspTable:
@@ -238,11 +269,7 @@ class LspTable:
     def came_from(self, neighbor: Neighbor, key: LspKey) -> Lsp | None:
         """The LSP that a previous hop knows by this key."""
         for lsp in self.of_session(key.session):
-            offer, own = lsp.offer, lsp.offer.path.key
-            if offer.neighbor is neighbor and (offer.sender or own.sender, own.lsp_id) == (
-                key.sender,
-                key.lsp_id,
-            ):
+            if lsp.offer.neighbor is neighbor and lsp.offer.known_as == (key.sender, key.lsp_id):
                 return lsp
         return None
 

@@ -17,6 +17,7 @@ class Neighbor:
     def __init__(self, interface: "Interface | None", address: Address, local: Address) -> None:
         self.interface = interface  # None: it is distant, and reached by IP routing
         self.address, self.local = address, local
+        self.router = address  # its ID, where the topology knows it
         self.capable = False  # of refresh reduction, as its last message said
         self.dead = False  # by Hello
         self.lsps = 0  # that arrive from it
@@ -28,8 +29,8 @@ class Neighbor:
         self.answers: list[bytes] = []  # ACKs and NACKs to send
 
     def is_heard_as(self, sender: "Neighbor") -> bool:
-        """A distant neighbour goes by its router ID, and so does one on an unnumbered link."""
-        return self is sender or (self.interface is None and self.address == sender.address)
+        """A distant neighbour may answer from any address of its own, and by any link."""
+        return self is sender or (self.interface is None and self.router == sender.router)
 
 
 class Outgoing(Struct, eq=False, gc=False):

@@ -70,6 +70,7 @@ class Node:
         self.delivery = Delivery(self)
         self.integrity = Integrity(self)
         self.kept: dict[str, Kept] = {}  # from before a restart, until their LSPs come back
+        self.booked: dict[str, list[tuple[Interface, Kept]]] = {}  # their bandwidth, by session
         self.recovering_until = self.settling_until = 0
         self.counters = Counters()
         self.actions: list[Action] = []
@@ -111,6 +112,7 @@ class Node:
                 else self.local_toward(address)
             )
             table[address] = Neighbor(interface, address, local)
+            table[address].router = self.ted.directory.router(address)
             if interface:
                 self.greet(table[address])
         return table[address]

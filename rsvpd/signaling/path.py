@@ -11,15 +11,18 @@ from rsvpd.address import is_ipv6
 from rsvpd.paths.topology import Link
 from rsvpd.signaling import transmit
 from rsvpd.signaling.admission import Claim
+from rsvpd.signaling.branches import change_previous_hop, drop_branch
 from rsvpd.signaling.faults import fault_of, notify, send_refusal, tell_unmet
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.lsp import (
     Binding,
     Fault,
+    Kept,
     Lsp,
     Offer,
     Owner,
     Route,
+    claim_of,
     lifetime,
     share_of,
     token_of,
@@ -60,6 +63,7 @@ class Paths:
         self._watch = watch
         self.placement = Placement(node, routing, self._admit, self.refuse)
         self.rescue: Callable[[Lsp], bool] = lambda lsp: False  # onto a bypass
+        self.revert: Callable[[Neighbor], None] = lambda neighbor: None  # and off those to it
         self._switching = Switching(node, self.fail)
         self.resv = Reservations(
             node,
@@ -115,11 +119,13 @@ class Paths:
             self.disown(lsp)
 
     def detour(self, lsp: Lsp, route: Route, reservation: Reservation) -> None:
-        """Put an LSP's packets on a bypass. `send` then tells its neighbours."""
+        """Put an LSP's packets on a bypass, or back. `send` then tells its neighbours."""
         node = self.node
         node.delivery.drop(lsp.sent_path)
         node.lsps.forget_resv(lsp)
         node.lsps.set_route(lsp, route)
+        if not route.sender:
+            route.interface.pool.reserve(lsp, claim_of(lsp.path))
         lsp.sent_path, lsp.reservation, lsp.recovering = None, reservation, False
         lsp.resv_expires = node.now + lifetime(node.refresh_interval)
         if lsp.owner:
@@ -144,6 +150,8 @@ class Paths:
         if tear and lsp.route:
             transmit.send_path_tear(node, lsp, lsp.route, carried)
         node.delivery.drop(lsp.sent_path)
+        for branch in lsp.branches:
+            drop_branch(node, lsp, branch)
         self.resv.withdraw(lsp, tell=False)
         self._release_way_back(lsp)
         node.lsps.set_route(lsp, None)
@@ -165,6 +173,9 @@ class Paths:
     def preempt(self, interface: Interface, priority: int = -1, spared: object = None) -> None:
         """End the weakest LSPs until the interface is no longer overbooked."""
         while victim := interface.pool.victim(priority, spared):
+            if isinstance(victim, Kept):
+                interface.pool.release(victim)
+                continue
             reason = f"its bandwidth on {interface.name} was preempted"
             self.fail(victim, Fault(errors.PREEMPTED, self.node.router_id, reason))
 
@@ -180,7 +191,7 @@ class Paths:
 
     def _admit(self, offer: Offer, route: Route | None, owner: Owner | None = None) -> Lsp:
         node, path = self.node, offer.path
-        claim = Claim(path.attribute.hold_priority, path.tspec.bandwidth, share_of(path))
+        claim = claim_of(path)
         lsp = node.lsps.get(path.key)
         moved = lsp is None or route is not lsp.route
         if route and moved:
@@ -198,14 +209,13 @@ class Paths:
                 route and (lsp.route.interface, lsp.route.peer) == (route.interface, route.peer)
             ):
                 self._leave(lsp, tear=True)
-            if lsp.offer.neighbor is not offer.neighbor:
-                lsp.displaced = lsp.offer, lsp.path_expires
-            elif lsp.sent_resv and lsp.offer.stamp >> 32 not in (0, offer.stamp >> 32):
+            same = lsp.offer.neighbor is offer.neighbor
+            if same and lsp.offer.stamp >> 32 not in (0, offer.stamp >> 32):
                 node.delivery.drop(lsp.sent_resv)  # it has restarted, and needs the Resv again
             if lsp.path.bidirectional and back is not lsp.offer.interface:
                 self._release_way_back(lsp)
             node.lsp_changed(lsp)  # as it was, since it may no longer ask for protection
-            node.lsps.update(lsp, offer)
+            change_previous_hop(node, lsp, offer)
         if back:
             back.pool.reserve(lsp, claim)
         if path.bidirectional and not lsp.reverse and route:
@@ -297,15 +307,20 @@ class Paths:
         return True
 
     def lose_previous_hop(self, lsp: Lsp, carried: Iterable[bytes] = ()) -> None:
-        """After a repair two branches may meet here, and it may be the orphan that has ended."""
-        offer, expires = lsp.displaced or (lsp.offer, 0)
-        interface, alike = offer.interface, _demands(offer) == _demands(lsp.offer)
-        alike &= not (lsp.offer.sender or lsp.path.bidirectional)
-        if expires <= self.node.now or not (interface and interface.up and alike):
+        """A branch takes its place, if one asks the same."""
+        heirs = [
+            branch
+            for branch in lsp.branches
+            if branch.offer.interface
+            and branch.offer.interface.up
+            and _demands(branch.offer) == _demands(lsp.offer)
+        ]
+        if not heirs or lsp.path.bidirectional:
             self.remove(lsp, carried)
             return
-        self.node.lsps.update(lsp, offer)
-        lsp.displaced, lsp.path_expires = None, expires
+        drop_branch(self.node, lsp, heirs[-1])
+        self.node.lsps.update(lsp, heirs[-1].offer)
+        lsp.path_expires = heirs[-1].expires
         self.reexamine(lsp)
 
     def _reserved(self, lsp: Lsp) -> None:

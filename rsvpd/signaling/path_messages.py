@@ -2,13 +2,16 @@
 
 from msgspec.structs import replace
 
+from rsvpd.signaling.branches import branch_from, change_previous_hop, drop_branch, keep_branch
 from rsvpd.signaling.faults import fault_of, notify, send_refusal
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.lsp import (
     Fault,
     Kept,
+    Lsp,
     Offer,
     lifetime,
+    session_in,
     token_of,
 )
 from rsvpd.signaling.neighbor import Arrival, Neighbor
@@ -38,6 +41,9 @@ from rsvpd.wire.rsvp.objects import (
     RsvpHop,
 )
 
+# Just after a restart: the tunnel that a Path came by, or the LSP that it is a backup of.
+_MAY_COME_BACK = errors.UNKNOWN_INTERFACE, errors.NON_RSVP_HOP
+
 
 class PathMessages:
     def __init__(self, node: Node, paths: Paths) -> None:
@@ -65,8 +71,7 @@ class PathMessages:
             node.delivery.keep(lsp.sent_resv)
         return True
 
-    def receive_path(self, arrival: Arrival, message: Message, non_rsvp: bool) -> None:
-        """With `non_rsvp`, its TTLs say that it has passed a router that did not read it."""
+    def receive_path(self, arrival: Arrival, message: Message) -> None:
         node, neighbor = self.node, arrival.neighbor
         try:
             path = Path.read(message, arrival.body)
@@ -81,8 +86,6 @@ class PathMessages:
         if (waiting and waiting.data == arrival.body) or (lsp and _outdates(lsp.offer, arrival)):
             return
         try:
-            if non_rsvp and not arrival.interface.subnet_of(path.previous_hop.address):
-                raise Refusal(errors.NON_RSVP_HOP, "its previous hop is not a neighbour")
             if (neighbor.interface is None or arrival.interface.peer) and self._merge(
                 arrival, path
             ):
@@ -91,13 +94,13 @@ class PathMessages:
                 node, path, self._interface_of(arrival, path), neighbor, arrival.body, arrival.stamp
             )
             if lsp and lsp.offer.sender:  # it is the branch that a bypass has cut off
-                lsp.displaced = offer, node.now + lifetime(path.refresh_interval)
+                self._branch(lsp, offer, arrival)
                 return
             if not lsp:
                 self._welcome(offer, neighbor)
             self._paths.consider(offer, lsp)
         except Refusal as refusal:
-            if not (refusal.error == errors.UNKNOWN_INTERFACE and node.settling_until > node.now):
+            if not (refusal.error in _MAY_COME_BACK and node.settling_until > node.now):
                 self._paths.refuse(neighbor, path, fault_of(self.node, refusal))
 
     def _interface_of(self, arrival: Arrival, path: Path) -> Interface:
@@ -120,6 +123,9 @@ class PathMessages:
             or neighbor.lsps >= limits.lsps_per_neighbor
         ):
             raise Refusal(errors.TOO_MANY_LSPS, "there are as many LSPs as the limits allow")
+        if node.booked:
+            for interface, held in node.booked.pop(session_in(token_of(offer.path.key)), ()):
+                interface.pool.release(held)
         if node.recovering_until > node.now and (
             had := optional(offer.path.message, RecoveryLabel)
         ):
@@ -129,49 +135,65 @@ class PathMessages:
 
     def _merge(self, arrival: Arrival, backup: Path) -> bool:
         """As the merge point of a bypass: the same LSP, from another previous hop (RFC 4090 7)."""
-        node, key = self.node, backup.key
-        for lsp in (
-            node.lsps.of_session(key.session) if backup.previous_hop.interface is None else ()
-        ):
-            another = lsp.offer.sender or lsp.path.previous_hop != backup.previous_hop
+        key, hop = backup.key, backup.previous_hop
+        for lsp in self.node.lsps.of_session(key.session) if hop.interface is None else ():
+            another = lsp.offer.sender or lsp.path.previous_hop != hop
             if lsp.key.lsp_id == key.lsp_id and lsp.path.protected and another and not lsp.owner:
-                if _outdates(lsp.offer, arrival):
-                    return True
-                path = replace(
-                    lsp.path,
-                    previous_hop=backup.previous_hop,
-                    record_route=backup.record_route,
-                    refresh_interval=backup.refresh_interval,
-                )
-                if not lsp.offer.sender:
-                    lsp.displaced = lsp.offer, lsp.path_expires
-                came = {
-                    "interface": node.bypassed,
-                    "neighbor": arrival.neighbor,
-                    "data": arrival.body,
-                }
-                node.lsps.update(
-                    lsp,
-                    replace(lsp.offer, path=path, stamp=arrival.stamp, sender=key.sender, **came),
-                )
-                lsp.refresh(node.now)
-                self._paths.send(lsp)
+                if not _outdates(lsp.offer, arrival):
+                    self._join(lsp, arrival, backup)
                 return True
         return False
+
+    def _join(self, lsp: Lsp, arrival: Arrival, backup: Path) -> None:
+        node, old = self.node, lsp.offer
+        path = replace(
+            old.path,
+            previous_hop=backup.previous_hop,
+            record_route=backup.record_route,
+            refresh_interval=backup.refresh_interval,
+        )
+        offer = replace(
+            old,
+            path=path,
+            interface=node.bypassed,
+            neighbor=arrival.neighbor,
+            data=arrival.body,
+            stamp=arrival.stamp,
+            sender=backup.key.sender,
+        )
+        # Of two points of repair, the one nearer the head end has the packets.
+        nearer = len(path.record_route or ()) < len(old.path.record_route or ())
+        if old.sender and old.neighbor is not offer.neighbor and not nearer:
+            self._branch(lsp, offer, arrival)
+        else:
+            change_previous_hop(node, lsp, offer)
+            lsp.refresh(node.now)
+            self._paths.send(lsp)
+
+    def _branch(self, lsp: Lsp, offer: Offer, arrival: Arrival) -> None:
+        node, known = self.node, branch_from(lsp, offer.neighbor)
+        if not (known and _outdates(known.offer, arrival)):
+            keep_branch(node, lsp, offer, node.now + lifetime(offer.path.refresh_interval))
+            self._paths.resv.advertise(lsp)
 
     def receive_tear(self, arrival: Arrival, message: Message) -> None:
         check_classes(message)
         key, neighbor = sender_key(message), arrival.neighbor
         required(message, RsvpHop)
-        lsp, waiting = self.node.lsps.get(key), self._waiting.get(key)
+        waiting = self._waiting.get(key)
         if waiting and waiting.neighbor is neighbor and not _outdates(waiting, arrival):
             del self._waiting[key]
         if torn := self.node.lsps.came_from(neighbor, key):
             if not _outdates(torn.offer, arrival):
                 self._paths.lose_previous_hop(torn, passengers(message))
-        elif lsp and lsp.displaced and lsp.displaced[0].neighbor is neighbor:
-            lsp.displaced = None
-        elif not waiting:
+            return
+        for lsp in self.node.lsps.of_session(key.session):
+            branch = branch_from(lsp, neighbor)
+            if branch and branch.offer.known_as == (key.sender, key.lsp_id):
+                if not _outdates(branch.offer, arrival):
+                    drop_branch(self.node, lsp, branch)
+                return
+        if not waiting:
             raise Malformed("no-state", "a PathTear matches no Path from that neighbour")
 
     def receive_error(self, arrival: Arrival, message: Message) -> None:
@@ -188,7 +210,8 @@ class PathMessages:
         if fault.error in (errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE):
             shun(self.node, lsp.route, fault)
         if spec.flags & ErrorSpec.PATH_STATE_REMOVED:
-            self._paths.fail(lsp, fault, tear=False)
+            if not lsp.heard_later_than(arrival):
+                self._paths.fail(lsp, fault, tear=False)
         elif spec.code == Code.NOTIFY or not self._paths.repair(lsp, fault, tear=True):
             notify(self.node, lsp, fault)
 

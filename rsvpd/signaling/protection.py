@@ -11,19 +11,20 @@ from itertools import count
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import format_address, ip_of
+from rsvpd.address import Address, format_address, ip_of, is_ipv6
 from rsvpd.config.tunnel import TunnelConfig
-from rsvpd.metrics import ADDITIVE, NO_AFFINITIES, Affinities, Bound, Metric, Recorded
+from rsvpd.metrics import ADDITIVE, Affinities, Bound, Metric, Recorded
 from rsvpd.signaling.faults import notify
 from rsvpd.signaling.headend import HeadEnd
-from rsvpd.signaling.lsp import Backup, Fault, Lsp, Route
+from rsvpd.signaling.lsp import Backup, Fault, Lsp, Route, claim_of
+from rsvpd.signaling.neighbor import Neighbor
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.recording import downstream_trace
 from rsvpd.signaling.tunnel import BYPASS, Tunnel
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp import errors
-from rsvpd.wire.rsvp.objects import SessionAttribute
+from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY, SessionAttribute
 
 MOST_BYPASSES = 1000
 _LINGER = 10 * SECOND  # an LSP that moves is followed by one that wants the same bypass
@@ -45,7 +46,7 @@ class Protection:
         self._repaired: list[Lsp] = []  # and not yet signalled
         node.lsp_watchers.append(self._choose)
         node.tunnel_watchers.append(self._tunnel_changed)
-        paths.rescue = self._repair
+        paths.rescue, paths.revert = self._repair, self._revert
 
     def _choose(self, lsp: Lsp) -> None:
         node, route = self.node, lsp.route
@@ -118,7 +119,7 @@ class Protection:
                 exclude_link=(format_address(link.local),),
                 affinities=Affinities(asked.exclude_any, asked.include_any, asked.include_all)
                 if asked
-                else NO_AFFINITIES,
+                else lsp.path.attribute.affinities,  # RFC 4090 6.2
             )
             if srlgs := route.interface.link.srlgs:
                 yield replace(config, exclude_srlg=srlgs), merge
@@ -157,8 +158,6 @@ class Protection:
         tunnel = node.adjacencies.get(backup.bypass) if backup else None
         if not (backup and tunnel and tunnel.peer and old and lsp.reservation) or old.sender:
             return False
-        own = node.address_like(lsp.key.sender)
-        sender = ip_of(old.link.local) if own == lsp.key.sender else own  # RFC 4090 6.1.1
         route = Route(
             tunnel,
             node.peer(tunnel.peer),
@@ -167,14 +166,36 @@ class Protection:
             old.segment,
             False,
             old.hops,
-            sender,
+            self._another_address(lsp.key.sender, old),
         )
         reservation = replace(lsp.reservation, label=backup.label, record_route=backup.record_route)
+        lsp.backup = replace(backup, left=(old, lsp.reservation))
         self._paths.detour(lsp, route, reservation)
         if not self._repaired:
             node.timers.set(self, node.now + SECOND // 20, self._signal)
         self._repaired.append(lsp)
         return True
+
+    def _another_address(self, sender: Address, old: Route) -> Address:
+        """A head end must not go by the same address on its bypass (RFC 4090 6.1.1)."""
+        node = self.node
+        if (own := node.address_like(sender)) != sender:
+            return own
+        held = (ip_of(own.address) for it in node.interfaces.values() for own in it.addresses)
+        others = (it for it in (ip_of(old.link.local), *held) if is_ipv6(it) == is_ipv6(sender))
+        return next((it for it in others if it != sender), sender)
+
+    def _revert(self, neighbor: Neighbor) -> None:
+        """A merge point that has restarted knows its LSPs only by the way they came before."""
+        for bypass in self.bypasses.values():
+            tunnel = self.node.adjacencies.get(bypass.tunnel)
+            for lsp in list(tunnel.leaving) if tunnel else ():
+                if not (lsp.backup and lsp.backup.left):
+                    continue
+                (route, reservation), claim = lsp.backup.left, claim_of(lsp.path)
+                free = route.interface.pool.available(LOWEST_PRIORITY, claim.share)
+                if route.peer is neighbor and not lsp.backup.round_node and claim.bandwidth <= free:
+                    self._paths.detour(lsp, route, reservation)
 
     def _signal(self, _: object) -> None:
         repaired, self._repaired = self._repaired, []

@@ -1,20 +1,22 @@
 """Graceful restart (RFC 3473 9, RFC 5063): our own, and a neighbour's.
 
-After our own, the labels and expansions of the last life are set aside for the recovery time.
+After our own, the labels, bandwidth and expansions of the last life are set aside for a time.
 An LSP that comes back gets them again, whether or not its neighbours know of the restart.
 """
 
 from collections.abc import Mapping, Set
 from contextlib import suppress
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any
 
 from msgspec import ValidationError, convert
+from msgspec.structs import replace
 
 from rsvpd.address import Prefix
 from rsvpd.signaling import transmit
 from rsvpd.signaling.actions import Uninstall
-from rsvpd.signaling.lsp import Kept, Lsp, lifetime, token_of
+from rsvpd.signaling.admission import Claim
+from rsvpd.signaling.lsp import Kept, Lsp, lifetime, session_in, token_of
 from rsvpd.signaling.neighbor import Arrival, Neighbor
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
@@ -23,7 +25,7 @@ from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.grammar import Path, required
 from rsvpd.wire.rsvp.message import Message
 from rsvpd.wire.rsvp.nodes import LOOSE
-from rsvpd.wire.rsvp.objects import RecoveryLabel
+from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY, RecoveryLabel
 
 _SETTLING = 30 * SECOND  # for the topology, and tunnels that serve as links, to come back
 
@@ -43,6 +45,7 @@ class Recovery:
                 kept = convert(stored, Kept)
                 if kept.label and space.claim(kept.label):
                     node.kept[token] = kept
+                    self._book(session_in(token), kept)
                     continue
             node.remember("labels", token, None)
         space.spare = {it for it in inherited if isinstance(it, int) and it not in space.in_use}
@@ -52,6 +55,13 @@ class Recovery:
             node.settling_until = min(node.now + _SETTLING, node.recovering_until)
             node.timers.set(self, node.recovering_until, self._end)
             node.report("restart", "", f"recovering, with {counted(len(node.kept), 'label')} kept")
+
+    def _book(self, session: str, kept: Kept) -> None:
+        """So that no new LSP takes the bandwidth before the old one is refreshed."""
+        interface = self.node.interfaces.get(kept.interface)
+        if interface and kept.bandwidth > 0 and 0 <= kept.hold_priority <= LOWEST_PRIORITY:
+            interface.pool.reserve(kept, Claim(kept.hold_priority, kept.bandwidth, session))
+            self.node.booked.setdefault(session, []).append((interface, kept))
 
     def receive_path(self, arrival: Arrival, message: Message) -> None:
         """A RecoveryPath: the Path that we last sent to a next hop."""
@@ -84,10 +94,13 @@ class Recovery:
     def help(self, neighbor: Neighbor, recovery_time: int, wants_paths: bool) -> None:
         """RFC 3473 9.5.3: a Resv waits for its Path, and a Path says which label it had."""
         node = self.node
+        self._paths.revert(neighbor)
         self._extend(neighbor, node.now + recovery_time)
         arriving, leaving = node.lsps.shared_with(neighbor)
         for lsp in arriving:
             node.delivery.drop(lsp.sent_resv)
+            # Its Path may have overtaken the Hello. A NACK will bring it again.
+            node.lsps.update(lsp, replace(lsp.offer, stamp=0))
         for lsp in leaving:
             node.lsps.forget_resv(lsp)
             node.delivery.drop(lsp.sent_path)
@@ -105,6 +118,8 @@ class Recovery:
         for token in node.kept:
             node.remember("labels", token, None)
         space.in_use.difference_update(stale)
-        node.kept, space.spare = {}, set()
+        for interface, kept in chain.from_iterable(node.booked.values()):
+            interface.pool.release(kept)
+        node.kept, node.booked, space.spare = {}, {}, set()
         node.actions.append(Uninstall(stale))
         node.report("restart", "", f"recovery has ended, and freed {counted(len(stale), 'label')}")

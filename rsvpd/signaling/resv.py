@@ -8,6 +8,7 @@ from functools import partial
 
 from rsvpd.address import interface_id, is_ipv6
 from rsvpd.signaling import transmit
+from rsvpd.signaling.branches import answer_branches
 from rsvpd.signaling.faults import notify
 from rsvpd.signaling.lsp import Fault, HeardResv, Lsp, lifetime, link_end
 from rsvpd.signaling.neighbor import Arrival, Neighbor
@@ -36,6 +37,7 @@ from rsvpd.wire.rsvp.objects import (
     IPV6_EXPLICIT_NULL,
     NULL_LABELS,
     UNRESERVED_LABELS,
+    AdminStatus,
     Class,
     ErrorSpec,
     FilterSpec,
@@ -99,7 +101,7 @@ class Reservations:
                 flow = Style(reservation.style).encode(), reservation.flowspec.encode(), sender
                 self._refuse(arrival, message, refusal, flow)
             else:
-                if not _outdates(lsp, arrival):
+                if not lsp.heard_later_than(arrival):
                     accepted.append(lsp)
                     self._reserve(lsp, reservation, resv)
         if (
@@ -115,7 +117,9 @@ class Reservations:
         check_classes(message)
         hop = required(message, RsvpHop)
         lsps = (self.node.lsps.sent_to(arrival.neighbor, flow.key) for flow in read_flows(message))
-        torn = [lsp for lsp in lsps if lsp and lsp.reservation and not _outdates(lsp, arrival)]
+        torn = [
+            lsp for lsp in lsps if lsp and lsp.reservation and not lsp.heard_later_than(arrival)
+        ]
         if not torn:
             raise Malformed("no-state", "a ResvTear matches no reservation")
         for lsp in dict.fromkeys(torn):
@@ -164,7 +168,9 @@ class Reservations:
         )
         label = lsp.forward.label = self.own_label(lsp)
         end = interface_id(link_end(node.router_id, path.key.session)) if path.link_end else None
-        named = (TunnelInterfaceId(node.router_id, end).encode(),) if end else ()
+        named: tuple[bytes, ...] = (TunnelInterfaceId(node.router_id, end).encode(),) if end else ()
+        if path.admin_status & AdminStatus.REFLECT:  # RFC 3473 7.2
+            named += (AdminStatus(path.admin_status & ~AdminStatus.REFLECT).encode(),)
         first, lsp.forward.installed = lsp.reservation is None, True
         lsp.reservation = Reservation(
             Style.SE if path.shared else Style.FF, flowspec, label, (), named
@@ -190,6 +196,9 @@ class Reservations:
     def advertise(self, lsp: Lsp, confirm: ResvConfirm | None = None, *, send: bool = True) -> None:
         """Build the Resv for the previous hop, and send it if it differs from the last."""
         node, interface, sent = self.node, lsp.offer.interface, lsp.sent_resv
+        for sibling in node.lsps.of_session(lsp.key.session):
+            if sibling.branches:
+                answer_branches(node, sibling)
         if not (interface and interface.up and lsp.reservation and lsp.forward.installed):
             return
         group = self._merged_with(lsp)
@@ -226,6 +235,8 @@ class Reservations:
         self._switching.release(lsp, lsp.forward)
         node.delivery.drop(lsp.sent_resv)
         lsp.sent_resv, lsp.resv_expires = None, NEVER
+        if lsp.branches:
+            answer_branches(node, lsp)
         for other in sharers:  # no triggered Resv: the tear has said it all (RFC 2205 3.1.5)
             self.advertise(other, send=False)
 
@@ -323,7 +334,3 @@ class Reservations:
         node.report_limited("refusal", arrival.interface.name, text, warning=not stale)
         spec = transmit.error_spec(node, arrival.neighbor, node.router_id, 0, refusal.error)
         transmit.send_resv_err(node, arrival.neighbor, spec, session, flow)
-
-
-def _outdates(lsp: Lsp, arrival: Arrival) -> bool:
-    return bool(lsp.heard_resv and is_older(arrival.stamp, lsp.heard_resv.arrival.stamp))

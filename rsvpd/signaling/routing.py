@@ -51,7 +51,13 @@ AVOID_FOR = MINUTE
 _OBJECTIVES = {metric: (metric,) for metric in Metric}
 _NOTHING: Mapping[LinkId, int] = {}
 
-_LINK_ERRORS = (errors.PREEMPTED, errors.BAD_STRICT_NODE, errors.NO_ROUTE, errors.NO_LABEL)
+_LINK_ERRORS = (
+    errors.PREEMPTED,
+    errors.BAD_STRICT_NODE,
+    errors.NO_ROUTE,
+    errors.NO_LABEL,
+    errors.BLOCKED_BY_EXCLUSION,
+)
 
 
 def check_objectives(objectives: Iterable[Metric], policy: Policy, node: Node) -> None:
@@ -89,8 +95,8 @@ def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) 
 
 
 def own_tunnels(node: Node, path: Path) -> tuple[Exclusion, ...]:
-    """A link could end up riding on itself, and what is excluded could lie under one."""
-    if not (path.link_end or path.exclusions):
+    """A link could end up riding on itself."""
+    if not path.link_end:
         return ()
     links = node.adjacencies.values()
     return tuple(Exclusion("link", it.addresses[0]) for it in links if it.offered)

@@ -6,7 +6,7 @@ from functools import partial
 from rsvpd.signaling.actions import Install, LabelRoute, NextHop, Uninstall
 from rsvpd.signaling.events import Installed
 from rsvpd.signaling.faults import fault_of
-from rsvpd.signaling.lsp import Binding, Fault, Lsp, token_of
+from rsvpd.signaling.lsp import Binding, Fault, Kept, Lsp, token_of
 from rsvpd.signaling.node import Node
 from rsvpd.wire.rsvp.errors import NO_LABEL, Refusal
 
@@ -31,11 +31,7 @@ class Switching:
             except Refusal as refusal:
                 node.defer(partial(self._fail, lsp, fault_of(node, refusal)))
                 return False
-        route = lsp.route
-        chosen = (
-            [b"".join(route.hops).hex(), route.segment.server] if route and route.expanded else []
-        )
-        node.remember("labels", token, [binding.label, *chosen])
+        node.remember("labels", token, _to_keep(lsp, binding))
         entry = binding.entry = LabelRoute(binding.label, next_hop)
         binding.installed = False
         node.actions.append(
@@ -74,3 +70,13 @@ class Switching:
 
 def _token(lsp: Lsp, binding: Binding) -> str:
     return token_of(lsp.key) + " back" * (binding is not lsp.forward)
+
+
+def _to_keep(lsp: Lsp, binding: Binding) -> Kept:
+    route, path = lsp.route, lsp.path
+    kept = Kept(binding.label, "", None, "", path.attribute.hold_priority, path.tspec.bandwidth)
+    if route and route.expanded:
+        kept.hops, kept.server = b"".join(route.hops).hex(), route.segment.server
+    if interface := (route and route.interface) if binding is lsp.forward else lsp.offer.interface:
+        kept.interface = interface.name
+    return kept

@@ -11,7 +11,7 @@ from rsvpd.signaling.lsp import Lsp, link_end
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.recording import upstream_trace
 from rsvpd.signaling.tunnel import payload_mtu
-from rsvpd.wire.rsvp.objects import Session
+from rsvpd.wire.rsvp.objects import AdminStatus, Session
 
 
 class TailEnd:
@@ -39,11 +39,18 @@ class TailEnd:
         self.node.actions.append(Uninstall(tuple(it for it in prefixes if it not in held)))
 
     def _changed(self, lsp: Lsp) -> None:
-        """The newest LSP of the tunnel counts, since the one before it is about to go."""
+        """The newest LSP of the tunnel counts, since the one before it is about to go.
+
+        A standby counts only if it is the last.
+        """
         if not lsp.egress:
             return
         node, session = self.node, lsp.key.session
-        newest = next((it for it in node.lsps.of_session(session) if it.egress), None)
+        newest = min(
+            (it for it in node.lsps.of_session(session) if it.egress),
+            key=lambda it: it.path.admin_status & AdminStatus.LOCKOUT,
+            default=None,
+        )
         wanted = newest and self._wanted(newest)
         back = newest.way_back if newest else None
         self._route(

@@ -27,6 +27,7 @@ from rsvpd.wire.rsvp.objects import (
     IMPLICIT_NULL,
     IPV4_L3PID,
     IPV6_L3PID,
+    AdminStatus,
     ExcludeRoute,
     LabelRequest,
     LspAttributes,
@@ -216,6 +217,8 @@ class Tunnel:
             )
         if exclusions := config.exclusions(node.ted.source):
             objects.append(ExcludeRoute(tuple(map(encode_exclusion, exclusions))))
+        if config.bidirectional and attempt is self.standby:
+            objects.append(AdminStatus(AdminStatus.REFLECT | AdminStatus.LOCKOUT))
         if config.te_link:
             objects.append(
                 TunnelInterfaceId(

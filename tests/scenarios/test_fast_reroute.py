@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from tests.support import spec
-from tests.support.networks import Network, ipv6, link
+from tests.support.networks import Network, ipv6, link, plain
 from tests.support.spec import PATH, obj, recorded, strict
 
 TARGET = "203.0.113.1"
@@ -222,3 +222,124 @@ def test_keys_on_every_link_and_a_parallel_unnumbered_link_do_not_stop_a_repair(
         net.run(2)
         net.set_link("b", "eth2", up=False)
         assert net.outage("a", TARGET, 300) == 0 and len(net["c"].show("sessions", "t")) == 1
+
+
+@pytest.mark.parametrize("reduction", [True, False])
+@pytest.mark.parametrize("failures", [("bc", "cd"), ("cd", "bc")])
+def test_two_points_of_repair_share_a_merge_point(reduction, failures):
+    net = protected(routers=dict.fromkeys("abcdexy", {"refresh-reduction": reduction}), path=PINNED)
+    for ends in failures:
+        net.set_link(*ends, up=False)
+        net.run(0.2)
+    assert net.outage("a", TARGET, 400) == 0 and net.route("a") == list("bde")
+    net["a"].ask("tunnel-delete", name="t")
+    net.run(11)
+    assert net.is_empty()
+
+
+def merge_point():
+    """b is another make's point of repair, and c our merge point."""
+    net = Network(*map(link, ("b-c", "c-e", "b-x", "x-c")), **plain("bcex")).play("b")
+    net.run(1)
+    lsp, backup = (spec.Lsp("192.0.2.99", "192.0.2.3") for _ in range(2))
+    backup.sender = spec.sender("192.0.2.1", 1)
+    hops, asked = map(strict, ("198.51.1.2", "198.51.2.2")), spec.session_attribute(flags=7)
+    path = lsp.path("198.51.1.1", *hops, attribute=asked, rro=[recorded("198.51.1.1")])
+    net.say("b", "c", path)
+    return net, path, backup
+
+
+def backup_path(backup, hop="192.0.2.1"):
+    return backup.path(hop, strict("192.0.2.2"), strict("198.51.2.2"), rro=[recorded(hop)])
+
+
+@pytest.mark.parametrize(
+    ("hop", "to", "ttl"),
+    [
+        ("192.0.2.1", "192.0.2.3", 254),
+        ("192.0.2.1", "192.0.2.3", 255),
+        ("198.51.3.1", "192.0.2.2", 254),
+    ],
+)
+def test_a_backup_path_merges_however_it_is_addressed(hop, to, ttl):
+    net, _, backup = merge_point()
+    label = net.sent("c", "b", spec.RESV)[-1].label
+    net.set_link("b", "c", up=False)
+    for _ in range(7):
+        net.bring("x", "c", "192.0.2.1", to, backup_path(backup, hop), ttl, to == "192.0.2.3")
+        net.run(30)
+    assert label in net["c"].forwarding and not net.sent("c", "x", spec.PATH_ERR)
+    assert {it.label for it in net.sent("c", "x", spec.RESV)} == {label}
+
+
+def test_a_backup_that_is_signalled_before_any_failure_costs_the_lsp_nothing():
+    net, path, backup = merge_point()
+    for _ in range(7):
+        net.packets.clear()
+        net.say("b", "c", path)
+        net.bring("x", "c", "192.0.2.1", "192.0.2.2", backup_path(backup), 254)
+        net.run(46)
+        senders = {it.body(spec.FILTER)[:4] for it in net.sent("c", None, spec.RESV)}
+        assert senders == {spec.ip("192.0.2.99"), spec.ip("192.0.2.1")}
+    net.bring("x", "c", "192.0.2.1", "192.0.2.2", backup.path_tear("192.0.2.1"), 254)
+    assert [it["state"] for it in net["c"].show("sessions")] == ["up"]
+    net.run(160)
+    net.packets.clear()
+    net.run(60)
+    assert not (net["c"].show("sessions") or net["c"].forwarding or net.sent())
+
+
+def test_a_merge_point_may_answer_from_any_of_its_addresses():
+    net = protected("link", path=PINNED, routers=plain("abcdexy"))
+    (session,) = net["b"].show("sessions", "t")
+    lsp = spec.Lsp("192.0.2.1", "192.0.2.5", session["tunnel_id"])
+    lsp.filter = spec.sender("192.0.2.2", session["lsp_id"], spec.FILTER)
+    net.lose = lambda it: (
+        (it.datagram.destination, it.datagram.payload[1]) == (0xC0000202, spec.RESV)
+    )
+    net.set_link("b", "c", up=False)
+    for _ in range(7):
+        resv = lsp.resv("198.51.6.2", session["out_label"])
+        net.bring("x", "b", "198.51.6.2", "192.0.2.2", resv, 254)
+        assert net.outage("a", TARGET, 30) == 0
+
+
+def test_an_lsp_comes_off_its_bypass_when_the_silent_merge_point_has_only_restarted():
+    net = Network(*LINKS).play("a")
+    net.run(40)
+    hops = (strict(f"198.51.{n}.2") for n in (1, 2, 3, 4))
+    path = spec.Lsp("192.0.2.1", "192.0.2.5", bps=1e6).path(
+        "198.51.1.1", *hops, attribute=spec.session_attribute(flags=7), rro=[recorded("198.51.1.1")]
+    )
+    net.say("a", "b", path)
+    net.run(3)
+    net["c"].stop(crash=True, keep_forwarding=True)
+    net.run(12)
+    assert net["b"].show("sessions", "t")[0]["repaired"]
+    net["c"].start()
+    net.run(100)
+    assert not net["b"].show("sessions", "t")[0]["repaired"] and net.reserved("b")["eth2"] == 1e6
+    assert [it["state"] for it in net["e"].show("sessions", "t")] == ["up"]
+
+
+def test_the_rro_moves_the_head_end_if_the_notice_is_lost():
+    net = protected("link", routers=plain("abcdexy"))
+    net.lose_one("b", spec.PATH_ERR)
+    net.set_link("b", "c", up=False)
+    net.run(1)
+    assert net.route("a") == list("ycde")
+
+
+def test_a_bypass_keeps_the_affinities_of_the_lsp():
+    ways = link("b-x", groups=[0]), link("x-c"), link("b-y", te=99), link("y-c")
+    net = protected("link", round_b_c(*ways), affinities={"exclude-any": [0]})
+    assert bypasses(net, "b") == [(list("yc"), 1)]
+
+
+def test_a_head_end_on_an_unnumbered_link_finds_another_address_for_its_backup():
+    links = link("a-b", unnumbered=True), link("b-e"), link("a-y"), link("y-b")
+    net = protected("link", links, path=list("be"))
+    net.packets.clear()
+    net.set_link("a", "b", up=False)
+    net.run(1)
+    assert {it.body(spec.SENDER)[:4] for it in net.sent("a", "y", PATH)} == {spec.ip("198.51.3.1")}

@@ -297,3 +297,55 @@ def test_the_first_draft_bounds_each_layer():
             pcep.PCREQ, pcep.rp(number), pcep.end_points("192.0.2.1", "192.0.2.5"), *bounds
         )
         assert reply.metrics()[3] == hops - 1
+
+
+def test_the_way_back_keeps_off_a_standby_until_it_takes_over():
+    links = link("a-b"), link("b-d"), link("a-c", te=50), link("c-d")
+    net = Network(*links, d={"incoming": {"t": {"from": "a", "prefixes": NEAR}}})
+    net["a"].add_tunnel("t", to="d", bidirectional=True, standby="link")
+    net.run(2)
+    assert net.follow("d", NEAR) == list("ba")
+    assert net.sent("a", "c", spec.PATH)[0].body(196) == bytes((0x80, 0, 0, 0x20))
+    assert net.sent("c", "a", spec.RESV)[0].body(196) == bytes((0, 0, 0, 0x20))
+    net.set_link("a", "b", up=False)
+    net.run(0.1)
+    assert net.follow("d", NEAR) == list("ca")
+
+
+def test_a_tunnel_that_serves_as_a_link_cannot_be_preempted():
+    net = Network(link("a-b"), link("b-c"))
+    net["a"].add_tunnel("t", to="c", te_link=True, bandwidth="600Mbps")
+    net.run(1)
+    net["b"].add_tunnel("t", to="c", bandwidth="600Mbps", setup_priority=1)
+    net.run(1)
+    assert net.story("a") == ["up"] and net["b"].tunnel("t")["state"] == "down"
+    with pytest.raises(ValueError, match="can only be 0"):
+        net["a"].add_tunnel("u", to="c", te_link=True, hold_priority=3)
+
+
+@pytest.mark.parametrize("server", ["rsvp", "pcep"])
+@pytest.mark.parametrize(
+    ("keys", "way"), [({"exclude": "c"}, "byde"), ({"te_link": True}, "bcxde")]
+)
+def test_a_server_does_not_strand_a_tunnel_that_cannot_be_nested(server, keys, way):
+    net = with_a_link()
+    net["a"].add_tunnel("t", to="e", server=server, **keys)
+    net.run(3)
+    assert net.route("a") == list(way)
+
+
+def test_an_exclusion_in_the_ero_keeps_an_lsp_out_of_a_tunnel():
+    net = with_a_link().play("a")
+    exrs = bytes((33, 12, 0, 0)) + spec.strict("192.0.2.3")[:-1] + b"\1"
+    hops = spec.strict("198.51.1.2"), exrs, spec.loose("192.0.2.5")
+    net.say("a", "b", spec.Lsp("192.0.2.1", "192.0.2.5").path("198.51.1.1", *hops))
+    assert [it["name"] for it in net["y"].show("sessions")] == ["t"]
+
+
+@pytest.mark.parametrize(("address", "is_ipv6"), [("198.51.1.1", True), ("2001:db8:1::1", False)])
+def test_a_link_is_excluded_by_its_address_of_either_family(address, is_ipv6):
+    links, routers = ipv6([link("a-b"), link("b-d"), link("a-c", te=50), link("c-d")], dual=True)
+    net = Network(*links, **routers)
+    net["a"].add_tunnel("t", to="d", ipv6=is_ipv6, exclude_link=address)
+    net.run(1)
+    assert net.route("a") == list("cd")

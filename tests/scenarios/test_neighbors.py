@@ -9,7 +9,7 @@ from rsvpd.signaling.events import PacketReceived
 from rsvpd.wire.ip import Datagram
 from tests.scenarios.test_foreign_routers import B_IN, LSP, THROUGH, TO_B, A, C, between
 from tests.support import spec
-from tests.support.networks import Network, chain, link
+from tests.support.networks import Network, chain, ipv6, link
 from tests.support.spec import ACK, BUNDLE, HELLO, PATH, RESV, SREFRESH, Seen, obj, strict
 
 TARGET = "203.0.113.1"
@@ -316,3 +316,75 @@ def test_a_router_id_may_be_the_address_of_a_link():
     net = up(chain(b={"router-id": "198.51.1.2"}))
     net.run(30)
     assert net.story("a") == ["up"] and {it["hello"] for it in net["b"].show("neighbors")} == {"up"}
+
+
+def test_our_own_messages_sent_back_do_not_lock_the_neighbour_out():
+    net = between(authentication=KEYS | {"window": 1})
+    net.say("a", "b", signed(TO_B.path(A, strict(B_IN)), 1))
+    net.run(5)
+    net.say("a", "b", net.sent("b", "a", HELLO)[-1].data, signed(TO_B.path_tear(A), 2))
+    assert net.drops("b") == {"replayed": 1} and not net["b"].show("sessions")
+
+
+@pytest.mark.parametrize("subnet", [30, 24])
+def test_a_nested_path_cannot_be_replayed_under_another_ip_header(subnet):
+    last = link("c-d", addresses=[f"198.51.3.{n}/{subnet}" for n in (1, 2)])
+    net = Network(link("a-b"), link("b-c"), last, **dict.fromkeys("abcd", {"authentication": KEYS}))
+    net["b"].add_tunnel("fa", to="d", te_link=True)
+    up(net, path=list("bd"))["a"].ask("tunnel-delete", name="t")
+    net.run(5)
+    path = next(it for it in net.sent("c", "d", PATH) if it.body(207)[3] == 1)
+    net.bring("c", "d", "192.0.2.2", "192.0.2.4", path.data, path.ttl, router_alert=True)
+    assert net.drops("d") == {"replayed": 1} and len(net["d"].show("sessions")) == 1
+
+
+@pytest.mark.parametrize(("now_at", "next_one", "taken"), [(500, 102, False), (5, 7, True)])
+def test_a_handshake_overrides_the_stored_number(now_at, next_one, taken):
+    net = between(authentication=KEYS | {"challenge": True})
+    for number in 100, now_at:
+        net.run(2)
+        net["b"].stop(crash=True)
+        net["b"].start()
+        net.say("a", "b", signed(hello(1), number, flags=0x80))
+        response = spec.message(26, *net.sent("b", "a", 25)[-1].objects)
+        net.say("a", "b", signed(response, number + 1, flags=0x80))
+    net.say("a", "b", signed(TO_B.path(A, strict(B_IN)), next_one, flags=0x80))
+    assert bool(net["b"].show("sessions")) == taken
+
+
+def test_a_restart_that_two_sessions_see_counts_once():
+    net = Network(link("a-b"), a={"hello": {"by": "node"}, "tunnels": {"t": {"to": "b"}}})
+    net.run(10.3)
+    net["a"].stop()
+    net["a"].start()
+    net.run(10)
+    assert net.story("a") == ["up"] and sum("restarted" in it.text for it in net["b"].reports) == 1
+
+
+def test_a_distant_routers_hello_is_answered_and_says_nothing_of_the_neighbour():
+    net = between(authentication=KEYS | {"window": 1})
+    distant = spec.message(HELLO, hello(9)[8:], flags=1)
+    net.bring("c", "b", "192.0.2.1", "192.0.2.2", signed(distant, 10**9), 253)
+    assert (9).to_bytes(4) in [it.body(22)[4:] for it in net.sent("b", "a", HELLO)]
+    net.say("a", "b", signed(LSP.path(A, *THROUGH), 1))
+    net.say("c", "b", signed(LSP.resv(C, 77), 1))
+    assert 23 not in net.sent("b", "c", PATH)[0].classes and not net.drops("b")
+
+
+def test_hello_by_node_over_ipv6_and_on_a_lan_with_a_handshake():
+    keys = {"hello": {"by": "node"}, "authentication": KEYS | {"challenge": True}}
+    links, routers = ipv6([link("a-b")], a=keys, b=keys)
+    lan = link("a-b", addresses=[f"{A}/24", f"{B_IN}/24"])
+    for net in Network(*links, **routers), Network(lan, a=keys, b=keys):
+        net.run(20)
+        assert [(it["hello"], it["hello_by"]) for it in net["a"].show("neighbors")] == [
+            ("up", "node")
+        ]
+
+
+@pytest.mark.parametrize(("number", "stays"), [(9, True), (11, False)])
+def test_an_overtaken_patherr_removes_nothing(number, stays):
+    net = between()
+    net.say("a", "b", LSP.path(A, *THROUGH))
+    net.say("c", "b", numbered(LSP.resv(C, 77), 10), numbered(LSP.path_err(C, 1, 2, 4), number))
+    assert bool(net["b"].show("sessions")) == stays

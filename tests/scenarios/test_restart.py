@@ -1,5 +1,7 @@
 """A daemon that is killed and started again, over a data plane that goes on."""
 
+from functools import partial
+
 import pytest
 
 from tests.support import spec
@@ -25,6 +27,10 @@ def running(net, **keys):
     return net
 
 
+def is_hello(packet):
+    return packet.datagram.payload[1] == spec.HELLO
+
+
 def labels(net):
     keys = "tunnel_id", "lsp_id", "in_label", "out_label", "back_in_label", "state"
     return {
@@ -39,7 +45,9 @@ def labels(net):
 def test_traffic_never_stops_and_the_labels_are_the_same(name, away, others):
     routers = plain("abcdef".replace(name, "")) if others == "plain" else {}
     routers["f"] = routers.get("f", {}) | {"incoming": {"t": {"from": "a", "prefixes": NEAR}}}
-    net = running(two_areas(**routers), bidirectional=True)
+    net = two_areas(**routers)
+    net.lose = is_hello if others == "plain" else net.lose
+    running(net, bidirectional=True)
     before = labels(net)
     net[name].stop(crash=True, keep_forwarding=True)
     dark = net.outage("a", FAR, away)
@@ -180,3 +188,44 @@ def test_a_route_back_whose_lsp_does_not_return_is_removed():
     net["f"].start()
     net.run(181)
     assert net.is_empty()
+
+
+def test_a_head_end_with_many_tunnels_keeps_those_that_await_their_turn():
+    net = chain()
+    net.run(1)
+    for number in range(150):
+        net["a"].add_tunnel(f"t{number}", to="d")
+    net.run(3)
+    before, head = labels(net)["b"], net["a"]
+    head.stop(crash=True, keep_forwarding=True)
+    tick = head._tick
+    head._tick = lambda wake: net.at(net.now + 3000, partial(tick, wake))  # work takes time
+    head.start()
+    net.run(3)
+    assert not net.sent("a", "b", spec.PATH_TEAR) and sorted(labels(net)["b"]) == sorted(before)
+
+
+@pytest.mark.parametrize("returns", [True, False])
+def test_bandwidth_is_held_for_an_lsp_until_it_returns_or_recovery_ends(returns):
+    net = Network(link("a-b"), link("z-b"), link("b-c"), **plain("acz"))
+    net.lose = is_hello
+    for head in "az":
+        net[head].add_tunnel("t", to="c", bandwidth="800Mbps", prefixes=FAR)
+        net.run(2)
+    net["b"].stop(crash=True, keep_forwarding=True)
+    net.play(*([] if returns else ["a"]))["b"].start()
+    net.run(150)
+    assert net["z"].tunnel("t")["state"] == "down"
+    net.run(100)
+    assert net.route("a" if returns else "z") == list("bc") and net.reserved("b")["eth3"] == 8e8
+
+
+def test_a_helper_answers_a_path_that_came_before_the_hello():
+    net = running(two_areas())
+    net["c"].stop(crash=True, keep_forwarding=True)
+    late = net.now + 500_000
+    net.lose = lambda it: (
+        it.datagram.payload[1] == 30 or (is_hello(it) and it.receiver == "f" and net.now < late)
+    )
+    net["c"].start()
+    assert net.outage("a", FAR, 400) == 0 and net.story("a") == ["up"]

@@ -72,6 +72,13 @@ class Network(Simulation):
             self[receiver].handle(PacketReceived(port.far.interface, datagram))
         self.run(0.05)
 
+    def bring(self, via, receiver, source, to, data, ttl=255, router_alert=False):
+        """A packet from further away."""
+        port = next(port for port in self[receiver].ports.values() if port.far.router == via)
+        datagram = Datagram(parse_address(source), parse_address(to), data, ttl, router_alert)
+        self[receiver].handle(PacketReceived(port.near.interface, datagram))
+        self.run(0.05)
+
     def route(self, head, name="t"):
         tunnel = self[head].tunnel(name)
         assert tunnel["state"] == "up", tunnel["error"]

@@ -84,6 +84,7 @@ _READ_IN_PATH = frozenset(
         Class.UPSTREAM_LABEL,
         Class.EXCLUDE_ROUTE,
         Class.FAST_REROUTE,
+        Class.ADMIN_STATUS,
     )
 )
 _IN_RESV = Class.SESSION, Class.RSVP_HOP, Class.TIME_VALUES, Class.STYLE
@@ -206,6 +207,7 @@ class Path(Struct, frozen=True, gc=False):
     exclusions: tuple[Exclusion, ...]
     fast_reroute: FastReroute | None
     link_end: Address | None  # the ingress's, if the LSP is to be a link
+    admin_status: int
     bidirectional: bool
     protected: bool
 
@@ -254,6 +256,7 @@ class Path(Struct, frozen=True, gc=False):
             tuple(filter(None, map(read_exclusion, xro.subobjects))) if xro else (),
             fast_reroute,
             link_end_in(message.objects),
+            status.flags if (status := found.get(Class.ADMIN_STATUS)) else 0,
             upstream is not None,
             bool(fast_reroute or attribute.flags & SessionAttribute.LOCAL_PROTECTION),
         )

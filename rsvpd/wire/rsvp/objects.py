@@ -61,6 +61,7 @@ class Class(IntEnum):
     RESTART_CAP = 131
     CAPABILITY = 134
     LSP_TUNNEL_INTERFACE_ID = 193
+    ADMIN_STATUS = 196
     LSP_ATTRIBUTES = 197
     FAST_REROUTE = 205
     SESSION_ATTRIBUTE = 207
@@ -286,6 +287,15 @@ class TunnelInterfaceId(Object, frozen=True):
     CLASS, LAYOUT = Class.LSP_TUNNEL_INTERFACE_ID, struct.Struct("!II")
     address: Address
     interface_id: int
+
+
+class AdminStatus(Object, frozen=True):
+    """RFC 3473 7.1."""
+
+    CLASS, LAYOUT = Class.ADMIN_STATUS, struct.Struct("!I")
+    REFLECT: ClassVar[int] = 0x8000_0000
+    LOCKOUT: ClassVar[int] = 0x20  # it is not to carry traffic (RFC 4872 13)
+    flags: int
 
 
 class FastReroute(Object, frozen=True):

@@ -18,6 +18,7 @@ KEYS = [*_DELAYS, *_ALWAYS_SET, *_LOADS]
 
 _UNSET = f"{UNSET_BANDWIDTH:g}"
 _LONGEST_DELAY = 2**24 - 1
+_JUST_UNDER = 0.99999  # to six digits: ospfd may flood a passing value, and keep to it for 5 s
 _INTERFACE = re.compile(r"^interface (\S+)\n((?: .*\n)*)", re.M)
 _PARAM = re.compile(rf"^  ({'|'.join(KEYS)}) (\d.*)", re.M)
 
@@ -67,7 +68,7 @@ def commands(held: Params, wanted: Params) -> list[str]:
         # A value that was removed still counts, so each of the loads is set.
         for key in *_ALWAYS_SET[:-1], *_LOADS:
             if float(_argument(held, key)) >= new or (key in _LOADS and key not in held):
-                held[key] = f"{new * 0.999:g}" if key in _ALWAYS_SET else "0"
+                held[key] = f"{new * _JUST_UNDER:g}" if key in _ALWAYS_SET else "0"
                 lines.append(f"{key} {held[key]}")
     if new != old and new:
         lines.append(f"max-bw {_argument(wanted, 'max-bw')}")

@@ -149,6 +149,7 @@ def test_a_restart_of_frr_loses_neither_the_topology_nor_our_values(start_igp, i
     lab = start_igp(igp, link("a-b"), link("b-c"), b={"interfaces": {"eth2": {"latency": "8ms"}}})
     until(lambda: lab.links("b").keys() == both_ways("a-b", "b-c"))
     tunnel = lab.add("b", to="c", bandwidth="600Mbps")
+    until(lambda: not has_room(lab, "a", "c", "401Mbps"))  # so its LSA is past the first number
     frr = lab.frr("b")
     for daemon in f"{igp}d", "zebra":
         frr.kill(daemon)
@@ -162,7 +163,7 @@ def test_a_restart_of_frr_loses_neither_the_topology_nor_our_values(start_igp, i
         frr.start(daemon)
     until(lambda: value(lab, "a", "b-c", "jitter_us") == 77 and "a-b" in lab.links("a"))
     assert value(lab, "a", "b-c", "latency_us") == 8000
-    assert "unrsv-bw 7 5e+07" in frr.link_params("eth2")
+    until(lambda: "unrsv-bw 7 5e+07" in frr.link_params("eth2"))
     assert lab.tunnel("b")["lsp_id"] == tunnel["lsp_id"]
 
 

@@ -12,6 +12,7 @@ import math
 from collections import defaultdict
 from collections.abc import Generator, Sequence, Set
 from heapq import heappop, heappush
+from itertools import chain
 from operator import le
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -54,13 +55,15 @@ class Found(NamedTuple):
 
 
 class Graph:
-    """Any source and targets may be asked of one."""
+    """Any source and targets may be asked of one. Its nodes are numbered, to index lists."""
 
     def __init__(self, ends: Sequence[tuple[int, int]]) -> None:
-        self.ends = ends
-        self.leaving: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        self.entering: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        for edge, (tail, head) in enumerate(ends):
+        self.nodes = {name: node for node, name in enumerate(sorted(set(chain(*ends))))}
+        self.heads = [self.nodes[head] for _, head in ends]
+        self.leaving: list[list[tuple[int, int]]] = [[] for _ in self.nodes]
+        self.entering: list[list[tuple[int, int]]] = [[] for _ in self.nodes]
+        for edge, head in enumerate(self.heads):
+            tail = self.nodes[ends[edge][0]]
             self.leaving[tail].append((edge, head))
             self.entering[head].append((edge, tail))
 
@@ -68,18 +71,20 @@ class Graph:
         self,
         targets: Set[int],
         weights: Sequence[float],
-        reach: float = math.inf,
-        source: int | None = None,
-    ) -> Work[tuple[dict[int, Any], dict[int, int]]]:
+        beyond: float = math.inf,
+        source: int = -1,
+    ) -> Work[tuple[list[Any], list[int | None]]]:
         """Each node's distance to the nearest target, and its first edge on the way.
 
-        It leaves out nodes beyond `reach`. Once it has `source`, the distances of nodes that are
-        further off may be too long, or missing.
+        No distance is more than `beyond`. Once it has `source`, the distances of nodes that are
+        further off may be too long.
         """
-        distance: dict[int, float] = dict.fromkeys(targets, 0)
-        first: dict[int, int] = {}
+        entering, steps = self.entering, 0
+        distance = [beyond] * len(entering)
+        first: list[int | None] = [None] * len(entering)
         queue: list[tuple[float, int]] = [(0, target) for target in sorted(targets)]
-        entering, steps, beyond = self.entering, 0, reach + 1
+        for target in targets:
+            distance[target] = 0
         while queue:
             reached, node = heappop(queue)
             if node == source:
@@ -88,7 +93,7 @@ class Graph:
                 continue
             for edge, tail in entering[node]:
                 through = reached + weights[edge]
-                if through < distance.get(tail, beyond):
+                if through < distance[tail]:
                     distance[tail] = through
                     first[tail] = edge
                     heappush(queue, (through, tail))
@@ -98,11 +103,11 @@ class Graph:
                 yield
         return distance, first
 
-    def walk(self, node: int, first: dict[int, int]) -> Edges:
+    def walk(self, node: int, first: Sequence[int | None]) -> Edges:
         edges = []
-        while node in first:
-            edges.append(first[node])
-            node = self.ends[edges[-1]][1]
+        while (edge := first[node]) is not None:
+            edges.append(edge)
+            node = self.heads[edge]
         return tuple(edges)
 
 
@@ -115,8 +120,11 @@ def cheapest(
     budget: Budget,
 ) -> Work[Found | None]:
     """The path with least excess, then least cost, within the hard limits. Costs are positive."""
+    if source not in graph.nodes:
+        return _judge((), costs, limits) if source in targets else None
+    source, targets = graph.nodes[source], {graph.nodes[it] for it in targets if it in graph.nodes}
     to_go, first = yield from graph.tree(targets, costs, source=source)
-    if source not in to_go:
+    if to_go[source] == math.inf:
         return None
     unconstrained, least_cost = _judge(graph.walk(source, first), costs, limits), to_go[source]
     if unconstrained and not unconstrained.excess:
@@ -124,7 +132,7 @@ def cheapest(
     checks = []
     for limit in limits:
         floor, _ = yield from graph.tree(
-            targets, limit.weights, math.inf if limit.soft else limit.most
+            targets, limit.weights, math.inf if limit.soft else limit.most + 1
         )
         checks.append((limit.weights, floor, limit.most, limit.soft))
 
@@ -149,16 +157,14 @@ def cheapest(
             least, now_used = 0.0, used.copy()
             for index, (weights, floor, most, soft) in enumerate(checks):
                 now_used[index] += weights[edge]
-                if head not in floor:
-                    break
                 if (over := now_used[index] + floor[head] - most) > 0:
-                    if not soft:
+                    if not soft or over == math.inf:
                         break
                     least += over / max(most, 1)
             else:
                 serial += 1
                 now_cost = cost + costs[edge]
-                estimate = now_cost + min(to_go.get(head, least_cost), least_cost)
+                estimate = now_cost + min(to_go[head], least_cost)
                 heappush(queue, (least, estimate, serial, head, now_cost, now_used, (edge, trail)))
         budget.steps -= 4 * len(leaving)
         if budget.steps < pause or budget.steps < 0:

@@ -3,15 +3,13 @@
 from functools import partial
 
 from rsvpd.signaling import transmit
+from rsvpd.signaling.blame import naming
 from rsvpd.signaling.lsp import (
     Fault,
     Lsp,
 )
 from rsvpd.signaling.neighbor import Neighbor
 from rsvpd.signaling.node import Node
-from rsvpd.signaling.routing import (
-    naming,
-)
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.message import Message
 from rsvpd.wire.rsvp.objects import (

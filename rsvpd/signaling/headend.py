@@ -15,6 +15,7 @@ from rsvpd.address import Prefix
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.paths.request import FoundPath
 from rsvpd.signaling.actions import Install
+from rsvpd.signaling.blame import avoided
 from rsvpd.signaling.events import Installed
 from rsvpd.signaling.faults import fault_of
 from rsvpd.signaling.identities import Identities
@@ -23,7 +24,8 @@ from rsvpd.signaling.lsp import Fault, Lsp, Owner
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.prefixes import Prefixes
-from rsvpd.signaling.routing import Affected, Routing, avoided, held_by, own_tunnels
+from rsvpd.signaling.requests import held_by, own_tunnels
+from rsvpd.signaling.routing import Affected, Routing
 from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.standby import Standbys
 from rsvpd.signaling.timers import NEVER

@@ -1,10 +1,10 @@
 """What a head end concludes from an attempt: what to do otherwise, and whether to move."""
 
 from rsvpd.metrics import Metric
+from rsvpd.signaling.blame import avoid_until, blamed_link
 from rsvpd.signaling.lsp import Fault
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.recording import recorded_as
-from rsvpd.signaling.routing import avoid_until, blamed_link
 from rsvpd.signaling.tunnel import Attempt
 
 _MOST_LESSONS = 8  # in one round

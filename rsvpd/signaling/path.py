@@ -11,6 +11,7 @@ from rsvpd.address import is_ipv6
 from rsvpd.paths.topology import Link
 from rsvpd.signaling import transmit
 from rsvpd.signaling.admission import Claim
+from rsvpd.signaling.blame import avoid_until, blamed_link
 from rsvpd.signaling.branches import change_previous_hop, drop_branch
 from rsvpd.signaling.faults import fault_of, notify, send_refusal, tell_unmet
 from rsvpd.signaling.interface import Interface
@@ -32,11 +33,7 @@ from rsvpd.signaling.node import Node
 from rsvpd.signaling.offer import examine, loops
 from rsvpd.signaling.placement import Placement
 from rsvpd.signaling.resv import Reservations
-from rsvpd.signaling.routing import (
-    Routing,
-    avoid_until,
-    blamed_link,
-)
+from rsvpd.signaling.routing import Routing
 from rsvpd.signaling.switching import Switching
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND, format_bandwidth

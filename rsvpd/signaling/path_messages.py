@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from rsvpd.signaling.blame import shun
 from rsvpd.signaling.branches import branch_from, change_previous_hop, drop_branch, keep_branch
 from rsvpd.signaling.faults import fault_of, notify, send_refusal
 from rsvpd.signaling.interface import Interface
@@ -18,9 +19,6 @@ from rsvpd.signaling.neighbor import Arrival, Neighbor
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.offer import examine
 from rsvpd.signaling.path import FIRST_RESEND, Paths
-from rsvpd.signaling.routing import (
-    shun,
-)
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.envelope import is_older

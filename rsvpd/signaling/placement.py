@@ -5,6 +5,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from rsvpd.signaling.blame import avoided, naming
 from rsvpd.signaling.faults import fault_of
 from rsvpd.signaling.lsp import (
     Fault,
@@ -16,13 +17,8 @@ from rsvpd.signaling.lsp import (
 from rsvpd.signaling.neighbor import Neighbor
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.offer import elsewhere
-from rsvpd.signaling.routing import (
-    Routing,
-    avoided,
-    check_objectives,
-    naming,
-    request_for,
-)
+from rsvpd.signaling.requests import check_objectives, request_for
+from rsvpd.signaling.routing import Routing
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import take_hop

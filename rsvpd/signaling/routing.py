@@ -4,16 +4,14 @@ A strict hop chooses among our own links. A loose hop asks for a path by an acti
 back by an event. If it is outside the topology and asks for nothing, it follows IP routing.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import dropwhile
 from typing import Protocol, TypeAlias
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix, ip_of, is_ipv6
-from rsvpd.config.router import Policy
-from rsvpd.metrics import Metric
+from rsvpd.address import Address, Prefix, ip_of
 from rsvpd.paths import questions
 from rsvpd.paths.request import (
     Answer,
@@ -28,145 +26,21 @@ from rsvpd.paths.request import (
     Reply,
 )
 from rsvpd.paths.search import find_path, improves
-from rsvpd.paths.topology import Link, LinkId, Topology
-from rsvpd.route import Exclusion, Hop
+from rsvpd.paths.topology import Link, Topology
+from rsvpd.route import Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
-from rsvpd.signaling.lsp import Fault, Route
+from rsvpd.signaling.lsp import Route
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.plans import MOST_PLANS, Plans, kind_of, relaxed
-from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
-from rsvpd.wire.rsvp.errors import Code, Refusal
+from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, encode_hops, read_route
-from rsvpd.wire.rsvp.grammar import Path
-from rsvpd.wire.rsvp.nodes import LOOSE, encode_node, node_of
-from rsvpd.wire.rsvp.objects import Class, ExplicitRoute, split_subobjects
+from rsvpd.wire.rsvp.nodes import encode_node
+from rsvpd.wire.rsvp.objects import split_subobjects
 
 Routed: TypeAlias = Callable[[Route | Refusal], None]
 Affected: TypeAlias = Callable[[Route | None], bool]  # by a change of the topology
-
-AVOID_FOR = MINUTE
-
-_OBJECTIVES = {metric: (metric,) for metric in Metric}
-_NOTHING: Mapping[LinkId, int] = {}
-
-_LINK_ERRORS = (
-    errors.PREEMPTED,
-    errors.BAD_STRICT_NODE,
-    errors.NO_ROUTE,
-    errors.NO_LABEL,
-    errors.BLOCKED_BY_EXCLUSION,
-)
-
-
-def check_objectives(objectives: Iterable[Metric], policy: Policy, node: Node) -> None:
-    for objective in objectives:
-        if objective in policy.deny_objectives:
-            raise Refusal(node.codes.objective_denied, f"policy denies the {objective} objective")
-
-
-def request_for(node: Node, path: Path, hop: Hop, elsewhere: Iterable[Address]) -> PathRequest:
-    """State what an LSP asks of the route to a hop.
-
-    `elsewhere` are routers that it has visited or will visit: to pass one would make a loop.
-    """
-    directory = node.ted.directory
-    target, siblings = directory.router(hop.address), node.lsps.of_session(path.key.session)
-    avoided = [it for it in elsewhere if directory.router(it) != target]
-    if hop.host_bits or hop.address >> 130:
-        avoided = [it for it in avoided if not directory.within(it, hop.prefix)]
-    return PathRequest(
-        source=node.router_id,
-        ipv6=is_ipv6(path.key.sender),
-        exclude=path.exclusions + hop.exclude + own_tunnels(node, path),
-        bidirectional=path.bidirectional,
-        to=hop.address,
-        host_bits=hop.host_bits,
-        objectives=_OBJECTIVES[hop.objective or Metric.TE],
-        bounds=hop.bounds,
-        bandwidth=path.tspec.bandwidth,
-        priority=path.attribute.setup_priority,
-        affinities=path.attribute.affinities,
-        avoid_routers=frozenset(avoided),
-        held=held_by(node, path) if siblings else _NOTHING,
-        in_place=_in_place(node, path) if siblings else None,
-    )
-
-
-def own_tunnels(node: Node, path: Path) -> tuple[Exclusion, ...]:
-    """A link could end up riding on itself."""
-    if not path.link_end:
-        return ()
-    links = node.adjacencies.values()
-    return tuple(Exclusion("link", it.addresses[0]) for it in links if it.offered)
-
-
-def _in_place(node: Node, path: Path) -> InPlace | None:
-    for lsp in reversed(node.lsps.of_session(path.key.session)):
-        if lsp.route and (lsp.key == path.key or (path.shared and lsp.path.shared)):
-            return InPlace(
-                tuple(link.remote for link in lsp.route.segment.links), lsp.path.tspec.bandwidth
-            )
-    return None
-
-
-def held_by(node: Node, path: Path) -> dict[LinkId, int]:
-    """The bandwidth that an LSP holds, or would share with the others of its tunnel."""
-    held: dict[LinkId, int] = {}
-    for lsp in node.lsps.of_session(path.key.session):
-        if lsp.route and (lsp.key == path.key or (path.shared and lsp.path.shared)):
-            back = [it[::-1] for it in lsp.route.segment.link_ids if lsp.path.bidirectional]
-            for link_id in *lsp.route.segment.link_ids, *back:
-                held[link_id] = max(held.get(link_id, 0), lsp.path.tspec.bandwidth)
-    return held
-
-
-def about_link(fault: Fault) -> bool:
-    return bool(fault.error and (fault.error.code == Code.ADMISSION or fault.error in _LINK_ERRORS))
-
-
-def naming(fault: Fault, hops: tuple[bytes, ...]) -> Fault:
-    """With the strict hop that failed, for a router that has a server's path and no topology."""
-    strict = hops and not hops[0][0] & LOOSE
-    if strict and fault.reason and about_link(fault) and not fault.objects:
-        return replace(fault, objects=(ExplicitRoute(hops[:1]).encode(),))
-    return fault
-
-
-def blamed_link(node: Node, route: Route, fault: Fault) -> Link | None:
-    """The link of our segment that a fault is about, if another link might do better."""
-    router = node.ted.directory.router(fault.node)
-    named = [
-        node_of(raw[4:]) for raw in fault.objects if raw[2] == Class.EXPLICIT_ROUTE and raw[4:]
-    ]
-    for link in route.segment.links if about_link(fault) else ():
-        if link.source == router or Prefix.host(link.remote) in named:
-            return link
-    return None
-
-
-def avoid_until(node: Node, link: Link) -> int:
-    """A link of our own that is down needs no memory: we will see it come back."""
-    down = link.id in node.ted.source.links and link.id not in node.ted.topology().links
-    return node.now if down and not node.config.servers else node.now + AVOID_FOR
-
-
-def avoided(node: Node, own: Iterable[tuple[LinkId, int]]) -> frozenset[LinkId]:
-    """The links that an LSP or tunnel still keeps off, and those that all do."""
-    timed = *own, *node.shunned.items()
-    return frozenset(link_id for link_id, until in timed if until > node.now)
-
-
-def shun(node: Node, route: Route, fault: Fault) -> None:
-    """Register a link or node of our segment that is to be worked on (RFC 4736 6.3.2)."""
-    router = node.ted.directory.router(fault.node)
-    if fault.error == errors.NODE_MAINTENANCE:
-        links = [link for link in node.ted.source.links.values() if link.source == router]
-    else:
-        links = [link for link in route.segment.links if fault.node in link.id]
-        links = links or [link for link in route.segment.links if link.source == router]
-    node.shunned |= dict.fromkeys((link.id for link in links), node.now + AVOID_FOR)
 
 
 def present_state(node: Node, route: Route) -> FoundPath | None:

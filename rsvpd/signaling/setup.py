@@ -10,19 +10,14 @@ from rsvpd.config.values import diversity_of
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, PathRequest, Question
 from rsvpd.route import Hop
+from rsvpd.signaling.blame import avoided
 from rsvpd.signaling.lsp import Fault, Offer, Owner, Route
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.promise import Leg, legs_of, remote_hops
 from rsvpd.signaling.recording import agree_to_record
-from rsvpd.signaling.routing import (
-    NotFound,
-    Routed,
-    Routing,
-    avoided,
-    check_objectives,
-    request_for,
-)
+from rsvpd.signaling.requests import check_objectives, request_for
+from rsvpd.signaling.routing import NotFound, Routed, Routing
 from rsvpd.signaling.tunnel import Attempt
 from rsvpd.units import SECOND, format_bandwidth
 from rsvpd.wire.rsvp import errors

@@ -2,44 +2,44 @@
 
 from collections.abc import Callable, Hashable
 from heapq import heappop, heappush
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from rsvpd.units import MILLISECOND
 
 K = TypeVar("K", bound=Hashable)
+_Bucket: TypeAlias = dict[Any, Callable[[Any], None]]
 
 NEVER = 2**62
-_BUCKET = 10 * MILLISECOND
+_WIDTH = 10 * MILLISECOND
 
 
 class Timers:
     """Each key has at most one timer. It fires at the end of its bucket, never early."""
 
     def __init__(self) -> None:
-        self._buckets: dict[int, dict[Any, Callable[[Any], None]]] = {}
+        self._buckets: dict[int, _Bucket] = {}
         self._ends: list[int] = []
-        self._end_of: dict[Any, int] = {}
+        self._bucket_of: dict[Any, _Bucket] = {}
 
     def set(self, key: K, when: int, fire: Callable[[K], None], *, exact: bool = False) -> None:
         """With `exact`, it has a bucket of its own, in the next microsecond."""
-        if (old := self._end_of.pop(key, None)) is not None:
-            del self._buckets[old][key]
+        if old := self._bucket_of.pop(key, None):
+            del old[key]
         if when >= NEVER:
             return
-        end = when + 1 if exact else when + -when % _BUCKET
+        end = when + 1 if exact else when + -when % _WIDTH
         if end not in self._buckets:
             self._buckets[end] = {}
             heappush(self._ends, end)
-        self._buckets[end][key] = fire
-        self._end_of[key] = end
+        bucket = self._bucket_of[key] = self._buckets[end]
+        bucket[key] = fire
 
     def cancel(self, key: Hashable) -> None:
-        end = self._end_of.pop(key, None)
-        if end is not None:
-            del self._buckets[end][key]
+        if bucket := self._bucket_of.pop(key, None):
+            del bucket[key]
 
     def __contains__(self, key: Hashable) -> bool:
-        return key in self._end_of
+        return key in self._bucket_of
 
     @property
     def next(self) -> int:
@@ -52,5 +52,5 @@ class Timers:
             if self.next > now:
                 return
             key, fire = self._buckets[self._ends[0]].popitem()
-            del self._end_of[key]
+            del self._bucket_of[key]
             fire(key)

@@ -13,12 +13,14 @@ from msgspec.structs import replace
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.request import FoundPath
 from rsvpd.paths.topology import Link, LinkId
+from rsvpd.signaling.blame import avoided
 from rsvpd.signaling.faults import notify, tell_unmet
 from rsvpd.signaling.lsp import Fault, Lsp, Route, lifetime
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.recording import cost_metric, downstream_trace
-from rsvpd.signaling.routing import Affected, Routing, avoided, held_by, present_state
+from rsvpd.signaling.requests import held_by
+from rsvpd.signaling.routing import Affected, Routing, present_state
 from rsvpd.units import MILLISECOND, MINUTE, SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.objects import SessionAttribute

@@ -37,6 +37,9 @@ def diverse(
                 return [{index: links} for links in shared for index in (i, j)]
         return _overbooked(requests, paths)
 
+    if diversity & ~Diversity.DISTINCT:  # one path could lie under a tunnel in another
+        tunnels = {link.id for link in topology.links.values() if link.adjacency}
+        requests = [replace(it, avoid_links=it.avoid_links | tunnels) for it in requests]
     first = requests[0]
     alike = all(request == first for request in requests)
     if alike and diversity == Diversity.DISTINCT:

@@ -191,7 +191,7 @@ class HeadEnd:
         trouble = tell(node, attempt, fault)
         learned = learn(node, attempt, fault)
         if attempt is tunnel.active:
-            attempt.doomed = True
+            attempt.doomed = attempt.failed = True
             if self._fail_over(tunnel):
                 tunnel.note(node, "failover", f"takes its standby: {trouble.text}", warning=True)
                 return
@@ -380,10 +380,12 @@ class HeadEnd:
         pending, tunnel.pending = tunnel.pending, None
         if pending:
             self.node.timers.cancel(tunnel)
-            if tunnel.active:  # the routes may have been pointed at it already
-                self._forward(tunnel.active)
-            else:
+            if not tunnel.active:
                 self._prefixes.withdraw(tunnel)
+            elif tunnel.active.failed:
+                self._take_down(tunnel)
+            else:  # the routes may have been pointed at the other already
+                self._forward(tunnel.active)
             self._tear_down(pending)
 
     def _take_down(self, tunnel: Tunnel) -> None:

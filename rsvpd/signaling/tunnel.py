@@ -85,6 +85,7 @@ class Attempt(Struct, eq=False):
     verdicts: list[Verdict] = []
     first_trace: Trace | None = None
     doomed: bool = False  # a router has said that it will not last
+    failed: bool = False  # it is in use only until the standby's routes are in place
     fell_back: bool = False  # no server answered, so the search is our own
     bettered: bool = False  # a router has said that it knows a better segment
     before: "Remembered | None" = None  # it is the LSP of the last life

@@ -180,6 +180,33 @@ def test_a_standby_is_diverse_and_takes_over_with_no_new_path_message(server):
     assert net.is_empty()
 
 
+@pytest.mark.parametrize("mishap", ["both links fail", "the routes are refused"])
+def test_a_tunnel_whose_standby_fails_while_taking_over_is_down(mishap):
+    net = Network(link("a-b"), link("a-c"), link("c-b"))
+    net["a"].add_tunnel("t", to="b", standby="link", prefixes=TARGET)
+    net.run(2)
+    if mishap == "both links fail":
+        net.down.add(1)  # a hears of it with the other
+    else:
+        net["a"].install_error = "no room"
+    net.set_link("a", "b", up=False)
+    net.run(5)
+    assert net["a"].tunnel("t")["state"] == "down" and not net["a"].forwarding
+    net.set_link("a", "b", up=True)
+    net["a"].install_error = None
+    net.run(40)
+    assert net.follow("a", TARGET) == ["b"]
+
+
+def test_a_standby_keeps_off_a_tunnel_that_may_lie_on_the_same_link():
+    net = Network(link("a-b"), link("a-c"), link("c-b"))
+    net["a"].add_tunnel("fa", to="b", te_link=True)
+    net.run(1)
+    net["a"].add_tunnel("t", to="b", standby="link")
+    net.run(2)
+    assert (net.route("a"), standby(net)) == (["b"], ["c", "b"])
+
+
 def test_a_tunnel_with_no_second_way_comes_up_and_says_so():
     net = Network(link("a-b"))
     net["a"].add_tunnel("t", to="b", standby="link")

@@ -5,14 +5,12 @@ from pathlib import Path
 import click
 from msgspec.structs import asdict
 
-from rsvpd.cli.options import DEFAULT_CONFIG, FILE, json_option
+from rsvpd.cli.options import DEFAULT_CONFIG, config_option, json_option
 from rsvpd.cli.output import print_json, table
 
 
 @click.command()
-@click.option(
-    "-c", "--config", type=FILE, metavar="FILE", help=f"[default: {DEFAULT_CONFIG}, if it exists]"
-)
+@config_option(help=f"By default {DEFAULT_CONFIG}, if it exists.")
 @json_option
 def doctor(config: Path | None, as_json: bool) -> int:
     """Check this host, and say how to mend it.

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from shlex import quote
@@ -26,6 +27,15 @@ socket_option = click.option(
     show_default=True,
     show_envvar=True,
     help="The daemon's control socket.",
+)
+config_option = partial(
+    click.option,
+    "-c",
+    "--config",
+    type=FILE,
+    envvar="RSVPD_CONFIG",
+    metavar="FILE",
+    show_envvar=True,
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 

@@ -4,13 +4,11 @@ from pathlib import Path
 
 import click
 
-from rsvpd.cli.options import DEFAULT_CONFIG, FILE
+from rsvpd.cli.options import DEFAULT_CONFIG, config_option
 
 
 @click.command()
-@click.option(
-    "-c", "--config", type=FILE, default=DEFAULT_CONFIG, show_default=True, metavar="FILE"
-)
+@config_option(default=DEFAULT_CONFIG, show_default=True)
 @click.option("-v", "--verbose", is_flag=True, help="Log for debugging too.")
 @click.option(
     "--log-format",

@@ -172,5 +172,9 @@ class Lab:
             "/usr/sbin",
             "/sbin",
         )
-        environment = {"RSVPD_SOCKET": place["socket"], "PATH": os.pathsep.join(search)}
+        environment = {
+            "RSVPD_SOCKET": place["socket"],
+            "RSVPD_CONFIG": place["config"],
+            "PATH": os.pathsep.join(search),
+        }
         return partial(join, self.status()["pid"], place["namespace"]), environment

@@ -112,7 +112,7 @@ def test_doctor_says_what_is_wrong_and_how_to_mend_it(start, tmp_path):
     lab = start(link("a-b"))
 
     def findings(before="", status=0):
-        said = lab.sh("a", f"{before} rsvpd doctor --json -c {lab.router('a')['config']}", status)
+        said = lab.sh("a", f"{before} rsvpd doctor --json", status)
         return {it["check"]: it["remedy"] for it in json.loads(said) if it["status"] != "ok"}
 
     assert findings() == {}

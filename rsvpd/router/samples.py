@@ -58,7 +58,7 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Iterator[tuple[str, float]]:
     yield "up", bool(active)
     yield "violating", bool(active and active.violations)
     yield "violations_total", tunnel.violations
-    yield "reroutes_total", tunnel.moves + tunnel.reroutes
+    yield "reroutes_total", tunnel.reroutes
     for bound in tunnel.config.bounds:
         if metric := recorded_as(bound.metric, node.config.policy):
             yield _in_base_units(metric, "_bound", bound.limit)

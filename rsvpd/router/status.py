@@ -120,6 +120,7 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
         else seconds(max(tunnel.retry_at - node.now, 0)),
         "trying": tunnel.pending is not None,
         "moves": tunnel.moves,
+        "reroutes": tunnel.reroutes,
         "history": [
             asdict(entry) | {"age_s": seconds(node.now - entry.time_us)}
             for entry in tunnel.history.entries

@@ -112,6 +112,8 @@ class HeadEnd:
             active = tunnel.active
             if self.tunnels.get(tunnel.name) is not tunnel:
                 return
+            for attempt in filter(None, (active, tunnel.pending)):
+                attempt.recognize(self.node)
             if not active or active.doomed or active.violations or affected(active.route):
                 self._review(tunnel)
                 if tunnel.active:
@@ -255,8 +257,7 @@ class HeadEnd:
         node.tunnel_changed(tunnel)
         trace = attempt.audit(node).trace
         attempt.first_trace = attempt.first_trace or trace
-        routers = [hop.address for hop in trace.hops]
-        rerouted, attempt.routers = len(routers) > 1 and routers != attempt.routers, routers
+        rerouted = attempt.follow(node, trace)
         if attempt is tunnel.active:
             if rerouted:
                 tunnel.reroutes += 1
@@ -362,6 +363,7 @@ class HeadEnd:
             old, tunnel.active, tunnel.pending = tunnel.active, attempt, None
             attempt.up_since = node.now
             self._identities.remember(attempt)
+            tunnel.reroutes += bool(old) or tunnel.routers not in ([], attempt.routers)
             if old and old.lsp:
                 tunnel.moves += 1
                 node.timers.set(old, node.now + _DRAIN, self._tear_down)
@@ -395,6 +397,7 @@ class HeadEnd:
             self._prefixes.withdraw(tunnel)
         self.node.remember("heads", tunnel.name, None)
         if active:
+            tunnel.routers = active.routers
             self._tear_down(active)
 
     def _tear_down(self, attempt: Attempt) -> None:

@@ -52,6 +52,19 @@ def present_state(node: Node, route: Route) -> FoundPath | None:
     return FoundPath(links, route.segment.exact, route.request.unmet(links))
 
 
+def recognized(node: Node, route: Route | None) -> Route | None:
+    """A segment that was followed before the topology came, with the links that it now has."""
+    if route is None or all(link.local for link in route.segment.links):
+        return route
+    ted = node.ted
+    links = tuple(
+        (ted.source.links.get(it.id) if it.local else ted.link_between(it.source, it.remote)) or it
+        for it in route.segment.links
+    )
+    same = links == route.segment.links
+    return route if same else replace(route, segment=replace(route.segment, links=links))
+
+
 class PathServers(Protocol):
     def ask(
         self,

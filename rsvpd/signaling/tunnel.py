@@ -16,7 +16,7 @@ from rsvpd.signaling.lsp import Fault, Lsp, Route, link_end
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.promise import Audit, Leg, Verdict
 from rsvpd.signaling.recording import Trace, downstream_trace
-from rsvpd.signaling.routing import present_state
+from rsvpd.signaling.routing import present_state, recognized
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.rsvp.exclude_route import encode_exclusion
@@ -42,6 +42,7 @@ from rsvpd.wire.rsvp.objects import (
     TunnelInterfaceId,
     UpstreamLabel,
 )
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
 _LABEL_SIZE = 4
 _LEAST_MTU = 68
@@ -103,6 +104,21 @@ class Attempt(Struct, eq=False):
         estimate = partial(self._estimate, node)
         return Audit(self.legs, trace, node.ted.directory, node.config.policy, estimate)
 
+    def follow(self, node: Node, trace: Trace) -> bool:
+        """Take the recorded route, and say whether it is another than before."""
+        routers = [hop.address for hop in trace.hops]
+        for index, hop in enumerate(trace.hops[:-1]):
+            # A merge point is recorded by one address until it answers, and then by another.
+            if hop.flags & PROTECTION_IN_USE and (merge_point := routers[index + 1]):
+                routers[index + 1] = node.ted.directory.router(merge_point)
+        before, self.routers = self.routers, routers
+        return len(routers) > 1 and routers != before
+
+    def recognize(self, node: Node) -> None:
+        self.route = recognized(node, self.route)
+        if self.lsp:
+            self.lsp.route = recognized(node, self.lsp.route)
+
     def _estimate(self, node: Node, metric: Metric) -> float | None:
         """What the topology, or a server, says of the first segment."""
         if self.route and self.route.segment.server:
@@ -141,7 +157,9 @@ class Tunnel:
         self.retry_at = NEVER
         self.avoid: dict[LinkId, int] = {}
         self.review_again = False  # something changed while an attempt was on its way
-        self.moves = self.reroutes = self.violations = 0  # a reroute is another router's doing
+        self.routers: list[Address | None] = []  # of the LSP that was last taken down
+        self.reroutes = 0  # changes of path: our own moves, and others' repairs
+        self.moves = self.violations = 0
         self.history = History()
 
     @property

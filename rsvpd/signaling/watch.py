@@ -13,14 +13,14 @@ from msgspec.structs import replace
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.request import FoundPath
 from rsvpd.paths.topology import Link, LinkId
-from rsvpd.signaling.blame import avoided
+from rsvpd.signaling.blame import AVOID_FOR, avoided
 from rsvpd.signaling.faults import notify, tell_unmet
 from rsvpd.signaling.lsp import Fault, Lsp, Route, lifetime
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
 from rsvpd.signaling.recording import cost_metric, downstream_trace
 from rsvpd.signaling.requests import held_by
-from rsvpd.signaling.routing import Affected, Routing, present_state
+from rsvpd.signaling.routing import Affected, Routing, present_state, recognized
 from rsvpd.units import MILLISECOND, MINUTE, SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.objects import SessionAttribute
@@ -91,7 +91,9 @@ class Watch:
     def _review(self) -> None:
         """What has only grown worse can affect only those that use it."""
         old, new = self._reviewed_links, self.node.ted.topology().links
-        self._reviewed_links = new
+        self._reviewed_links = dict(new)
+        for link_id in old.keys() - new.keys():
+            self.node.timers.set(link_id, self.node.now + AVOID_FOR + SECOND, self._reconsider)
         changed = {
             link_id for link_id in old.keys() | new.keys() if old.get(link_id) != new.get(link_id)
         }
@@ -101,11 +103,17 @@ class Watch:
             return better or route is None or not changed.isdisjoint(route.segment.link_ids)
 
         def review(lsp: Lsp) -> None:
+            lsp.route = recognized(self.node, lsp.route)
             if affected(lsp.route):
                 self._review_segment(lsp)
 
         self._review_others(affected)
         self.node.each(list(self.node.lsps.expanded), review)
+
+    def _reconsider(self, link_id: LinkId) -> None:
+        """A link that came back while its failure was held against it is news only now."""
+        if self._reviewed_links.pop(link_id, None):
+            self.topology_changed()
 
     def _review_segment(self, lsp: Lsp) -> None:
         node, route = self.node, lsp.route

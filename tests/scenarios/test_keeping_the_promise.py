@@ -3,6 +3,7 @@
 import pytest
 
 from rsvpd.config.document import Invalid
+from rsvpd.signaling.events import TopologyChanged
 from tests.support import spec
 from tests.support.networks import BY_BORDER, TWO_AREAS, Network, chain, link, two_areas
 
@@ -319,3 +320,38 @@ def test_a_reload_that_needs_a_restart_is_refused_whole():
     with pytest.raises(Invalid, match="router-id: can be changed only by a restart"):
         net["a"].reload(router_id="192.0.2.77", tunnels={"t": {"to": "d"}})
     assert not net["a"].show("tunnels")
+
+
+def flap(net, ends, *, told):
+    """For five seconds. As with an IGP, routers that are `told` see the link go and come back."""
+    for up in False, True:
+        net.set_link(*ends, up=up)
+        for router in map(net.routers.get, told):
+            topology = net.network.topology(router.config.router_id, ())
+            names = topology.directory.name
+            gone = [
+                it.id
+                for it in topology.links.values()
+                if not up and {names(it.source), names(it.target)} == set(ends)
+            ]
+            router.handle(TopologyChanged(topology.revised([], gone)))
+        net.run(5)
+
+
+@pytest.mark.parametrize(("path", "chooser"), [([], "a"), (BY_BORDER, "b")])
+def test_a_tunnel_returns_to_a_link_that_flapped_once_it_is_no_longer_avoided(path, chooser):
+    links = [(ends, keys | {"area": 0}) for ends, keys in TWO_AREAS]
+    net = trading(Network(*links), path=path)
+    flap(net, "cf", told=chooser)
+    net.run(45)
+    assert net.route("a") == list("bef")
+    assert net.outage("a", TARGET, 10) == 0 and net.route("a") == list("bcf")
+
+
+@pytest.mark.parametrize(("protect", "changes"), [("none", 1), ("node", 2)])
+def test_each_change_of_path_is_counted_once(protect, changes):
+    links = link("a-b"), link("b-c"), link("c-f"), link("b-d", "2ms"), link("d-f")
+    net = trading(Network(*links), path=[], protect=protect)
+    net.set_link("b", "c", up=False)
+    net.run(5)
+    assert net.route("a") == list("bdf") and net["a"].tunnel("t")["reroutes"] == changes

@@ -229,3 +229,24 @@ def test_a_helper_answers_a_path_that_came_before_the_hello():
     )
     net["c"].start()
     assert net.outage("a", FAR, 400) == 0 and net.story("a") == ["up"]
+
+
+@pytest.mark.parametrize("name", "ab")
+def test_a_segment_taken_up_before_the_topology_came_is_known_in_it_afterwards(name):
+    links = link("a-b"), link("b-c"), link("c-f"), link("b-d", "2ms"), link("d-f")
+    net = Network(*links)
+    path = ["198.51.1.2"] * (name == "b")
+    net["a"].add_tunnel("t", to="192.0.2.5", objective="latency", path=path)
+    net.run(3)
+    before, router = labels(net), net[name]
+    router.stop(crash=True, keep_forwarding=True)
+    router.read_topology = lambda: None
+    router.start()
+    net.run(1)
+    del router.read_topology
+    router.read_topology()
+    net.run(5)
+    assert labels(net) == before and net.story("a") == ["up"]
+    net.set_link("c", "f", latency="9ms")
+    net.run(1)
+    assert net.route("a") == list("bdf")

@@ -154,16 +154,22 @@ class Document:
     def _mapping(self, events: Iterator[Any], keys: Keys) -> dict[str, Any]:
         mapping: dict[str, Any] = {}
         inherited: dict[str, Any] = {}
+        last_key, last_value = "", None
         while not isinstance(event := next(events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(event, "a key must be a plain word")
-            key = event.value
+            key, given = event.value, next(events)
+            if _splits_a_number(last_value, event, given) and last_key in mapping:
+                mapping[last_key] += f",{key}"  # for its reader to refuse by its cause
+                last_value = event
+                continue
+            last_key, last_value = key, given
             here = (*keys, key)
             if key in mapping:
                 first = self._lines[_folded(here)]
                 raise self._error(event, str(Invalid(f"repeats the key of line {first}", *here)))
             self._lines[_folded(here)] = event.start_mark.line + 1 if event.start_mark else 1
-            value = self._value(next(events), events, here)
+            value = self._value(given, events, here)
             if key != "<<":
                 mapping[key] = value
                 continue
@@ -184,6 +190,17 @@ class Document:
         elif error.context_mark and error.context_mark.line != line:
             problem += f" ({error.context} from line {error.context_mark.line + 1})"
         return ConfigError(f"{self.path}:{line + 1}: {problem}")
+
+
+def _splits_a_number(before: Any, key: Any, value: Any) -> bool:
+    """Between braces, YAML reads `a: 1,5 ms` as `a: 1`, and a key `5 ms` with no value."""
+    return bool(
+        key.value[:1].isdigit()
+        and getattr(before, "value", "")[-1:].isdigit()
+        and getattr(value, "value", None) == ""
+        and (key.start_mark.line, key.start_mark.column)
+        == (before.end_mark.line, before.end_mark.column + 1)
+    )
 
 
 def _folded(keys: Keys) -> Keys:

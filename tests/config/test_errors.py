@@ -31,6 +31,14 @@ def load(tmp_path):
             TUNNEL + "    bandwith: 1G\n",
             '6: tunnels.t.bandwith: unknown key; did you mean "bandwidth"?',
         ),
+        (
+            TUNNEL + "    bounds: {latency: 2,5 ms}\n",
+            '6: tunnels.t.bounds.latency: "2,5 ms" has a comma',
+        ),
+        (
+            TUNNEL + "    bounds: {te: 1,000,000, hops: 3}\n",
+            '6: tunnels.t.bounds.te: "1,000,000"',
+        ),
         (TUNNEL + "    bandwidth: 1,5G\n", '6: tunnels.t.bandwidth: "1,5G" has a comma'),
         (TUNNEL + "    bandwidth: 10MB/s\n", "reads as bytes"),
         (TUNNEL + "    objective: fast\n", '6: tunnels.t.objective: "fast" is not te, igp'),

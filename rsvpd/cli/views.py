@@ -187,7 +187,9 @@ def bypasses(rows: list[Row]) -> None:
 
 
 def topology(rows: list[Row]) -> None:
-    keys = {"From": "from", "To": "to", "State": "state", "TE": "te_metric", "IGP": "igp_metric"}
+    parallel = len({(row["from"], row["to"]) for row in rows}) < len(rows)
+    keys = {"From": "from", "To": "to"} | ({"Address": "local"} if parallel else {})
+    keys |= {"State": "state", "TE": "te_metric", "IGP": "igp_metric"}
     keys |= {"Latency": "latency_us", "Jitter": "jitter_us", "Bandwidth": "bandwidth_bps"}
     columns(rows, keys | {"Source": "source"})
     for row in rows:

@@ -107,6 +107,12 @@ def test_show_topology_draws(lab):
     assert lab.cli("a", "path", "a", "c", "--svg").count("router passed") == 3
 
 
+def test_show_topology_tells_parallel_links_apart(start):
+    lab = start(link("a-b"), link("a-b"))
+    lines = lab.cli("a", "show", "topology", "--where", "from=a").splitlines()
+    assert [line.split()[2] for line in lines] == ["Address", "198.51.1.1", "198.51.2.1"]
+
+
 def test_doctor_says_what_is_wrong_and_how_to_mend_it(start, tmp_path):
     need("setpriv")
     lab = start(link("a-b"))

@@ -27,7 +27,7 @@ from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.config.network import load_network
 from rsvpd.config.values import Duration, PortNumber
 from rsvpd.metrics import Metric
-from rsvpd.paths.topology import Directory, Link, Skipped, Topology
+from rsvpd.paths.topology import Directory, Link, Reach, Skipped, Topology
 from rsvpd.signaling.actions import ForwardingEntry, LabelRoute, NextHop, PrefixRoute
 from rsvpd.signaling.events import HostInterface
 
@@ -53,6 +53,7 @@ __all__ = [
     "Prefix",
     "PrefixRoute",
     "Publish",
+    "Reach",
     "Skipped",
     "Sysctls",
     "TelemetrySource",
@@ -98,6 +99,7 @@ class Context(Struct, frozen=True):
     folder: Path  # where relative paths start
     log: Logger
     sysctls: Sysctls
+    state: Path | None = None  # the state directory; name a file there after the plugin
 
 
 class Advertisement(Struct, frozen=True):
@@ -107,6 +109,7 @@ class Advertisement(Struct, frozen=True):
     anomalous: frozenset[Metric]
     bandwidth: int | None  # bit/s, if the configuration states it
     unreserved: tuple[int, ...] | None  # by priority, undamped; None if there is no limit
+    addresses: tuple[Prefix, ...] = ()  # the interface's own
 
 
 class TopologySource(ABC):
@@ -118,9 +121,12 @@ class TopologySource(ABC):
         """The topology, if it can be had at once. Raise `ConfigError` to refuse a configuration."""
         return None
 
-    async def check_host(self) -> None:
-        """For `rsvpd doctor`: raise `Unavailable("what is wrong; how to mend it")`."""
-        return
+    async def check_host(self) -> str | None:
+        """For `rsvpd doctor`: try the source, and return what was found.
+
+        Raise `Unavailable("what is wrong; how to mend it")`.
+        """
+        return None
 
     @abstractmethod
     async def watch(self, publish: Callable[[Topology], None]) -> None:
@@ -128,6 +134,13 @@ class TopologySource(ABC):
 
     async def advertise(self, links: Mapping[str, Advertisement]) -> None:
         """Tell the network of our links. Called ten times a second, changed or not."""
+        return
+
+    async def withdraw(self, successor: "TopologySource | None") -> None:
+        """Take back what was advertised, unless the source that a reload has made carries it on.
+
+        It is called after `watch` is cancelled, and not if forwarding is to stay in place.
+        """
         return
 
 

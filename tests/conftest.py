@@ -10,12 +10,20 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def shared(name):
+    if not (SHARED / name).is_dir():
+        pytest.skip(f"the public {name} are not in {SHARED / name}")
+    return SHARED / name
+
+
 @pytest.fixture(scope="session")
 def captures():
-    folder = SHARED / "captures"
-    if not folder.is_dir():
-        pytest.skip(f"the public captures are not in {folder}")
-    return folder
+    return shared("captures")
+
+
+@pytest.fixture(scope="session")
+def cases():
+    return shared("cases")
 
 
 @pytest.hookimpl(wrapper=True)

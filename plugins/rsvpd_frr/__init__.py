@@ -3,8 +3,8 @@
 import asyncio
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
-from functools import cache, partial
+from collections.abc import Callable, Hashable, Mapping
+from functools import cache, cached_property, partial
 from logging import Logger
 from pathlib import Path
 from typing import Any, Literal
@@ -22,14 +22,16 @@ from rsvpd.plugin import (
     Link,
     Topology,
     TopologySource,
-    Unavailable,
-    format_address,
     load_network,
     parse_address,
     read_options,
 )
+from rsvpd_frr.checkup import try_reading, try_writing
+from rsvpd_frr.database import NO_TE
+from rsvpd_frr.ledger import Ledger
+from rsvpd_frr.notices import Notices
 from rsvpd_frr.reader import DAEMONS, Reader
-from rsvpd_frr.vty import Silent, connected
+from rsvpd_frr.vty import Refused, Silent
 from rsvpd_frr.writer import Writer
 
 _SECOND = 1_000_000
@@ -48,10 +50,16 @@ class Options(Struct):
 class _Frr:
     """What is known of one FRR. It outlives a reload, which makes a new source."""
 
-    def __init__(self, folder: Path, log: Logger) -> None:
-        self.readers = {protocol: Reader(folder, protocol, log) for protocol in DAEMONS}
-        self.writer = Writer(folder, log)
-        self.advertisers = 0
+    def __init__(self, folder: Path, state: Path | None, log: Logger) -> None:
+        self.folder, self._state, self._log = folder, state, log
+        self.notices = Notices(log)
+        self.readers = {it: Reader(folder, it, log, self.notices) for it in DAEMONS}
+
+    @cached_property
+    def writer(self) -> Writer:
+        """Made on need, since `rsvpd check` must not read the state."""
+        file = self._state / "frr-link-params.json" if self._state else None
+        return Writer(self.folder, Ledger(file, self._log), self.notices)
 
 
 _frr_at = cache(_Frr)
@@ -61,42 +69,28 @@ class FrrTopology(TopologySource):
     def __init__(self, context: Context, options: Mapping[str, Any]) -> None:
         super().__init__(context, options)
         self._options = read_options(options, Options)
-        self._frr = _frr_at(context.folder / self._options.vty_dir, context.log)
+        self._frr = _frr_at(context.folder / self._options.vty_dir, context.state, context.log)
         self._readers = [
             reader
             for protocol, reader in self._frr.readers.items()
             if self._options.protocol in ("auto", protocol)
         ]
         self._given = _given_names(self._options.names, context.folder)
-        self._waiting = False
+        self._unwritable: Silent | Refused | None = None
 
-    async def check_host(self) -> None:
-        folder, protocol = self.context.folder / self._options.vty_dir, self._options.protocol
-        daemons = [it for key, it in DAEMONS.items() if protocol in ("auto", key)]
-        configurations, silences = [], []
-        for daemon in daemons:
-            try:
-                async with connected(folder, daemon) as vty:
-                    configurations.append(await vty.ask("show running-config"))
-            except Silent as silence:
-                silences.append(str(silence))
-        if not configurations:
-            remedy = (
-                f"turn on {' or '.join(daemons)} in /etc/frr/daemons, and be in the group frrvty"
-            )
-            raise Unavailable(f"FRR does not answer: {silences[0]}; {remedy}")
-        own = format_address(self.context.router_id) if self.context.router_id else None
-        for line in "mpls-te on", *([f"mpls-te router-address {own}"] if own else []):
-            if not any(f" {line}\n" in it for it in configurations):
-                raise Unavailable(
-                    f"FRR's IGP lacks `{line}`; add it under `router ospf` or `router isis`"
-                )
+    async def check_host(self) -> str:
+        daemons = [it.daemon for it in self._readers]
+        found = await try_reading(self._frr.folder, daemons, self.context.router_id)
+        if self._options.advertise:
+            found += f", and {await try_writing(self._frr.folder)}"
+        return found
 
     async def watch(self, publish: Callable[[Topology], None]) -> None:
         changed = partial(self._changed, publish)
         changed()  # names are of use before FRR is
         jobs = [it.follow(self._options.grace / _SECOND, changed) for it in self._readers]
-        jobs += [self._write()] if self._options.advertise else []
+        if self._options.advertise:
+            jobs.append(self._frr.writer.follow(self._options.interval / _SECOND, self._written))
         tasks = list(map(asyncio.create_task, jobs))
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
@@ -110,21 +104,39 @@ class FrrTopology(TopologySource):
         if self._options.advertise:
             self._frr.writer.links = links
 
-    async def _write(self) -> None:
-        self._frr.advertisers += 1
-        try:
-            await self._frr.writer.follow(self._options.interval / _SECOND)
-        finally:
-            self._frr.advertisers -= 1
-            await asyncio.sleep(0.01)  # after a reload, the new source has begun by then
-            if not self._frr.advertisers:
-                await self._frr.writer.withdraw()
+    async def withdraw(self, successor: TopologySource | None) -> None:
+        carried_on = (
+            isinstance(successor, FrrTopology)
+            and successor._frr is self._frr
+            and successor._options.advertise
+        )
+        if self._options.advertise and not carried_on:
+            await self._frr.writer.withdraw()
+            if problem := self._frr.writer.problem:
+                self.context.log.warning("rsvpd's link-params may stay in FRR: %s", problem)
+
+    def _written(self) -> None:
+        """One cause gets one message: an FRR that cannot be read cannot be written either."""
+        readable = any(it.answering for it in self._readers)
+        self._unwritable = self._frr.writer.problem if readable else None
+        self._complain()
+
+    def _complain(self) -> None:
+        troubles: dict[Hashable, str] = {}
+        for it in self._readers:
+            if it.problem and it.links:
+                troubles[it.daemon] = f"keeping the last topology: {it.problem}"
+            elif isinstance(it.problem, Refused):
+                troubles[it.daemon] = f"cannot read the topology: {it.problem}"
+        if all(it.problem for it in self._readers):
+            problems = "; ".join(str(it.problem) for it in self._readers)
+            troubles = troubles or {"absent": f"waiting for FRR: {problems}"}
+        elif (problem := self._unwritable) and not troubles:
+            troubles[type(problem).__name__] = f"cannot tell FRR of our links: {problem}"
+        self._frr.notices.standing(troubles)
 
     def _changed(self, publish: Callable[[Topology], None]) -> None:
-        problems = [it.problem for it in self._readers if it.problem]
-        waited, self._waiting = self._waiting, len(problems) == len(self._readers)
-        if self._waiting and not waited:
-            self.context.log.warning("waiting for FRR: %s", "; ".join(problems))
+        self._complain()
         links = {key: link for it in self._readers for key, link in it.links.items()}
         used = {(link.source, link.local) for link in links.values()}
         skipped = dict.fromkeys(
@@ -134,9 +146,12 @@ class FrrTopology(TopologySource):
             if (it.local, it.remote) not in links
             and (it.remote or (it.source, it.local) not in used)
         )
+        if self._options.advertise:
+            self._frr.writer.unflooded = {it.local for it in skipped if it.reason == NO_TE}
         directory = Directory(self._names(), links.values(), self._given.ases)
         directory.owners = self._given.owners | directory.owners
-        publish(Topology(map(self._without_echo, links.values()), directory, skipped))
+        reaches = (it for reader in self._readers for it in reader.reaches)
+        publish(Topology(map(self._without_echo, links.values()), directory, skipped, reaches))
 
     def _without_echo(self, link: Link) -> Link:
         """The daemon stops counting a link's load once the topology states it."""

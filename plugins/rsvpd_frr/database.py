@@ -10,7 +10,10 @@ from typing import Any
 
 from msgspec import Struct
 
-from rsvpd.plugin import Address, Link, Skipped
+from rsvpd.plugin import Address, Link, Reach, Skipped
+from rsvpd_frr.attributes import TeLink
+
+NO_TE = "it has no TE information"
 
 
 class Adjacency(Struct, frozen=True):
@@ -32,7 +35,13 @@ class Database(Struct):
     adjacencies: list[Adjacency] = []
     members: dict[tuple[str, str], set[str]] = {}  # by area and pseudonode
     names: dict[Address, str] = {}
+    reaches: list[Reach] = []
     strays: list[Skipped] = []  # TE links with no adjacency
+    puzzles: dict[str, str] = {}  # the first of each kind of thing that was not understood
+
+    def puzzled(self, router: str, link: TeLink) -> None:
+        for kind, puzzle in link.puzzles.items():
+            self.puzzles.setdefault(kind, f"in a TE link of {router}, {puzzle}")
 
 
 def links_in(database: Database) -> Iterator[Link | Skipped]:
@@ -73,7 +82,7 @@ def _agree(one: Address | None, other: Address | None) -> bool:
 
 def _link(router: Address, near: Adjacency, far: Adjacency, candidates: int) -> Link | Skipped:
     if near.values is None or near.local is None:
-        reason = "it has no TE information"
+        reason = NO_TE
     elif far.values is None or far.local is None:
         reason = "its far end has no TE information"
     elif far.router is None:

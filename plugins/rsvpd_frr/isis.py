@@ -1,4 +1,4 @@
-"""IS-IS's LSPs, with their extended reachability (RFC 5305), as isisd prints them.
+"""IS-IS's LSPs, with their extended reachability (RFC 5305), from isisd's text or its JSON.
 
 An LSP is headed by its router's hostname, cut short, while neighbours are given by system ID. So
 routers go by their whole hostname here, and pseudonodes by that label. Two may share a name, and
@@ -6,47 +6,103 @@ their addresses then tell them apart.
 """
 
 import re
+from collections.abc import Iterable, Iterator
+from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, convert, field, json
 
-from rsvpd_frr.attributes import address_after, ends_in, values_in
+from rsvpd.plugin import Prefix, Reach, parse_address
+from rsvpd_frr.attributes import TeLink, te_link
 from rsvpd_frr.database import Adjacency, Database
+from rsvpd_frr.labels import pairs_in_json, pairs_in_text
+from rsvpd_frr.release import Release
 
 SUMMARY = "show isis database"
-DETAILS = ("show isis hostname", "show isis database detail")
+TEXT = ("show isis hostname", "show isis database detail")
+JSON = ("show isis hostname", "show isis database detail json")
 
 _LABEL_LENGTH = 14
+_DEFAULT_ROUTE = Prefix.parse("0.0.0.0/0")
 _SYSTEM = r"[0-9a-f]{4}\.[0-9a-f]{4}\.[0-9a-f]{4}"
 _HOST = re.compile(rf"^[\d *]+ ({_SYSTEM}) (.*?) *$", re.M)
 _LEVEL = re.compile(r"^IS-IS Level-(\d) link-state database:$", re.M)
 _HEADER = re.compile(
-    r"^(?P<label>.{1,14})\.(?P<circuit>[0-9a-f]{2})-(?P<fragment>[0-9a-f]{2})(?P<own>[ *]+)\d+ +"
-    r"(?P<issue>0x\w+ +0x\w+) +(?P<purged>\(?)\d+\)? +\d/\d/(?P<overload>\d)$",
+    r"^(?P<id>.{1,14}\.[0-9a-f]{2}-[0-9a-f]{2})(?P<own>[ *]+)\d+ +"
+    r"(?P<issue>0x\w+ +0x\w+) +(?P<purged>\(?)\d+\)? +(?P<bits>\d/\d/\d)$",
     re.M,
 )
 _HOSTNAME = re.compile(r"^  Hostname: (.+)", re.M)
+_ROUTER_ID = re.compile(r"^  TE Router ID: (\d+\.\d+\.\d+\.\d+)$", re.M)
 _REACH = re.compile(
-    rf"^  Extended Reachability: ({_SYSTEM})\.(\w\w) \(Metric: (\d+)\)\n((?:    .*\n)*)", re.M
+    rf"^  Extended Reachability: ({_SYSTEM}\.\w\w) \(Metric: (\d+)\)\n((?:    .*\n)*)", re.M
 )
 
 
-class _Lsp(Struct):
-    """With all its fragments."""
+class _Reach(Struct):
+    neighbor: str  # a system ID and a circuit
+    metric: int
+    te: TeLink
 
-    label: str
-    circuit: str  # "00" for a router; otherwise it is a pseudonode
-    overloaded: bool
-    text: str
+
+class _Lsp(Struct):
+    level: int
+    id: str  # as in "chi.00-00": a label, a circuit that is 00 for a router, and a fragment
+    bits: str  # attached, partition repair and overload, as in "1/0/0"
+    own: bool
+    hostname: str | None
+    router_id: str | None
+    reached: list[_Reach]
+
+
+class _JsonId(Struct):
+    id: str
+    own: str = ""
+
+
+class _JsonLsp(Struct, rename="camel"):
+    lsp: _JsonId
+    holdtime: int | str  # "(40)" once it is purged
+    bits: str = field(name="attPOl")
+    hostname: str | None = None
+    te_router_id: str | None = None
+    ext_reach: list[dict[str, Any]] = []
+
+
+class _JsonReach(Struct, rename="camel"):
+    id: str
+    metric: int
+    mt_id: str
+
+
+class _JsonLevel(Struct):
+    id: int = 0
+    lsps: list[_JsonLsp] = []
+
+
+class _JsonArea(Struct):
+    levels: list[_JsonLevel] = []
+
+
+class _Answer(Struct):
+    areas: list[_JsonArea] = []
 
 
 def version(summary: str) -> object:
     """It changes when any LSP does, and not as they age."""
-    return [it.group("label", "issue", "purged") for it in _HEADER.finditer(summary)]
+    return [it.group("id", "issue", "purged") for it in _HEADER.finditer(summary)]
 
 
-def parse(hostnames: str, details: str) -> Database:
+def parse_text(release: Release, hostnames: str, details: str) -> Database:
+    return _database(hostnames, _in_text(details, release))
+
+
+def parse_json(release: Release, hostnames: str, details: str) -> Database:
+    """Raises `ValueError` if it has another shape."""
+    return _database(hostnames, _in_json(details, release))
+
+
+def _database(hostnames: str, fragments: Iterable[_Lsp]) -> Database:
     names = dict(_HOST.findall(hostnames))
-
     known = set(names.values())
 
     def node(system: str, circuit: str) -> str:
@@ -54,49 +110,80 @@ def parse(hostnames: str, details: str) -> Database:
         return f"{name if circuit == '00' else name[:_LABEL_LENGTH].rstrip()}.{circuit}"
 
     database = Database()
-    parts = _LEVEL.split(details)
-    for level, listed in zip(parts[1::2], parts[2::2], strict=True):
-        for lsp in _lsps(listed):
-            reached = _REACH.findall(lsp.text)
-            if lsp.circuit != "00":
-                members = database.members.setdefault((level, f"{lsp.label}.{lsp.circuit}"), set())
-                members.update(node(system, "00") for system, *_ in reached)
-                continue
-            router = address_after("TE Router ID", lsp.text)
-            hostname = _HOSTNAME.search(lsp.text)
-            name = hostname[1].rstrip() if hostname and hostname[1].rstrip() in known else lsp.label
-            if router and hostname:
-                database.names[router] = hostname[1]
-            for system, circuit, metric, te in reached:
-                local, remote = ends_in(te)
-                broadcast = circuit != "00"
-                database.adjacencies.append(
-                    Adjacency(
-                        *(level, f"{name}.00", node(system, circuit), int(metric)),
-                        local=local,
-                        remote=None if broadcast else remote,
-                        values=values_in(te) if te else None,
-                        router=router,
-                        broadcast=broadcast,
-                        overloaded=lsp.overloaded,
-                    )
+    for lsp in _joined(fragments):
+        level, label, circuit = str(lsp.level), lsp.id[:-6].rstrip(), lsp.id[-5:-3]
+        if circuit != "00":
+            members = database.members.setdefault((level, f"{label}.{circuit}"), set())
+            members.update(node(it.neighbor[:-3], "00") for it in lsp.reached)
+            continue
+        router = parse_address(lsp.router_id) if lsp.router_id else None
+        name = lsp.hostname.rstrip() if lsp.hostname and lsp.hostname.rstrip() in known else label
+        if router and lsp.hostname:
+            database.names[router] = lsp.hostname
+        overloaded = lsp.bits.endswith("1") and not lsp.own  # it bars transit, not what we send
+        if router and lsp.level == 1 and lsp.bits.startswith("1") and not overloaded:
+            database.reaches.append(Reach(router, _DEFAULT_ROUTE))  # it is attached (RFC 1195 3.2)
+        for it in lsp.reached:
+            database.puzzled(lsp.router_id or "a router", it.te)
+            system, _, circuit = it.neighbor.rpartition(".")
+            broadcast = circuit != "00"
+            database.adjacencies.append(
+                Adjacency(
+                    *(level, f"{name}.00", node(system, circuit), it.metric, it.te.local),
+                    remote=None if broadcast else it.te.remote,
+                    values=it.te.values if it.te.local else None,
+                    router=router,
+                    broadcast=broadcast,
+                    overloaded=overloaded,
                 )
+            )
     return database
 
 
-def _lsps(text: str) -> list[_Lsp]:
+def _joined(fragments: Iterable[_Lsp]) -> list[_Lsp]:
     """Fragments follow their first, and mean nothing without it."""
-    headers = list(_HEADER.finditer(text))
     lsps: list[_Lsp] = []
-    for header, following in zip(headers, [*headers[1:], None], strict=False):
-        if header["purged"]:
-            continue
-        body = text[header.end() : following.start() if following else None]
-        node = header["label"].rstrip(), header["circuit"]
-        if header["fragment"] == "00":
-            # The bit bars transit, and so not what the router itself sends.
-            overloaded = header["overload"] == "1" and "*" not in header["own"]
-            lsps.append(_Lsp(*node, overloaded, body))
-        elif lsps and (lsps[-1].label, lsps[-1].circuit) == node:
-            lsps[-1].text += body
+    for it in fragments:
+        if it.id.endswith("-00"):
+            lsps.append(it)
+        elif lsps and (lsps[-1].level, lsps[-1].id[:-3]) == (it.level, it.id[:-3]):
+            first = lsps[-1]
+            first.hostname = first.hostname or it.hostname
+            first.router_id = first.router_id or it.router_id
+            first.reached += it.reached
     return lsps
+
+
+def _in_text(details: str, release: Release) -> Iterator[_Lsp]:
+    parts = _LEVEL.split(details)
+    for level, text in zip(parts[1::2], parts[2::2], strict=True):
+        headers = list(_HEADER.finditer(text))
+        for header, following in zip(headers, [*headers[1:], None], strict=False):
+            if header["purged"]:
+                continue
+            body = text[header.end() : following.start() if following else None]
+            hostname, router_id = _HOSTNAME.search(body), _ROUTER_ID.search(body)
+            yield _Lsp(
+                *(int(level), header["id"], header["bits"], "*" in header["own"]),
+                hostname=hostname[1] if hostname else None,
+                router_id=router_id[1] if router_id else None,
+                reached=[
+                    _Reach(neighbor, int(metric), te_link(pairs_in_text(te), release))
+                    for neighbor, metric, te in _REACH.findall(body)
+                ],
+            )
+
+
+def _in_json(details: str, release: Release) -> Iterator[_Lsp]:
+    for area in json.decode(details, type=_Answer).areas:
+        for level in area.levels:
+            for it in level.lsps:
+                if str(it.holdtime).startswith("("):
+                    continue
+                reached = [
+                    _Reach(reach.id, reach.metric, te_link(pairs_in_json(keys), release))
+                    for keys in it.ext_reach
+                    if (reach := convert(keys, _JsonReach)).mt_id == "Extended"
+                ]
+                own = "*" in it.lsp.own
+                yield _Lsp(level.id, it.lsp.id, it.bits, own, it.hostname, it.te_router_id, reached)

@@ -1,22 +1,65 @@
-"""OSPF's router, network and TE LSAs (RFC 3630), as ospfd prints them."""
+"""OSPF's router, network and TE LSAs (RFC 3630), from ospfd's text or its JSON."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias, TypeVar
 
-from rsvpd.plugin import Address, Skipped
-from rsvpd_frr.attributes import address_after, ends_in, values_in
+from msgspec import Struct, field, json
+
+from rsvpd.plugin import Skipped, parse_address
+from rsvpd_frr.attributes import TeLink, te_link
 from rsvpd_frr.database import Adjacency, Database
+from rsvpd_frr.labels import pairs_in_json, pairs_in_text
+from rsvpd_frr.release import Release
 
 SUMMARY = "show ip ospf database"
-DETAILS = tuple(f"{SUMMARY} {kind}" for kind in ("router", "network", "opaque-area"))
+TEXT = tuple(f"{SUMMARY} {kind}" for kind in ("router", "network", "opaque-area"))
+JSON = tuple(f"{command} json" for command in TEXT)
 
 _MAX_AGE = 3600
 _ROW = re.compile(r"^([\d.]+ +[\d.]+) +(\d+) (0x\w+ 0x\w+)", re.M)
 _AREA = re.compile(r"^ +\S.* \(Area ([\d.]+).*\)$", re.M)
 _AGE = re.compile(r"^  LS age: (\d+)", re.M)
-_METRIC = re.compile(r"TOS 0 Metric: (\d+)")
-_ATTACHED = re.compile(r"Attached Router: ([\d.]+)")
 _ORIGIN = re.compile(r"Advertising Router: ([\d.]+)")
+_LSA_ID = re.compile(r"Link State ID: ([\d.]+)")
+_ATTACHED = re.compile(r"Attached Router: ([\d.]+)")
+_ROUTER_LINK = re.compile(
+    r"Link connected to: (a Transit Network|another Router).*\n.*: ([\d.]+)\n.*: ([\d.]+)\n"
+    r".*\n +TOS 0 Metric: (\d+)"
+)
+_TE_BODY = re.compile(r"Opaque-Type [16] .*?Opaque-Info: [^\n]*\n(.*)", re.S)
+
+
+class _RouterLink(Struct, rename="camel"):
+    tos0_metric: int = field(name="tos0Metric")
+    link_type: str
+    router_interface_address: str = ""
+    neighbor_router_id: str = ""
+    designated_router_address: str = ""
+
+
+class _Lsa(Struct, rename="camel"):
+    lsa_age: int
+    advertising_router: str
+    link_state_id: str
+    router_links: dict[str, _RouterLink] = {}
+    attached: dict[str, Any] = field(name="attchedRouters", default={})  # so FRR spells it
+    attached_routers: dict[str, Any] = {}
+    opaque_values: dict[str, Any] = {}
+
+
+class _Areas(Struct):
+    areas: dict[str, list[_Lsa]] = {}
+
+
+class _Answer(Struct, rename="camel"):
+    router_link_states: _Areas = field(default_factory=_Areas)
+    network_link_states: _Areas = field(default_factory=_Areas)
+    area_local_opaque_lsa: _Areas = field(default_factory=_Areas)
+
+
+_T = TypeVar("_T")
+_Listed: TypeAlias = Iterable[tuple[str, str, _T]]  # by area, and by origin or pseudonode
 
 
 def version(summary: str) -> object:
@@ -24,38 +67,85 @@ def version(summary: str) -> object:
     return [(lsa, issue) for lsa, age, issue in _ROW.findall(summary) if int(age) < _MAX_AGE]
 
 
-def parse(routers: str, networks: str, opaque: str) -> Database:
+def parse_text(release: Release, routers: str, networks: str, opaque: str) -> Database:
+    return _database(
+        ((area, node, _router_links(lsa)) for area, node, lsa in _in_text(routers)),
+        (
+            (area, pseudonode[1], _ATTACHED.findall(lsa))
+            for area, _, lsa in _in_text(networks)
+            if (pseudonode := _LSA_ID.search(lsa))
+        ),
+        (
+            (area, node, te_link(pairs_in_text(body[1]), release))
+            for area, node, lsa in _in_text(opaque)
+            if (body := _TE_BODY.search(lsa))
+        ),
+    )
+
+
+def parse_json(release: Release, routers: str, networks: str, opaque: str) -> Database:
+    """Raises `ValueError` if it has another shape."""
+    decode = json.Decoder(_Answer).decode
+    return _database(
+        (
+            (area, lsa.advertising_router, lsa.router_links.values())
+            for area, lsa in _in_json(decode(routers).router_link_states)
+        ),
+        (
+            (area, lsa.link_state_id, lsa.attached | lsa.attached_routers)
+            for area, lsa in _in_json(decode(networks).network_link_states)
+        ),
+        (
+            (area, lsa.advertising_router, te_link(pairs_in_json(_te_tlvs(lsa)), release))
+            for area, lsa in _in_json(decode(opaque).area_local_opaque_lsa)
+            if lsa.link_state_id.startswith(("1.", "6."))  # TE, and inter-AS TE
+        ),
+    )
+
+
+def _database(
+    routers: _Listed[Iterable[_RouterLink]],
+    networks: _Listed[Iterable[str]],
+    opaque: _Listed[TeLink],
+) -> Database:
     database = Database()
-    te_ids: dict[str, Address] = {}
-    te_links: dict[tuple[str, str, Address | None], str] = {}
-    for area, node, lsa in _lsas(opaque):
-        if te_id := address_after("Router-Address", lsa):
-            te_ids[node] = te_id
-        if "  Link-Type: " in lsa:
-            te_links[area, node, ends_in(lsa)[0]] = lsa
-    for area, _, lsa in _lsas(networks):
-        pseudonode = str(address_after("Link State ID", lsa))
-        database.members.setdefault((area, pseudonode), set()).update(_ATTACHED.findall(lsa))
+    te_ids, te_links = {}, {}
+    for area, node, it in opaque:
+        database.puzzled(node, it)
+        if it.router:
+            te_ids[node] = it.router
+        if it.local or it.values:
+            te_links[area, node, it.local] = it
+    for area, pseudonode, attached in networks:
+        database.members.setdefault((area, pseudonode), set()).update(attached)
     strays = dict(te_links)
-    for area, node, lsa in _lsas(routers):
-        router = te_ids.get(node) or address_after("Advertising Router", lsa)
-        for neighbor, broadcast, local, metric in _adjacencies(lsa):
-            te = te_links.get((area, node, local))
+    for area, node, links in routers:
+        router = te_ids.get(node) or parse_address(node)
+        for link in links:
+            broadcast = link.link_type.startswith("a Transit Network")
+            if not (broadcast or link.link_type.startswith("another Router")):
+                continue
+            local = parse_address(link.router_interface_address)
             strays.pop((area, node, local), None)
-            remote = ends_in(te)[1] if te and not broadcast else None
-            values = values_in(te) if te else None
+            te = te_links.get((area, node, local))
+            neighbor = link.designated_router_address if broadcast else link.neighbor_router_id
             database.adjacencies.append(
-                Adjacency(area, node, neighbor, metric, local, remote, values, router, broadcast)
+                Adjacency(
+                    *(area, node, neighbor, link.tos0_metric, local),
+                    remote=te.remote if te and not broadcast else None,
+                    values=te.values if te else None,
+                    router=router,
+                    broadcast=broadcast,
+                )
             )
-    for (_, node, local), lsa in strays.items():
-        if router := te_ids.get(node) or address_after("Advertising Router", lsa):
-            far = ends_in(lsa)[1] or address_after("Inter-AS TE Remote ASBR IP address", lsa)
-            database.strays.append(Skipped(router, local, far, "OSPF has no adjacency on it"))
+    for (_, node, _), it in strays.items():
+        router, far = te_ids.get(node) or parse_address(node), it.remote or it.asbr
+        database.strays.append(Skipped(router, it.local, far, "OSPF has no adjacency on it"))
     return database
 
 
-def _lsas(text: str) -> Iterator[tuple[str, str, str]]:
-    """The area, the origin and the text of each that has not been flushed."""
+def _in_text(text: str) -> Iterator[tuple[str, str, str]]:
+    """The area, the origin and the text of each LSA that has not been flushed."""
     for area, listed in _sections(_AREA, text):
         for age, lsa in _sections(_AGE, listed):
             if int(age) < _MAX_AGE and (origin := _ORIGIN.search(lsa)):
@@ -67,13 +157,20 @@ def _sections(heading: re.Pattern[str], text: str) -> Iterator[tuple[str, str]]:
     return zip(parts[1::2], parts[2::2], strict=True)
 
 
-def _adjacencies(lsa: str) -> Iterator[tuple[str, bool, Address | None, int]]:
-    for link in lsa.split("Link connected to: ")[1:]:
-        local = address_after("(Link Data) Router Interface address", link)
-        if not (metric := _METRIC.search(link)):
-            continue
-        if link.startswith("a Transit Network"):
-            pseudonode = address_after("(Link ID) Designated Router address", link)
-            yield str(pseudonode), True, local, int(metric[1])
-        elif far := re.match(r"another Router.*\n.*Router ID: ([\d.]+)", link):
-            yield far[1], False, local, int(metric[1])
+def _router_links(lsa: str) -> Iterator[_RouterLink]:
+    for kind, far, local, metric in _ROUTER_LINK.findall(lsa):
+        yield _RouterLink(int(metric), kind, local, far, far)
+
+
+def _in_json(listed: _Areas) -> Iterator[tuple[str, _Lsa]]:
+    for area, lsas in listed.areas.items():
+        yield from ((area, lsa) for lsa in lsas if lsa.lsa_age < _MAX_AGE)
+
+
+def _te_tlvs(lsa: _Lsa) -> dict[str, Any]:
+    """The router address and the link's sub-TLVs, side by side as the text has them."""
+    tlvs: dict[str, Any] = {}
+    for name, value in lsa.opaque_values.items():
+        known = name in ("teRouterAddress", "teLink") and isinstance(value, dict)
+        tlvs |= value if known else {name: value}
+    return tlvs

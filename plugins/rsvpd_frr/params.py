@@ -1,85 +1,83 @@
-"""An interface's `link-params` in zebra: what they are, what they should be, and the way there."""
+"""An interface's `link-params` in FRR: what they are, and what rsvpd would have them be."""
 
 import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
 from rsvpd.plugin import Advertisement, Metric
-from rsvpd_frr.attributes import UNSET_BANDWIDTH
+from rsvpd_frr.release import Release
 
-Params: TypeAlias = dict[str, str]  # each command, and its argument as zebra prints it
+# Each command and its argument, as FRR prints them. A line that rsvpd never writes is all command.
+Params: TypeAlias = dict[str, str]
 
 # ospfd may flood after the first command and then wait 5 s, so the most telling come first.
 _DELAYS = {"delay": Metric.LATENCY, "delay-variation": Metric.JITTER}
-_UNRESERVED = [f"unrsv-bw {priority}" for priority in reversed(range(8))]
-_ALWAYS_SET = [*_UNRESERVED, "max-rsv-bw", "max-bw"]
-_LOADS = ["use-bw", "res-bw", "ava-bw"]
-KEYS = [*_DELAYS, *_ALWAYS_SET, *_LOADS]
+UNRESERVED = [f"unrsv-bw {priority}" for priority in reversed(range(8))]
+ALWAYS_SET = [*UNRESERVED, "max-rsv-bw", "max-bw"]
+LOADS = ["use-bw", "res-bw", "ava-bw"]
+KEYS = [*_DELAYS, "packet-loss", *ALWAYS_SET, *LOADS]
 
-_UNSET = f"{UNSET_BANDWIDTH:g}"
 _LONGEST_DELAY = 2**24 - 1
-_JUST_UNDER = 0.99999  # to six digits: ospfd may flood a passing value, and keep to it for 5 s
-_INTERFACE = re.compile(r"^interface (\S+)\n((?: .*\n)*)", re.M)
-_PARAM = re.compile(rf"^  ({'|'.join(KEYS)}) (\d.*)", re.M)
+_HIGHEST_LOSS = 50.331642  # RFC 7471 4.4
+_INTERFACE = re.compile(r"^interface (\S+).*\n(?: .*\n)*? link-params\n((?:  .*\n)*)", re.M)
+_PARAM = re.compile(rf"({'|'.join(KEYS)}) (\d.*)")
 
 
 def parse(running_config: str) -> dict[str, Params]:
-    """By interface, for those that have any."""
+    """By interface, for those that have `link-params`."""
     return {
-        name: {key: value for key, value in _PARAM.findall(body) if value != _UNSET}
+        name: dict(_param(line.strip()) for line in body.splitlines() if line != "  enable")
         for name, body in _INTERFACE.findall(running_config)
-        if " link-params\n" in body
     }
 
 
-def stated_by(link: Advertisement, written: Mapping[str, str]) -> Params:
-    """What rsvpd has to say, given what the operator has `written`. FRR would garble a loss."""
+def _param(line: str) -> tuple[str, str]:
+    if not (found := _PARAM.fullmatch(line)):
+        return line, ""
+    key, argument = found.groups()
+    return key, _loss(float(argument)) if key == "packet-loss" else argument
+
+
+def _loss(percent: float) -> str:
+    return f"{min(percent, _HIGHEST_LOSS):.6f}"  # mgmtd takes no exponent here
+
+
+def barely_changed(held: Params) -> Params:
+    """A jitter of 0 means that none is measured (RFC 7471 4.3)."""
+    return held | {"delay-variation": str(int(held.get("delay-variation", 1)) ^ 1)}
+
+
+def stated_by(link: Advertisement, written: Mapping[str, str], release: Release) -> Params:
+    """What rsvpd has to say, given what the operator has `written`."""
     params = {
         key: str(min(round(link.values[metric]), _LONGEST_DELAY))
         for key, metric in _DELAYS.items()
         if metric in link.values
     }
+    if Metric.LOSS in link.values and release.encodes_loss:
+        params["packet-loss"] = _loss(link.values[Metric.LOSS])
+    octets = _bandwidths(link, written)
+    return params | {key: f"{round(value):g}" for key, value in octets.items()}
+
+
+def _bandwidths(link: Advertisement, written: Mapping[str, str]) -> dict[str, float]:
     octets: dict[str, float] = {}
     if link.bandwidth is not None:
         reservable = octets["max-rsv-bw"] = link.bandwidth / 8
     elif bandwidth := written.get("max-rsv-bw") or written.get("max-bw"):
         reservable = float(bandwidth)
     else:
-        return params
-    octets["max-bw"] = max(reservable, float(written.get("max-bw", 0)))
-    octets |= dict.fromkeys(_UNRESERVED, reservable)  # until the daemon has heard of the link
-    if link.unreserved:
-        for key, unreserved in zip(_UNRESERVED, reversed(link.unreserved), strict=True):
-            octets[key] = min(unreserved / 8, reservable)
-        octets["res-bw"] = octets[_UNRESERVED[0]]
+        return {}
+    # FRR holds every bandwidth to this one.
+    octets["max-bw"] = max(reservable, *(float(written.get(it, 0)) for it in ("max-bw", *LOADS)))
+    # All is unreserved until the daemon has heard of the link.
+    unreserved = [it / 8 for it in link.unreserved or ()] or [reservable] * len(UNRESERVED)
+    for key, left in zip(UNRESERVED, reversed(unreserved), strict=True):
+        octets[key] = min(left, reservable)
+    octets["res-bw"] = octets[UNRESERVED[0]]
     if Metric.UTILIZATION in link.values:
-        octets["use-bw"] = reservable * link.values[Metric.UTILIZATION] / 100
+        octets["use-bw"] = reservable * min(link.values[Metric.UTILIZATION] / 100, 1)
         if link.unreserved and Metric.RESERVED_UTILIZATION in link.values:
             by_lsps = reservable * link.values[Metric.RESERVED_UTILIZATION] / 100
             octets["ava-bw"] = max(octets["res-bw"] - max(octets["use-bw"] - by_lsps, 0), 0)
-    return params | {key: f"{round(value):g}" for key, value in octets.items()}
-
-
-def commands(held: Params, wanted: Params) -> list[str]:
-    """In an order that zebra accepts: it takes a `max-bw` only if that is above all the rest."""
-    held, lines = dict(held), []
-    old, new = (float(_argument(it, "max-bw")) for it in (held, wanted))
-    if new < old:
-        # A value that was removed still counts, so each of the loads is set.
-        for key in *_ALWAYS_SET[:-1], *_LOADS:
-            if float(_argument(held, key)) >= new or (key in _LOADS and key not in held):
-                held[key] = f"{new * _JUST_UNDER:g}" if key in _ALWAYS_SET else "0"
-                lines.append(f"{key} {held[key]}")
-    if new != old and new:
-        lines.append(f"max-bw {_argument(wanted, 'max-bw')}")
-    for key in KEYS:
-        if key != "max-bw" and held.get(key) != wanted.get(key):
-            if key == "delay" and " min " in held.get(key, "") and key in wanted:
-                lines.append("no delay")  # or a delay outside the old range is refused
-            removed = key not in wanted and key not in _ALWAYS_SET
-            lines.append(f"no {key}" if removed else f"{key} {_argument(wanted, key)}")
-    return lines
-
-
-def _argument(params: Params, key: str) -> str:
-    return params.get(key, str(UNSET_BANDWIDTH))
+    return octets

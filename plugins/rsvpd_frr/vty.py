@@ -1,13 +1,19 @@
 """Talking to one of FRR's daemons as vtysh does: a line and a NUL, then text, NULs and a status."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+from rsvpd_frr.release import Release
+
 _END = bytes(3)
 _LONGEST_ANSWER = 2**28
+_LONGEST_QUOTE = 300
 _PATIENCE_SECONDS = 10
+_LOCKED_STATUS = 255
+_LOCKED = re.compile(r"locked|could not lock", re.I)
 
 
 class Silent(Exception):
@@ -17,18 +23,36 @@ class Silent(Exception):
 class Refused(Exception):
     """The daemon would not take a command."""
 
+    @property
+    def subject(self) -> str:
+        """The same for each refusal of the same command, whatever its numbers."""
+        return re.sub(r"\d[\d.e+-]*", "", str(self))
+
+
+class Locked(Refused):
+    """Another session is changing the configuration."""
+
 
 class Vty:
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader, self._writer = reader, writer
+    def __init__(
+        self, daemon: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        self.daemon, self._reader, self._writer = daemon, reader, writer
+        self.release = Release()
 
-    async def ask(self, line: str) -> str:
+    def __str__(self) -> str:
+        return f"{self.release.name}'s {self.daemon}"
+
+    async def ask(self, line: str, meaning: str | None = None) -> str:
+        """A refusal names the line, or what it is `meaning` to do."""
         async with asyncio.timeout(_PATIENCE_SECONDS):
             self._writer.write(line.encode() + b"\0")
             text = (await self._reader.readuntil(_END))[: -len(_END)].decode(errors="replace")
             (status,) = await self._reader.readexactly(1)
         if status:
-            raise Refused(f'"{line}": {text.strip()!r}')
+            kind = Locked if status == _LOCKED_STATUS or _LOCKED.search(text) else Refused
+            reason = " ".join(text.split())[:_LONGEST_QUOTE]
+            raise kind(f"{self} refused `{meaning or line}`: {reason!r}")
         return text
 
 
@@ -39,7 +63,8 @@ async def connected(folder: Path, daemon: str) -> AsyncIterator[Vty]:
     try:
         reader, writer = await asyncio.open_unix_connection(path, limit=_LONGEST_ANSWER)
         try:
-            vty = Vty(reader, writer)
+            vty = Vty(daemon, reader, writer)
+            vty.release = Release.of(await vty.ask("show version"))
             await vty.ask("enable")
             yield vty
         finally:

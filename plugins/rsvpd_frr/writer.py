@@ -1,27 +1,28 @@
-"""Keeping zebra's link parameters in step with what rsvpd knows, so that the IGP floods them.
-
-Ours lie over the operator's. Any value in zebra that is not as we last left it is the operator's,
-whether it was typed in or zebra restarted, and it is put back when rsvpd has nothing to say.
-"""
+"""Keeping FRR's link parameters in step with what rsvpd knows, so that the IGP floods them."""
 
 import asyncio
-from collections.abc import Mapping
-from logging import Logger
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from math import inf
 from pathlib import Path
 from time import monotonic
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
-from rsvpd.plugin import Advertisement
+from rsvpd.plugin import Address, Advertisement
 from rsvpd_frr import params
+from rsvpd_frr.editors import Editor, editing
+from rsvpd_frr.ledger import Account, Ledger
+from rsvpd_frr.notices import Notices
 from rsvpd_frr.params import Params
-from rsvpd_frr.vty import Refused, Silent, Vty, connected
+from rsvpd_frr.vty import Locked, Refused, Silent
 
 _TICK_SECONDS = 0.1
 _HOLD_SECONDS = 1  # between writes to one interface
-_CHECK_SECONDS = 2  # between looks at zebra, when there is no news
+_CHECK_SECONDS = 2  # between looks at FRR, when there is no news
+_FIRST_SAMPLE_SECONDS = 2
+_FIRST_PROD_SECONDS, _PROD_SECONDS = 1, 30
 _LARGE_SHARE = 0.05  # of a link's bandwidth
 
 
@@ -47,90 +48,106 @@ def _is_large(old: tuple[int, ...], new: tuple[int, ...]) -> bool:
 
 
 class _Interface(Struct):
-    operators: Params = {}
-    held: Params = {}  # by zebra, when we last looked
-    wanted: Params | None = None  # what we last asked for, which may have been refused
+    damper: Damper = field(default_factory=Damper)
     told: Advertisement | None = None
+    asked: Params | None = None  # FRR may print it otherwise, or may have refused it
     written: float = -inf
+    prod_at: float = inf  # while the IGP has the link, but not its TE information
 
 
 class Writer:
-    def __init__(self, folder: Path, log: Logger) -> None:
-        self._folder, self._log = folder, log
-        self.links: Mapping[str, Advertisement] = {}
-        self._interfaces: dict[str, _Interface] = {}
-        self._dampers: dict[str, Damper] = {}
+    def __init__(self, folder: Path, ledger: Ledger, notices: Notices) -> None:
+        self._folder, self._ledger, self._notices = folder, ledger, notices
+        self.links: Mapping[str, Advertisement] | None = None  # until the daemon has spoken
+        self.unflooded: set[Address | None] = set()  # the local ends of links without TE
+        self.problem: Silent | Refused | None = None
+        self._interfaces: dict[str, _Interface] = defaultdict(_Interface)
+        for name in ledger.accounts:  # what the last rsvpd measured stands until we have measured
+            self._interfaces[name].written = monotonic() + _FIRST_SAMPLE_SECONDS
         self._busy = asyncio.Lock()
 
-    async def follow(self, interval: float) -> None:
-        checked, complaint = -inf, None
+    async def follow(self, interval: float, tried: Callable[[], None]) -> None:
+        checked = -inf
         while True:
             now = monotonic()
             due = self._due(now, interval)
-            news = any(self._interfaces[name].told != link for name, link in due.items())
-            if (news and not complaint) or now - checked >= _CHECK_SECONDS:
+            news = any(
+                (it := self._interfaces[name]).told != link or it.prod_at <= now
+                for name, link in due.items()
+            )
+            if due and ((news and not self.problem) or now - checked >= _CHECK_SECONDS):
                 checked = now
-                # A reload must not stop it halfway, or our values would pass for the operator's.
-                problem = await asyncio.shield(self._write(due))
-                if problem and problem != complaint:
-                    self._log.warning("cannot tell FRR of our links: %s", problem)
-                complaint = problem
+                await asyncio.shield(self._write(due))  # a reload must not stop it halfway
+                tried()
             await asyncio.sleep(_TICK_SECONDS)
 
     async def withdraw(self) -> None:
-        self.links = {}
-        await self._write(dict.fromkeys(self._interfaces))
+        """Put back what the operator had."""
+        self.links = None
+        if self._ledger.accounts:
+            await self._write(dict.fromkeys(self._ledger.accounts))
 
     def _due(self, now: float, interval: float) -> dict[str, Advertisement | None]:
         """What to say of each interface that may be written to now."""
+        if self.links is None:
+            return {}
         due: dict[str, Advertisement | None] = {}
-        for name in self.links.keys() | self._interfaces.keys():
-            if now - self._interfaces.setdefault(name, _Interface()).written >= _HOLD_SECONDS:
-                if link := self.links.get(name):
-                    damper = self._dampers.setdefault(name, Damper())
-                    link = replace(link, unreserved=damper.damped(link.unreserved, now, interval))
+        for name in self.links.keys() | self._ledger.accounts.keys():
+            it, link = self._interfaces[name], self.links.get(name)
+            unflooded = link and any(own.address in self.unflooded for own in link.addresses)
+            if not unflooded or it.prod_at == inf:
+                it.prod_at = now + _FIRST_PROD_SECONDS if unflooded else inf
+            if now - it.written >= _HOLD_SECONDS:
+                if link:
+                    link = replace(
+                        link, unreserved=it.damper.damped(link.unreserved, now, interval)
+                    )
                 due[name] = link
         return due
 
-    async def _write(self, due: Mapping[str, Advertisement | None]) -> str | None:
-        """Returns what went wrong, if anything did."""
-        if not due:
-            return None
+    async def _write(self, due: Mapping[str, Advertisement | None]) -> None:
         try:
-            async with self._busy, connected(self._folder, "zebra") as vty:
-                held = params.parse(await vty.ask("show running-config"))
+            async with self._busy, editing(self._folder) as editor:
+                held = await editor.read()
                 for name, link in due.items():
-                    await self._bring_into_line(vty, name, link, held.get(name))
+                    await self._bring_into_line(editor, name, link, held.get(name))
         except (Silent, Refused) as error:
-            return str(error)
-        return None
+            self.problem = error
+        else:
+            self.problem = None
+        self._ledger.save()
 
     async def _bring_into_line(
-        self, vty: Vty, name: str, link: Advertisement | None, held: Params | None
+        self, editor: Editor, name: str, link: Advertisement | None, held: Params | None
     ) -> None:
-        it, lines = self._interfaces[name], ["enable"] if link and held is None else []
-        held = held or {}
-        for key in params.KEYS:
-            if held.get(key) != it.held.get(key):
-                it.operators.pop(key, None)
-                it.operators.update({key: held[key]} if key in held else {})
-                it.wanted = None
-        wanted = it.operators | (params.stated_by(link, it.operators) if link else {})
-        if wanted != it.wanted:
-            lines += params.commands(held, wanted)
-        it.held = held
-        if lines:
-            it.written = monotonic()
-            await self._send(vty, name, lines)
-            it.held = params.parse(await vty.ask("show running-config")).get(name, {})
-        it.wanted, it.told = wanted, link
+        it, account = self._interfaces[name], self._ledger.accounts.setdefault(name, Account())
+        disturbed = account.see(held)
+        wanted = account.operators
+        if link:
+            wanted = (wanted or {}) | params.stated_by(link, wanted or {}, editor.vty.release)
+        if wanted != held and (wanted != it.asked or disturbed or not (link and it.told)):
+            it.written, it.asked = monotonic(), None
+            await self._change(editor, name, account, wanted)
+        if it.prod_at <= monotonic() and (held := account.held) is not None:
+            # ospfd flushes a TE LSA when it loses a neighbour there, and issues another only when
+            # a parameter changes. So one is changed by a hair, and changed back.
+            it.prod_at, it.asked = monotonic() + _PROD_SECONDS, None
+            await self._change(editor, name, account, params.barely_changed(held))
+            await self._change(editor, name, account, held)
+        it.asked, it.told = wanted, link
+        if not link:
+            del self._ledger.accounts[name]
 
-    async def _send(self, vty: Vty, name: str, lines: list[str]) -> None:
-        for line in "configure terminal", f"interface {name}", "link-params":
-            await vty.ask(line)
-        for line in lines:
-            try:
-                await vty.ask(line)
-            except Refused as error:
-                self._log.warning("on %s, FRR refused %s", name, error)
-        await vty.ask("end")
+    async def _change(
+        self, editor: Editor, name: str, account: Account, wanted: Params | None
+    ) -> None:
+        account.changing = True
+        self._ledger.save()
+        try:
+            await editor.change(name, account.held, wanted)
+        except Locked:
+            account.changing = False
+            raise
+        except Refused as error:
+            self._notices.once((name, error.subject), f"cannot tell FRR of {name}: {error}")
+        account.held, account.changing = (await editor.read()).get(name), False

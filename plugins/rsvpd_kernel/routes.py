@@ -18,7 +18,7 @@ DESTINATION, INTERFACE, GATEWAY, PRIORITY, METRICS = 1, 4, 5, 6, 8
 
 _HEADER = struct.Struct("=BBBBBBBBI")
 _MAIN_TABLE, _UNICAST, _ANY_SCOPE = 254, 1, 255
-_MTU, _ON_LINK = 2, 4
+_MTU, _ON_LINK, _FIB_MATCH = 2, 4, 0x2000
 
 
 def family_of(address: Address) -> int:
@@ -58,8 +58,8 @@ class PrefixRoutes:
         }
 
     def install(self, prefix: Prefix, interface: int, mtu: int, way: bytes = b"") -> None:
-        """`way` is more attributes, such as a gateway. The new route is in before the old goes."""
-        ipv6, old = is_ipv6(prefix.address), self.routes.get(prefix)
+        """`way` is more attributes, such as a gateway."""
+        ipv6 = is_ipv6(prefix.address)
         new = route(
             family_of(prefix.address),
             prefix.length,
@@ -69,14 +69,28 @@ class PrefixRoutes:
         new += attribute(INTERFACE, struct.pack("=I", interface)) + way
         new += attribute(METRICS, attribute(_MTU, struct.pack("=I", mtu)))
         new += attribute(PRIORITY, struct.pack("=I", ipv6))
-        replacing = ipv6 or (prefix in self.routes and not old)
+        # zebra forgets both routes if one is added and its twin deleted, so ours is replaced.
+        replacing = ipv6 or (prefix in self.routes and self._is_in_force(prefix))
+        if prefix in self.routes and not replacing:
+            self.uninstall(prefix)
         with suppress(FileExistsError):
             self._netlink.request(
                 rtnetlink.NEW_ROUTE, rtnetlink.CREATE | rtnetlink.REPLACE * replacing, new
             )
-        if old and old != new and not replacing:
-            delete(self._netlink, old)
         self.routes[prefix] = new
+
+    def _is_in_force(self, prefix: Prefix) -> bool:
+        """A replacement takes the place of the first route, which may no longer be ours."""
+        middle = prefix.address | 1 << prefix.host_bits >> 1
+        ask = route(socket.AF_INET, 32, pack_address(middle), flags=_FIB_MATCH)
+        with suppress(OSError):  # an unreachable route is an error too
+            (body,) = self._netlink.request(rtnetlink.GET_ROUTE, 0, ask)
+            _, length, _, _, _, protocol, *_ = _HEADER.unpack_from(body)
+            if length == prefix.length:
+                return bool(protocol == ROUTE_PROTOCOL)
+        wanted = pack_address(prefix.address), prefix.length  # a longer prefix hides it
+        owners = [it[0] for it in dump(self._netlink, socket.AF_INET) if it[1:] == wanted]
+        return owners[:1] == [ROUTE_PROTOCOL]
 
     def uninstall(self, prefix: Prefix) -> None:
         if prefix in self.routes:

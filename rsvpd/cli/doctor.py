@@ -15,7 +15,8 @@ from rsvpd.cli.output import print_json, table
 def doctor(config: Path | None, as_json: bool) -> int:
     """Check this host, and say how to mend it.
 
-    It looks at privileges, sysctls, kernel modules, interfaces and FRR, and changes nothing.
+    It looks at privileges, sysctls, kernel modules, interfaces and FRR, and leaves them as they
+    were. To try a write to FRR, it configures an interface that does not exist, and removes it.
     The exit status is 1 if something has failed.
     """
     import asyncio

@@ -20,6 +20,7 @@ from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import parse_endpoint
 from rsvpd.daemon.client import ControlError
 from rsvpd.display.words import Row
+from rsvpd.lab.convergence import await_links
 from rsvpd.lab.export import export_containerlab
 from rsvpd.lab.igp import check_igp
 from rsvpd.lab.running import Lab
@@ -85,16 +86,22 @@ def _load_real(file: Path) -> NetworkFile:
 @json_option
 def up(
     file: Path, name: str | None, foreground: bool, precise: bool, http: str, as_json: bool
-) -> None:
+) -> int:
     """Make a namespace and a real daemon for each router, and return when all are running.
 
-    It needs root, or a kernel that allows user namespaces.
+    It needs root, or a kernel that allows user namespaces. With an IGP, it waits until the routers
+    know their links. If some do not, it says why and exits with 1; the lab stays up to be examined.
     """
     if http != "auto":
         with under("--http"):
             parse_endpoint(http)
-    with progress(f"Starting {counted(len(_load_real(file).configs), 'router')}"):
+    network = _load_real(file)
+    with progress(f"Starting {counted(len(network.configs), 'router')}"):
         started = Lab.up(file, name, precise=precise, http=http)
+    shortfalls = []
+    if network.igp:
+        with progress(f"Waiting for {network.igp}", piped=True) as tell:
+            shortfalls = await_links(started, network, tell)
     status = started.status()
     if as_json:
         print_json(status)
@@ -108,11 +115,14 @@ def up(
                 fold=False,
             )
         say("End:  Ctrl-C" if foreground else f"End:  rsvpd lab down {status['name']}")
+    for shortfall in shortfalls:
+        warn(shortfall)
     if foreground:
         with started, suppress(KeyboardInterrupt):
             started.wait()
     else:
         started.detach()
+    return int(bool(shortfalls))
 
 
 @lab.command()

@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from rsvpd.display.words import Row, shown
@@ -45,10 +46,13 @@ def print_drawing(form: str, links: Iterable[Row], paths: Sequence[Sequence[str]
 
 
 @contextmanager
-def progress(text: str) -> Iterator[Callable[[str], None]]:
-    """A spinner, on a terminal only. What it yields is told how far the work is."""
+def progress(text: str, *, piped: bool = False) -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal. What it yields is told how far the work is.
+
+    Elsewhere it is silent, unless the work is worth a line for each step even when `piped`.
+    """
     if not sys.stderr.isatty():
-        yield lambda _: None
+        yield cache(lambda done: warn(f"{text}: {done}") if piped else None)
         return
 
     from rich.console import Console

@@ -33,7 +33,8 @@ class Configuration(Struct, frozen=True):
 
 def context_of(config: RouterConfig, path: Path, sysctls: ProcSysctls) -> Context:
     log = logging.getLogger("rsvpd.plugin")
-    return Context(config.router_id, config.labels, path.absolute().parent, log, sysctls)
+    state = Path(config.state_dir) if config.state_dir and config.speaks_rsvp else None
+    return Context(config.router_id, config.labels, path.absolute().parent, log, sysctls, state)
 
 
 def check_plugins(config: RouterConfig, context: Context) -> None:
@@ -58,23 +59,22 @@ def load_configuration(path: Path, sysctls: ProcSysctls, found_id: Address = 0) 
         config = replace(config, router_id=config.router_id or found_id)
         if "interfaces" not in keyed(document.data) and config.serve == Services():
             raise Invalid("is required", "interfaces")
+        config = _placed(config, path.absolute().parent)
         context = context_of(config, path, sysctls)
         check_plugins(config, context)
-        beside = (
-            DEFAULT_STATE
-            if config.control_socket == DEFAULT_SOCKET
-            else f"{config.control_socket}.state"
-        )
-        places = (
-            str(context.folder / it) for it in (config.control_socket, config.state_dir or beside)
-        )
-        config = replace(config, control_socket=next(places), state_dir=next(places))
         with under("topology"):
             source, topology = _open_source(config, context)
         if topology or not source:  # otherwise names can be known only at run time
             check_names(config, topology.directory if topology else Directory())
         certificates = load_certificates(config, context.folder)
     return Configuration(document, config, context, source, topology, certificates)
+
+
+def _placed(config: RouterConfig, folder: Path) -> RouterConfig:
+    """With whole paths for the socket and the state, which by default follows a moved socket."""
+    socket = config.control_socket
+    state = config.state_dir or (DEFAULT_STATE if socket == DEFAULT_SOCKET else f"{socket}.state")
+    return replace(config, control_socket=str(folder / socket), state_dir=str(folder / state))
 
 
 def _open_source(

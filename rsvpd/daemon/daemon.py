@@ -17,7 +17,7 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from rsvpd import __version__
-from rsvpd.address import Address, format_address
+from rsvpd.address import format_address
 from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.daemon import netlink, plugins, pulse
 from rsvpd.daemon.commands import WAITING, run_command
@@ -219,6 +219,7 @@ class Daemon:
         await asyncio.gather(*self._tasks, return_exceptions=True)
         if not self._keeps_forwarding:
             self.handle(events.Stopping())
+            await self._withdraw(self._loaded.source, None)
         await self._streams.close()
         if self._socket:
             await self._socket.close(_FAREWELL_SECONDS)
@@ -279,9 +280,19 @@ class Daemon:
 
     async def _advertise(self, source: TopologySource) -> None:
         while type(source).advertise is not TopologySource.advertise:
-            interfaces = self.router.node.interfaces.values()
-            await source.advertise({it.name: advertisement(it) for it in interfaces if it.up})
+            if self._running:  # or a link that has not been looked at would be withdrawn
+                interfaces = self.router.node.interfaces.values()
+                await source.advertise({it.name: advertisement(it) for it in interfaces if it.up})
             await asyncio.sleep(_ADVERTISE_SECONDS)
+
+    async def _withdraw(
+        self, source: TopologySource | None, successor: TopologySource | None
+    ) -> None:
+        try:
+            if source:
+                await source.withdraw(successor)
+        except Exception as error:
+            log.warning("the topology source failed to withdraw: %s", plugins.explain(error))
 
     def _topology_changed(self, topology: Topology) -> None:
         self.handle(events.TopologyChanged(topology))
@@ -306,10 +317,11 @@ class Daemon:
         except Unavailable as error:
             await self._site.configure(self._loaded.config.http)
             raise ConfigError(loaded.document.place(Invalid(str(error), *keys))) from None
-        self._loaded = loaded
+        former, self._loaded = self._loaded, loaded
         self._use_topology_of(loaded)
         self.handle(events.Reconfigured(loaded.config))
         await self._read_host()
+        await self._withdraw(former.source, loaded.source)
         self._journal.add(actions.Report(self._now(), "reload", "", f"applied {self._path}"))
 
     async def _reload_on_signal(self) -> None:
@@ -319,9 +331,14 @@ class Daemon:
             text = f"keeping the running configuration: {error}"
             self._journal.add(actions.Report(self._now(), "reload", "", text, warning=True))
 
-    async def _find_route(self, address: Address) -> tuple[str | None, Address | None]:
-        index, gateway = await netlink.find_route(self._netlink, address) or (0, None)
-        return self._hosts[index].name if index in self._hosts else None, gateway
+    async def _find_route(self, asked: actions.FindRoute) -> events.RouteFound:
+        ours = self.router.node.interfaces
+        speaking = [index for index, it in self._hosts.items() if it.name in ours and it.up]
+        route = await netlink.find_route(self._netlink, asked.address, speaking)
+        if route is None or route.interface not in self._hosts:
+            return events.RouteFound(asked.ticket, None)
+        name = self._hosts[route.interface].name
+        return events.RouteFound(asked.ticket, name, route.gateway, default=not route.length)
 
     # Operators
 

@@ -1,4 +1,4 @@
-"""What a host lacks for rsvpd, and how to mend it. Nothing is changed."""
+"""What a host lacks for rsvpd, and how to mend it. It is left as it was found."""
 
 import os
 import platform
@@ -17,8 +17,8 @@ from rsvpd.daemon import netlink, plugins
 from rsvpd.daemon.configuration import Configuration, context_of
 from rsvpd.daemon.intercept import needed_sysctls
 from rsvpd.daemon.sysctl import ProcSysctls, dotted
-from rsvpd.plugin import HostInterface, TopologySource
-from rsvpd.text import listing
+from rsvpd.plugin import HostInterface, Topology, TopologySource
+from rsvpd.text import counted, listing
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 _LOW_PORTS = {"CAP_NET_BIND_SERVICE": 10}
@@ -50,9 +50,9 @@ async def examine(loaded: Configuration | None) -> AsyncIterator[Finding]:
         yield _folder("socket", Path(config.control_socket).parent, "failed")
     if loaded is None:
         frr = plugins.find("topology", "frr")(context_of(config, Path(), ProcSysctls()), {})
-        yield await _source("frr", frr, "warning")
+        yield await _source("frr", frr, None, "warning")
     elif loaded.source and config.topology:
-        yield await _source(config.topology.source, loaded.source, "failed")
+        yield await _source(config.topology.source, loaded.source, loaded.topology, "failed")
 
 
 def _lacking(capabilities: dict[str, int]) -> list[str]:
@@ -90,8 +90,10 @@ def _sysctls(interfaces: list[str]) -> Finding:
 
 
 def _data_plane(choice: str) -> Finding:
+    if choice == "none":
+        return Finding("forwarding", "ok", "none is wanted")
     if choice not in ("auto", "kernel", "userspace"):
-        return Finding("forwarding", "ok", f"the data plane is {choice}")
+        return Finding("forwarding", "warning", f"not tried: the data plane is {choice}")
     modules = Path("/lib/modules", platform.release(), "kernel/net/mpls")
     loaded = ProcSysctls().get("net/mpls/platform_labels") is not None
     unloaded = [
@@ -160,12 +162,21 @@ def _folder(check: str, folder: Path, otherwise: Literal["warning", "failed"]) -
 
 
 async def _source(
-    name: str, source: TopologySource, otherwise: Literal["warning", "failed"]
+    name: str,
+    source: TopologySource,
+    loaded: Topology | None,
+    otherwise: Literal["warning", "failed"],
 ) -> Finding:
     try:
-        await source.check_host()
+        found = await source.check_host()
     except Exception as error:
         text, _, remedy = plugins.explain(error).partition("; ")
         needed = f" (for `source: {name}` only)" * (otherwise == "warning")
         return Finding(name, otherwise, text + needed, remedy or None)
-    return Finding(name, "ok", "it can give the topology")
+    if found:
+        return Finding(name, "ok", found)
+    if loaded:
+        return Finding(name, "ok", f"it gave {counted(len(loaded.links), 'link')}")
+    if type(source).check_host is TopologySource.check_host:
+        return Finding(name, "warning", "not tried: its plugin has no check")
+    return Finding(name, "ok", "its plugin's check passed")

@@ -3,8 +3,9 @@
 import asyncio
 import socket
 from collections import defaultdict
+from collections.abc import Collection
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
@@ -13,6 +14,7 @@ from rsvpd.signaling.events import HostInterface
 
 _RTMGRP_LINK, _RTMGRP_IFADDR = 0x01, 0x110
 _IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
+_RTM_F_FIB_MATCH = 0x2000
 
 
 async def read_interfaces(netlink: Any) -> tuple[HostInterface, ...]:
@@ -36,16 +38,37 @@ async def read_interfaces(netlink: Any) -> tuple[HostInterface, ...]:
     )
 
 
-async def find_route(netlink: Any, address: Address) -> tuple[int, Address | None] | None:
-    """The interface index and the gateway that the kernel would use."""
+class IpRoute(NamedTuple):
+    interface: int
+    gateway: Address | None
+    length: int  # of its prefix
+    metric: int
+
+
+async def find_route(netlink: Any, address: Address, speaking: Collection[int]) -> IpRoute | None:
+    """The route that the kernel would use.
+
+    A default route out of an interface that does not speak RSVP is a management network's. It
+    gives way to one by any of those that are `speaking`, whatever their metrics.
+    """
     if address >> 129:  # no IP address
         return None
+    best = await _route(netlink, address)
+    if best is None or best.length or best.interface in speaking:
+        return best
+    others = [it for index in speaking if (it := await _route(netlink, address, oif=index))]
+    return min(others, key=lambda it: it.metric, default=best)
+
+
+async def _route(netlink: Any, address: Address, **limits: int) -> IpRoute | None:
+    asked = {"dst": format_address(address), **limits}
     try:
-        (route,) = await netlink.route("get", dst=format_address(address))
+        (entry,) = await netlink.route("get", flags=_RTM_F_FIB_MATCH, **asked)
+        (way,) = await netlink.route("get", **asked)  # one next hop of the entry's
     except NetlinkError:
         return None
-    gateway = route.get("gateway")
-    return route.get("oif"), parse_address(gateway) if gateway else None
+    gateway = parse_address(way.get("gateway")) if way.get("gateway") else None
+    return IpRoute(way.get("oif"), gateway, entry["dst_len"], entry.get("priority") or 0)
 
 
 class Changes:

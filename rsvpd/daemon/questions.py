@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 
-from rsvpd.address import Address
 from rsvpd.daemon.pacer import Pacer
 from rsvpd.signaling import actions, events
 from rsvpd.signaling.node import Node
@@ -16,7 +15,7 @@ class Questions:
     def __init__(
         self,
         node: Node,
-        find_route: Callable[[Address], Awaitable[tuple[str | None, Address | None]]],
+        find_route: Callable[[actions.FindRoute], Awaitable[events.RouteFound]],
         answered: Callable[[events.Event], None],
     ) -> None:
         self._node, self._find_route, self._answered = node, find_route, answered
@@ -30,8 +29,7 @@ class Questions:
         while True:
             question = await self._queue.get()
             if isinstance(question, actions.FindRoute):
-                found = await self._find_route(question.address)
-                self._answered(events.RouteFound(question.ticket, *found))
+                self._answered(await self._find_route(question))
                 continue
             began = time.monotonic()
             result = await pacer.finish(question.search(self._node.ted.topology()))

@@ -73,6 +73,7 @@ def advertisement(interface: Interface) -> Advertisement:
         frozenset(metric for metric, gauge in gauges.items() if gauge.anomalous),
         config.bandwidth,
         interface.pool.unreserved,
+        tuple(interface.addresses),
     )
 
 

@@ -11,7 +11,6 @@ _BACKBONE = 0
 _LARGEST_AREA = {"ospf": 2**32 - 1, "isis": 9999}  # IS-IS's is four digits of the NET
 _LARGEST_METRIC = {"ospf": 2**16 - 1, "isis": 2**24 - 2}
 _LONGEST_DELAY = 2**24 - 1
-_UNSET_BANDWIDTH = 176258176  # octets/s: what FRR 8.4 starts each bandwidth at
 _LONGEST_LSP, _LLC_HEADER = 1497, 3
 
 
@@ -44,6 +43,20 @@ def cables_of(network: NetworkFile, router: str) -> dict[str, Cable]:
     """By the router's interface."""
     ends = ((end, cable) for cable in network.cables for end in cable.ends)
     return {end.interface: cable for end, cable in ends if end.router == router}
+
+
+def flooded_to(network: NetworkFile, router: str) -> list[Cable]:
+    """The links of a router's areas, as far as each area is in one piece."""
+    cables = []
+    for area in _areas(network, router):
+        inside = [it for it in network.cables if _area(it) == area]
+        reached, count = {router}, 0
+        while count < len(reached):
+            count = len(reached)
+            heard = [it for it in inside if any(end.router in reached for end in it.ends)]
+            reached.update(end.router for it in heard for end in it.ends)
+        cables += heard
+    return cables
 
 
 def configuration(network: NetworkFile, router: str) -> dict[str, str]:
@@ -85,10 +98,8 @@ def _link_params(link: LinkConfig) -> list[str]:
     if link.groups:
         lines.append(f"admin-grp {link.groups:#x}")
     if link.bandwidth is not None:
-        octets = link.bandwidth / 8
-        # FRR takes a maximum only if it is above the rest. rsvpd lowers one that is left unset.
-        lines += [f"max-bw {octets:g}"] * (octets > _UNSET_BANDWIDTH)
-        lines.append(f"max-rsv-bw {octets:g}")
+        # Before 10.0, FRR passes over a maximum that is below its default. rsvpd then lowers it.
+        lines += [f"{key} {link.bandwidth / 8:g}" for key in ("max-bw", "max-rsv-bw")]
     return lines
 
 

@@ -100,7 +100,7 @@ class Supervisor:
     async def _start_frr(self, name: str) -> None:
         """One by one, since a daemon that finds no zebra waits long before it tries again."""
         frr = self._frr[name]
-        for daemon in self._configure_frr(name):
+        for daemon in ["mgmtd"] * frr.managed + self._configure_frr(name):
             log = frr.file(daemon, "log")
             process = self._start(name, frr.command(daemon), log)
             answers = partial(frr.ask, daemon, "show version")
@@ -183,9 +183,8 @@ class Supervisor:
     async def _tell_frr(self, cable: Cable) -> None:
         for end in cable.ends:
             self._configure_frr(end.router)
-            way_in = "configure terminal", f"interface {end.interface}", "link-params"
-            lines = *way_in, *igp.delays(cable.config)
-            await asyncio.to_thread(self._frr[end.router].ask, "zebra", *lines)
+            lines = f"interface {end.interface}", "link-params", *igp.delays(cable.config)
+            await asyncio.to_thread(self._frr[end.router].configure, lines)
 
     def _status(self) -> dict[str, Any]:
         wiring = self._wiring

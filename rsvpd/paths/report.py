@@ -22,7 +22,7 @@ def link_row(link: Link) -> dict[str, Any]:
         "loss_percent": link.loss,
         "utilization_percent": link.utilization,
         "reserved_utilization_percent": link.reserved_utilization,
-        "groups": [bit for bit in range(32) if link.groups >> bit & 1],
+        "groups": [bit for bit in range(link.groups.bit_length()) if link.groups >> bit & 1],
         "srlgs": list(link.srlgs),
     }
 

@@ -120,6 +120,14 @@ class Skipped(Struct, frozen=True):
     reason: str
 
 
+class Reach(Struct, frozen=True):
+    """A prefix that the IGP reaches through a router."""
+
+    router: Address
+    prefix: Prefix
+    cost: int = 0  # from that router on
+
+
 class Topology:
     """An unchanging set of links, in a fixed order so that the same inputs give the same path."""
 
@@ -128,8 +136,9 @@ class Topology:
         links: Iterable[Link] = (),
         directory: Directory | None = None,
         skipped: Iterable[Skipped] = (),
+        reaches: Iterable[Reach] = (),
     ) -> None:
-        self.skipped = tuple(skipped)
+        self.skipped, self.reaches = tuple(skipped), tuple(reaches)
         self.links = {link.id: link for link in sorted(links, key=lambda link: link.id)}
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}

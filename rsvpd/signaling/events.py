@@ -111,6 +111,7 @@ class RouteFound(Struct, frozen=True):
     ticket: int
     interface: str | None  # None: there is no route
     gateway: Address | None = None
+    default: bool = False  # only a default route leads there
 
 
 class Installed(Struct, frozen=True):

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix, ip_of
 from rsvpd.paths import questions
+from rsvpd.paths.igp import first_link
 from rsvpd.paths.request import (
     Answer,
     Cause,
@@ -255,7 +256,12 @@ class Routing:
     def _follow_ip_routing(self, request: PathRequest, done: Routed, found: RouteFound) -> None:
         node = self.node
         interface = node.interfaces.get(found.interface or "")
-        if interface is None or not interface.up:
+        link = None
+        if interface and interface.up:
+            link = node.ted.link_to(interface, found.gateway or request.to)
+        elif found.default:  # a management network's, which has kept the IGP's out of the kernel
+            link = first_link(node.ted.topology(), node.router_id, request.to)
+        if link is None:
             target = node.ted.directory.introduce(request.to)
             lack = (
                 f"is routed by {found.interface}, without RSVP"
@@ -264,7 +270,6 @@ class Routing:
             )
             done(Refusal(errors.NO_ROUTE, f"{target} is outside the topology and {lack}"))
             return
-        link = node.ted.link_to(interface, found.gateway or request.to)
         route = self._choose(replace(request, to=link.remote, host_bits=0, bounds=()), [link])
         if isinstance(route, Route):  # the loose hop stays, for a router that can see it
             hop = Hop(request.to, True, None, request.bounds, request.host_bits)

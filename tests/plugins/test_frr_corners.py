@@ -8,8 +8,10 @@ import pytest
 
 from rsvpd.plugin import Context, Link, format_address
 from rsvpd_frr import FrrTopology, isis, ospf
-from rsvpd_frr.attributes import values_in
+from rsvpd_frr.attributes import te_link
 from rsvpd_frr.database import links_in
+from rsvpd_frr.labels import pairs_in_text
+from rsvpd_frr.release import Release
 from rsvpd_frr.writer import Damper
 from tests.support.command import rsvpd
 from tests.support.labs import PATIENCE
@@ -33,7 +35,7 @@ def printed(labels, *lsps):
 
 def found(*database):
     """Each as the last octet of its router, with its far router's or with why it is skipped."""
-    links = links_in(isis.parse(*printed(*database)))
+    links = links_in(isis.parse_text(Release(), *printed(*database)))
     return [
         (it.source & 255, it.target & 255 if isinstance(it, Link) else it.reason) for it in links
     ]
@@ -96,13 +98,57 @@ def test_an_lsa_is_news_when_it_is_reissued_or_flushed_and_not_as_it_ages():
         ("Maximum Bandwidth: 1e+09\nMaximum Reservable Bandwidth: 1.76258e+08", {"bandwidth": 8e9}),
         ("Maximum Reservable Bandwidth: 0\nUnidir. Utilized Bandwidth: 5", {"bandwidth": 0}),
         (
-            "Maximum Bandwidth: 100\n" + "[0]: 1.76258e+08 " * 7 + "[7]: 25",
+            "Maximum Bandwidth: 100\nUnreserved Bandwidth:\n  "
+            + "[0]: 1.76258e+08 " * 7
+            + "[7]: 25",
             {"bandwidth": 800, "unreserved": (*[800] * 7, 200)},
         ),
     ],
 )
 def test_values_that_mean_nothing_are_unknown(text, values):
-    assert values_in(text) == values
+    assert te_link(pairs_in_text(text), Release()).values == values
+
+
+def unreserved(*octets):
+    return "Unreserved Bandwidth:\n" + "".join(f"  [{n}]: {it}\n" for n, it in enumerate(octets))
+
+
+TEN = "Maximum Bandwidth: 1.25e+06\nMaximum Reservable Bandwidth: 1.25e+06\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "bandwidth"),
+    [
+        (TEN + unreserved(*["1.25e+06"] * 8), None),
+        (TEN + unreserved(*["1.25e+06"] * 7, "1e+06"), 10**7),
+        (TEN + unreserved(*["1.25e+06"] * 8) + "Unidir. Residual Bandwidth: 1.25e+06", 10**7),
+        (TEN + unreserved(*["1.76258e+08"] * 8), 10**7),
+    ],
+)
+def test_ten_megabits_are_unset_unless_the_link_shows_otherwise(text, bandwidth):
+    assert te_link(pairs_in_text(text), Release()).values.get("bandwidth") == bandwidth
+
+
+def test_frr_10_3_as_it_printed_itself(cases):
+    release = Release.of("FRRouting 10.3 (c) on Linux")
+
+    def values(database):
+        return {format_address(it.local): it.values for it in database.adjacencies if it.local}
+
+    database = isis.parse_text(release, "", (cases / "frr-10.3/isis-affinity.txt").read_text())
+    seen = values(database)
+    assert (seen["10.0.4.2"]["groups"], seen["10.0.4.2"]["loss"]) == (8, 9.9e-05)
+    assert (seen["10.0.0.3"]["groups"], seen["10.0.2.2"]["groups"]) == (5, 1 << 40 | 8)
+    assert seen["10.0.2.2"]["bandwidth"] == 10**9 and "unreserved" not in seen["10.0.2.2"]
+    assert not database.puzzles
+    text = (cases / "frr-10.3/show-isis-database-detail.json").read_text()
+    database = isis.parse_json(release, "", text)
+    assert values(database) and not database.puzzles
+    for name in "affinity", "unset-bandwidth":
+        database = ospf.parse_text(
+            release, "", "", (cases / f"frr-10.3/ospf-{name}.txt").read_text()
+        )
+        assert database.strays and not database.puzzles
 
 
 def test_a_small_change_of_unreserved_bandwidth_waits_and_a_large_one_does_not():
@@ -117,15 +163,17 @@ def test_a_small_change_of_unreserved_bandwidth_waits_and_a_large_one_does_not()
     ]
 
 
-def published(folder, texts, wanted, **options):
+def published(folder, texts, wanted, release="8.4.4", refused=b"\n", **options):
     """The first topology that is `wanted`, from an isisd that answers each connection in turn."""
 
     async def isisd(reader, writer):
         hosts, details = texts.pop(0)
         while True:
             line = await reader.readuntil(b"\0")
-            writer.write((hosts if b"hostname" in line else details).encode() + bytes(4))
-            if b"detail" in line and texts:
+            said = {b"show version\0": f"FRRouting {release} (a)", b"show isis hostname\0": hosts}
+            status = bytes([0, 0, 0, 2 * (refused in line)])
+            writer.write(said.get(line, details).encode() + status)
+            if line.endswith(b"detail\0") and texts:
                 return writer.close()
 
     async def watch():
@@ -165,6 +213,45 @@ def test_links_outlast_a_restart_only_for_the_grace(tmp_path_factory, grace, lin
 
     topology = published(tmp_path_factory.mktemp("frr"), [before, after], wanted, grace=grace)
     assert len(topology.links) == links
+
+
+def warnings_of(folder, caplog, line="", **frr):
+    """Of two readings, with the line in each link."""
+    a, b = (it[:-1] + line + "\n" for it in (lsp("a", 1, (2, 1, 2)), lsp("b", 2, (1, 2, 1))))
+    texts = [printed("ab", a, b), printed("abc", a, b, lsp("c", 3))]
+    topology = published(folder, texts, lambda it: len(it.directory.names) == 3, **frr)
+    assert len(topology.links) == 2
+    said = [it.getMessage() for it in caplog.records if it.levelno == logging.WARNING]
+    return [it for it in said if not it.startswith("keeping")]
+
+
+@pytest.mark.parametrize(
+    ("line", "why"),
+    [
+        ("Shiny Group: 0x8\x1b[2J", "does not know it"),
+        ("Admin Group: gold", "cannot read its value"),
+    ],
+)
+def test_a_line_that_is_not_understood_gets_one_warning(tmp_path_factory, caplog, line, why):
+    (said,) = warnings_of(tmp_path_factory.mktemp("frr"), caplog, f"    {line}\n")
+    assert said.startswith("FRR 8.4.4's isisd: in a TE link of 192.0.2.1, ")
+    assert repr(line) in said and why in said
+
+
+def test_an_frr_that_is_too_new_and_has_other_json_is_named_and_read(tmp_path_factory, caplog):
+    new, json = warnings_of(tmp_path_factory.mktemp("frr"), caplog, release="11.0", refused=b"json")
+    assert new.startswith("FRR 11.0 is newer than rsvpd knows")
+    assert "refused `show isis database detail json`" in json
+
+
+def test_a_refusal_to_show_the_database_names_the_version_and_the_command(tmp_path_factory, caplog):
+    texts = [printed("a", lsp("a", 1))] * 9
+    folder = tmp_path_factory.mktemp("frr")
+    published(folder, texts, lambda _: caplog.records, release="10.3", refused=b"database")
+    (said,) = [it.getMessage() for it in caplog.records if it.name == "test"]
+    assert said.startswith(
+        "cannot read the topology: FRR 10.3's isisd refused `show isis database`"
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,20 +12,27 @@ from tests.support.command import ROOT
 from tests.support.labs import RealLab, need, until
 from tests.support.networks import lab
 
-FRR = ROOT / ".cache/frr"
+# Debian's suites, by the FRR that each has. `make test-newest-frr` sets this to another.
+SUITES = os.environ.get("RSVPD_TEST_FRR", "bookworm trixie").split()
 
 
-def need_frr():
+def need_frr(suite=SUITES[-1]):
     need("unshare")
-    if not FRR.is_dir():
-        pytest.skip(f"FRR is not in {FRR}")
+    if not (root := ROOT / f".cache/frr-{suite}").is_dir():
+        pytest.skip(f"FRR is not in {root}")
+    return root
 
 
 class Frr(frr.Frr):
-    def __init__(self, lab, router, folder):
-        need_frr()
-        super().__init__(FRR, folder)
+    def __init__(self, lab, router, folder, suite=SUITES[-1]):
+        super().__init__(need_frr(suite), folder)
         self.lab, self.router = lab, router
+
+    def start_zebra(self, config=""):
+        """After mgmtd, where that takes its commands."""
+        self.file("zebra", "conf").write_text(config)
+        for daemon in *["mgmtd"] * self.managed, "zebra":
+            self.start(daemon)
 
     def start(self, daemon, config=None, *options):
         """With no `config`, it keeps the one it had."""
@@ -39,31 +46,30 @@ class Frr(frr.Frr):
         os.kill(int(self.file(daemon, "pid").read_text()), signal.SIGKILL)
         until(lambda: self.ask(daemon, "show version") is None)
 
-    def configure(self, daemon, *lines):
-        assert self.ask(daemon, "configure terminal", *lines) == ""
-
     def link_params(self, interface):
-        text = self.ask("zebra", "show running-config").partition(f"interface {interface}\n")[2]
+        text = self.ask("mgmtd" if self.managed else "zebra", "show running-config")
+        text = text.partition(f"interface {interface}\n")[2]
         return [line.strip() for line in text.partition("exit")[0].splitlines()]
 
 
 class IgpLab(RealLab):
     @classmethod
-    def of(cls, folder, igp, *links, **routers):
+    def of(cls, folder, igp, *links, suite=SUITES[-1], dataplane="none", **routers):
         file = folder / "igp.yaml"
-        keys = {"igp": igp, "defaults": {"dataplane": "none"}}
+        keys = {"igp": igp, "defaults": {"dataplane": dataplane}}
         file.write_text(yaml.safe_dump(lab(*links, **routers) | keys))
-        return cls.from_file(file)
+        return cls.from_file(file, suite)
 
     @classmethod
-    def from_file(cls, file):
-        need_frr()
+    def from_file(cls, file, suite=SUITES[-1]):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("RSVPD_FRR_ROOT", str(FRR))
-            return super().from_file(file)
+            patch.setenv("RSVPD_FRR_ROOT", str(need_frr(suite)))
+            started = super().from_file(file)
+        started.suite = suite
+        return started
 
     def frr(self, router):
-        return Frr(self, router, Path(self.router(router)["frr"]))
+        return Frr(self, router, Path(self.router(router)["frr"]), self.suite)
 
     def links(self, router):
         """The usable links that a router knows, by their ends, as in "a-b"."""

@@ -2,6 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support.frr import SUITES, IgpLab
 from tests.support.labs import RealLab
 
 
@@ -10,3 +11,18 @@ def start(tmp_path):
     """Starts a lab of real daemons, which ends with the test."""
     with ExitStack() as labs:
         yield lambda *links, **keys: labs.enter_context(RealLab.of(tmp_path, *links, **keys))
+
+
+@pytest.fixture(params=SUITES)
+def suite(request):
+    """Each of Debian's releases of FRR."""
+    return request.param
+
+
+@pytest.fixture
+def start_igp(tmp_path, suite):
+    """Starts a lab with FRR beside each daemon."""
+    with ExitStack() as labs:
+        yield lambda *links, **keys: labs.enter_context(
+            IgpLab.of(tmp_path, *links, suite=suite, **keys)
+        )

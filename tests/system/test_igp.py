@@ -1,23 +1,17 @@
 """The topology from Debian's real zebra, ospfd and isisd."""
 
 import os
-import signal
-from contextlib import ExitStack
 
 import pytest
 
+from rsvpd_frr import isis, ospf
+from rsvpd_frr.release import Release
 from tests.support.command import ROOT, rsvpd
-from tests.support.frr import Frr, IgpLab
-from tests.support.labs import until
+from tests.support.frr import Frr, IgpLab, need_frr
+from tests.support.labs import need_a_data_plane, until
 from tests.support.networks import link
 
 both = pytest.mark.parametrize("igp", ["ospf", "isis"])
-
-
-@pytest.fixture
-def start_igp(tmp_path):
-    with ExitStack() as labs:
-        yield lambda *links, **keys: labs.enter_context(IgpLab.of(tmp_path, *links, **keys))
 
 
 def both_ways(*links):
@@ -114,7 +108,9 @@ interface lan
 
 
 @both
-def test_frr_starts_late_on_a_broadcast_link_and_then_a_router_dies(start, tmp_path_factory, igp):
+def test_frr_starts_late_on_a_broadcast_link_and_then_a_router_dies(
+    start, tmp_path_factory, igp, suite
+):
     folders = {name: tmp_path_factory.mktemp(name) for name in "abc"}
     lab = start(link("a-s"), link("b-s"), link("c-s"))
     lab.sh("s", "ip link add switch up type bridge")
@@ -126,9 +122,9 @@ def test_frr_starts_late_on_a_broadcast_link_and_then_a_router_dies(start, tmp_p
         lab.edit(name, topology=source, interfaces={"lan": {"latency": f"{n}ms"}})
         lab.cli(name, "reload")
     until(lambda: "waiting for FRR" in lab.log("a"))
-    frr = {name: Frr(lab, name, folder) for name, folder in folders.items()}
+    frr = {name: Frr(lab, name, folder, suite) for name, folder in folders.items()}
     for n, name in enumerate("abc", 1):
-        frr[name].start("zebra", "")
+        frr[name].start_zebra()
         frr[name].start(f"{igp}d", LAN[igp].format(n=n))
 
     def seen():
@@ -151,7 +147,8 @@ def test_a_restart_of_frr_loses_neither_the_topology_nor_our_values(start_igp, i
     tunnel = lab.add("b", to="c", bandwidth="600Mbps")
     until(lambda: not has_room(lab, "a", "c", "401Mbps"))  # so its LSA is past the first number
     frr = lab.frr("b")
-    for daemon in f"{igp}d", "zebra":
+    daemons = f"{igp}d", "zebra", *["mgmtd"] * frr.managed
+    for daemon in daemons:
         frr.kill(daemon)
     until(lambda: "keeping the last topology" in lab.log("b"))
     assert lab.links("b").keys() == both_ways("a-b", "b-c")
@@ -159,7 +156,7 @@ def test_a_restart_of_frr_loses_neither_the_topology_nor_our_values(start_igp, i
     assert "a-b" not in lab.links("a")
 
     lab.cli("b", "link", "set", "eth2", "--jitter", "77us")
-    for daemon in "zebra", f"{igp}d":
+    for daemon in reversed(daemons):
         frr.start(daemon)
     until(lambda: value(lab, "a", "b-c", "jitter_us") == 77 and "a-b" in lab.links("a"))
     assert value(lab, "a", "b-c", "latency_us") == 8000
@@ -167,35 +164,127 @@ def test_a_restart_of_frr_loses_neither_the_topology_nor_our_values(start_igp, i
     assert lab.tunnel("b")["lsp_id"] == tunnel["lsp_id"]
 
 
-def test_the_operators_values_return_when_rsvpd_has_no_more_to_say(start_igp):
-    lab = start_igp("isis", link("a-b", bandwidth=None))
-    frr = lab.frr("a")
-    frr.configure("zebra", "interface eth1", "link-params", "delay 500 min 400 max 600")
-    operators = frr.link_params("eth1")
+@both
+def test_the_example_lab_carries_pings_and_moves_when_a_link_slows(tmp_path, suite, igp):
+    need_a_data_plane()
+    file = tmp_path / "igp-lab.yaml"
+    file.write_text((ROOT / "etc/igp-lab.yaml").read_text().replace("igp: ospf", f"igp: {igp}"))
 
-    for bandwidth, octets in ("100Gbps", "1.25e+10"), ("8Mbps", "1e+06"):
-        lab.edit("a", interfaces={"eth1": {"bandwidth": bandwidth, "latency": "9ms"}})
-        lab.cli("a", "reload")
-        ours = {
-            "delay 9000",
-            *(f"{key} {octets}" for key in ("max-bw", "max-rsv-bw", "unrsv-bw 0")),
-        }
-        until(lambda ours=ours: ours <= set(frr.link_params("eth1")))
-    lab.edit("a", interfaces=["eth1"])
-    lab.cli("a", "reload")
-    until(lambda: frr.link_params("eth1") == operators)
-
-    lab.cli("a", "link", "set", "eth1", "--latency", "7ms")
-    until(lambda: "delay 7000" in frr.link_params("eth1"))
-    assert "refused" not in lab.log("a")
-    os.kill(lab.router("a")["pid"], signal.SIGTERM)
-    until(lambda: lab.router("a")["pid"] is None)
-    assert frr.link_params("eth1") == operators
-
-
-def test_the_example_lab_brings_its_tunnel_up():
-    with IgpLab.from_file(ROOT / "etc/igp-lab.yaml") as lab:
+    def carried_by(*route):
         until(lambda: lab.tunnel("chi", "trading")["state"] == "up")
+        until(lambda: lab.route("chi", "trading") == list(route))
+        last = lab.capture(route[0], "eth2" if "lon" in route else "eth3")
+        until(lambda: " 0% packet loss" in lab.sh("chi", "ping -c 2 -i 0.2 -W 1 192.0.2.9", None))
+        return sum(frame[12:14] == b"\x88\x47" for frame in last.frames) >= 2
+
+    with IgpLab.from_file(file, suite) as lab:
+        assert carried_by("nyc", "lon", "fra")
+        lab.set_link("lon", "fra", latency="20ms")
+        assert carried_by("nyc", "par", "fra")
+        assert not [it for it in lab.log("chi").splitlines() if "WARNING" in it and "FRR" in it]
+
+
+@both
+def test_a_link_that_was_silent_for_a_while_is_flooded_again(start_igp, igp):
+    lab = start_igp(igp, link("a-b", bandwidth=None), link("b-c", bandwidth=None))
+    until(lambda: len(lab.links("a")) == 4)
+    lab.sh("b", "tc qdisc add dev eth2 root pfifo limit 0")  # the carrier stays
+    until(lambda: len(lab.links("a")) == 2)
+    lab.sh("b", "tc qdisc del dev eth2 root")
+    until(lambda: len(lab.links("a")) == 4 and value(lab, "a", "b-c", "jitter_us") == 10)
+
+
+@both
+def test_a_tunnel_keeps_off_a_link_in_a_group_that_it_excludes(start_igp, igp):
+    lab = start_igp(igp, link("a-b"), link("b-d", groups=[3]), link("b-c"), link("c-d"))
+    until(lambda: len(lab.links("a")) == 8)
+    lab.add("a", to="d", affinities={"exclude-any": [3]})
+    assert lab.route("a") == ["b", "c", "d"]
+
+
+@both
+def test_every_parameter_reads_the_same_from_the_text_and_the_json(start_igp, igp):
+    lab = start_igp(igp, link("a-b", groups=[0, 31]))
+    lab.edit("b", topology={"source": "frr", "vty-dir": "none"})  # so that it writes nothing
+    lab.cli("b", "reload")
+    frr = lab.frr("b")
+    params = (
+        "delay 3000 min 2000 max 4000",
+        "packet-loss 2.5",
+        "res-bw 1e8",
+        "ava-bw 9e7",
+        "use-bw 2e7",
+    )
+    frr.configure(["interface eth1", "link-params", *params, "unrsv-bw 7 12345678"])
+    until(lambda: value(lab, "a", "b-a", "unreserved_bps") == [*[10**9] * 7, 98765600])
+    until(lambda: value(lab, "a", "b-a", "reserved_utilization_percent") == 8)
+    seen = lab.links("a")["b-a"]
+    assert (seen["groups"], seen["latency_us"], seen["utilization_percent"]) == ([0, 31], 3000, 16)
+    assert seen["loss_percent"] == (pytest.approx(2.5, abs=1e-5) if frr.managed else None)
+    warnings = [it for it in lab.log("a").splitlines() if "WARNING" in it and "FRR" in it]
+    assert len(warnings) == (not frr.managed)  # of the garbled loss
+
+    if frr.managed:
+        dialect, daemon = {"ospf": ospf, "isis": isis}[igp], f"{igp}d"
+        release = Release.of(frr.ask(daemon, "show version"))
+
+        def read(parse, commands):
+            return parse(release, *(frr.ask(daemon, it) for it in commands))
+
+        until(
+            lambda: read(dialect.parse_text, dialect.TEXT) == read(dialect.parse_json, dialect.JSON)
+        )
+
+
+def test_a_management_default_route_attracts_no_path_out_of_a_level_1_area(start_igp):
+    lab = start_igp("isis", link("a-b", area=1), link("b-c"), link("c-d", area=2))
+    lab.sh("a", "ip link add eth0 up type veth peer name far && ip link set far up")
+    lab.sh("a", "ip address add 172.20.20.2/24 dev eth0 && ip route add default via 172.20.20.1")
+    management = lab.capture("a", "eth0")
+    lab.ask("a", "tunnel-add", name="t", tunnel={"to": "192.0.2.3"})
+    until(lambda: lab.tunnel("a")["state"] == "up")
+    assert "dev eth0" in lab.sh("a", "ip route get 192.0.2.3")
+    assert not [it for it in management.frames if it[12:14] in (b"\x08\x00", b"\x08\x06")]
+
+
+def test_zebra_keeps_a_tunnels_route_that_changes(start_igp):
+    need_a_data_plane()
+    tunnel = {"to": "b", "prefixes": ["203.0.113.0/24"]}
+    links = link("a-b"), link("a-c", mtu=1400), link("c-b", mtu=1400)
+    lab = start_igp("isis", *links, dataplane="userspace", a={"tunnels": {"t": tunnel}})
+
+    def known(mtu):
+        until(lambda: f"mtu {mtu}" in lab.sh("a", "ip route show 203.0.113.0/24"))
+        lab.sh("a", f"ip route add 198.51.100.{mtu % 256} dev lo")  # zebra hears of this last
+        until(lambda: f"100.{mtu % 256}/" in lab.frr("a").ask("zebra", "show ip route kernel"))
+        return "203.0.113.0/24" in lab.frr("a").ask("zebra", "show ip route kernel")
+
+    assert known(1500)
+    lab.edit("a", tunnels={"t": tunnel | {"path": ["c"]}})
+    lab.cli("a", "reload")
+    assert known(1396)
+
+
+@pytest.mark.parametrize("suite", ["trixie"])
+def test_lab_up_waits_for_the_igp_or_says_what_is_missing(tmp_path, suite):
+    env = os.environ | {
+        "RSVPD_FRR_ROOT": str(need_frr(suite)),
+        "RSVPD_LAB_DIR": str(tmp_path / "l"),
+    }
+    file = tmp_path / "w.yaml"
+
+    def up(loss, status):
+        links = f"[{{ends: [a, b]}}, {{ends: [b, c], loss: {loss}}}]"
+        file.write_text(f"igp: isis\nrouters: {{a: , b: , c: }}\nlinks: {links}\n")
+        try:
+            said = rsvpd("lab", "up", file, "--http", "off", env=env, status=status)
+            return said, rsvpd("lab", "exec", "a", "rsvpd", "show", "topology", env=env)
+        finally:
+            rsvpd("lab", "down", env=env)
+
+    said, topology = up("0%", 0)
+    assert "Waiting for isis: 3 of 3 know their links" in said and topology.count(" up ") == 4
+    assert "a lacks 2 links, such as b → c: the IGP has not told it" in up("100%", 1)[0]
 
 
 def test_a_lab_with_an_igp_and_no_frr_says_what_to_do(tmp_path):

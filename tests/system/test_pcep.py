@@ -321,8 +321,8 @@ def test_frrs_pathd_holds_a_session_and_its_segment_routing_request_is_refused(
     start, tmp_path_factory
 ):
     lab = start(*LINKS, b={"serve": {"pcep": ALLOW}})
-    frr = Frr(lab, "a", tmp_path_factory.mktemp("frr"))
-    frr.start("zebra", "ipv6 router-id 2001:db8::1")  # or pathd waits for one
+    frr = Frr(lab, "a", tmp_path_factory.mktemp("frr"), "bookworm")
+    frr.start_zebra("ipv6 router-id 2001:db8::1")  # or pathd waits for one
     frr.start("pathd", PATHD, "-M", "pathd_pcep")
     until(
         lambda: (

@@ -132,10 +132,12 @@ def test_doctor_says_what_is_wrong_and_how_to_mend_it(start, tmp_path):
     lab.edit("a", topology={"source": "frr", "vty-dir": str(tmp_path)})
     assert "/etc/frr/daemons" in findings(status=1)["frr"]
     frr = Frr(lab, "a", tmp_path)
-    frr.start("zebra", "")
+    frr.start_zebra()
     frr.start("ospfd", "router ospf\n capability opaque\n")
     assert "router ospf" in findings(status=1)["frr"]
-    frr.configure("ospfd", "router ospf", "mpls-te on", "mpls-te router-address 192.0.2.1")
+    frr.ask("ospfd", "configure", "router ospf", "mpls-te on")
+    assert "router ospf" in findings(status=1)["frr"]
+    frr.ask("ospfd", "configure", "router ospf", "mpls-te router-address 192.0.2.1")
     assert "frr" not in findings()
 
 

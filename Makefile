@@ -2,8 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SUITES := $(sort $(patsubst %/,%,$(dir $(wildcard tests/*/test_*.py)))) $(wildcard tests/test_*.py)
+QUICK := tests/cli tests/config tests/plugins tests/scenarios tests/wire tests/test_api.py \
+	tests/system/test_forwarding.py
+IGP := $(wildcard tests/system/test_igp*.py)
 
-.PHONY: demo test test-containers lint bench soak fuzz compiled clean
+.PHONY: demo test test-quick test-newest-python test-newest-frr test-containers lint bench soak \
+	fuzz compiled clean
 
 demo: $(VENV)/.run
 	@$(BIN)/rsvpd demo
@@ -15,8 +19,21 @@ ifdef ARGS
 else
 	@# The emulated machine takes every CPU, so beside it go only tests that wait for no clock.
 	$(BIN)/pytest -n 2 --dist worksteal tests/kernel $(filter-out %/kernel %/system,$(SUITES))
-	$(BIN)/pytest -n 2 --dist loadfile tests/system
+	$(BIN)/pytest -n 2 --dist loadfile tests/system $(addprefix --ignore=,$(IGP))
+	@# These mostly wait for the IGP's timers.
+	$(BIN)/pytest -n 4 --dist worksteal $(IGP)
+	@$(MAKE) --no-print-directory test-newest-python
 endif
+
+test-quick: compiled
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
+
+test-newest-python:
+	$(MAKE) test-quick PYTHON="$$(tests/newest-python)" VENV=.cache/venv-newest
+
+test-newest-frr: compiled
+	@tests/install-tools frr testing
+	RSVPD_TEST_FRR=testing $(BIN)/pytest -n 4 --dist worksteal $(IGP) $(ARGS)
 
 test-containers: $(VENV)/.test
 	@tests/install-tools containers

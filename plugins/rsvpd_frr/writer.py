@@ -22,7 +22,7 @@ _TICK_SECONDS = 0.1
 _HOLD_SECONDS = 1  # between writes to one interface
 _CHECK_SECONDS = 2  # between looks at FRR, when there is no news
 _FIRST_SAMPLE_SECONDS = 2
-_FIRST_PROD_SECONDS, _PROD_SECONDS = 1, 30
+_PROD_SECONDS = 1, 6, 12, 30, 60, 300  # ospfd may itself hold an LSA back for 5 s
 _LARGE_SHARE = 0.05  # of a link's bandwidth
 
 
@@ -53,6 +53,7 @@ class _Interface(Struct):
     asked: Params | None = None  # FRR may print it otherwise, or may have refused it
     written: float = -inf
     prod_at: float = inf  # while the IGP has the link, but not its TE information
+    prods: int = 0
 
 
 class Writer:
@@ -96,7 +97,7 @@ class Writer:
             it, link = self._interfaces[name], self.links.get(name)
             unflooded = link and any(own.address in self.unflooded for own in link.addresses)
             if not unflooded or it.prod_at == inf:
-                it.prod_at = now + _FIRST_PROD_SECONDS if unflooded else inf
+                it.prod_at, it.prods = now + _PROD_SECONDS[0] if unflooded else inf, 0
             if now - it.written >= _HOLD_SECONDS:
                 if link:
                     link = replace(
@@ -131,7 +132,8 @@ class Writer:
         if it.prod_at <= monotonic() and (held := account.held) is not None:
             # ospfd flushes a TE LSA when it loses a neighbour there, and issues another only when
             # a parameter changes. So one is changed by a hair, and changed back.
-            it.prod_at, it.asked = monotonic() + _PROD_SECONDS, None
+            it.prods = min(it.prods + 1, len(_PROD_SECONDS) - 1)
+            it.prod_at, it.asked = monotonic() + _PROD_SECONDS[it.prods], None
             await self._change(editor, name, account, params.barely_changed(held))
             await self._change(editor, name, account, held)
         it.asked, it.told = wanted, link

@@ -247,6 +247,15 @@ def test_a_management_default_route_attracts_no_path_out_of_a_level_1_area(start
     assert not [it for it in management.frames if it[12:14] in (b"\x08\x00", b"\x08\x06")]
 
 
+def test_a_default_route_by_an_rsvp_interface_beats_the_management_networks(start):
+    lab = start(link("a-b", area=1), link("b-c", area=0))
+    lab.sh("a", "ip link add eth0 up type veth peer name far && ip link set far up")
+    lab.sh("a", "ip route del 192.0.2.3 && ip route add default dev eth0")
+    assert "routed by eth0, without RSVP" in lab.add("a", "lost", to="192.0.2.3")["error"]["text"]
+    lab.sh("a", "ip route add default via 198.51.1.2 metric 20")
+    assert lab.add("a", to="192.0.2.3")["state"] == "up"
+
+
 def test_zebra_keeps_a_tunnels_route_that_changes(start_igp):
     need_a_data_plane()
     tunnel = {"to": "b", "prefixes": ["203.0.113.0/24"]}

@@ -21,6 +21,7 @@ from rsvpd.plugin import Unavailable
 _TOPOLOGY = "/etc/rsvpd-topology.yaml"
 _NOT_NODES = ("host", "mgmt-net", "macvlan")  # what containerlab takes for other kinds of link
 _SYSCTLS = {"net.ipv4.ip_forward": 1, "net.ipv4.conf.all.rp_filter": 0}
+_DROP_MANAGEMENT_DEFAULT = "ip route del default dev eth0"  # FRR prefers it to any of its own
 
 
 def export_containerlab(network: NetworkFile, file: Path, folder: Path, image: str) -> Path:
@@ -79,7 +80,14 @@ def _node(network: NetworkFile, router: str, node: str) -> dict[str, Any]:
         for interface, cable in igp.cables_of(network, router).items()
         if (link := Impairment.of(cable.config)) != Impairment()
     ]
-    return {"binds": binds} | ({"exec": delays} if delays else {})
+    commands = delays + [_DROP_MANAGEMENT_DEFAULT] * _needs_igp_default(network, router)
+    return {"binds": binds} | ({"exec": commands} if commands else {})
+
+
+def _needs_igp_default(network: NetworkFile, router: str) -> bool:
+    """A router that is only in IS-IS level 1 reaches other areas by a default route."""
+    cables = igp.cables_of(network, router).values()
+    return network.igp == "isis" and bool(cables) and all(int(it.config.area or 0) for it in cables)
 
 
 def _topology(network: NetworkFile) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import jsonschema
 import pytest
 import yaml
 
+from tests.containers.manual import manuals_sidecar
 from tests.support.command import ROOT, rsvpd
 from tests.support.networks import lab, link
 
@@ -65,6 +66,21 @@ def test_addresses_routes_and_delays_are_those_of_the_lab(valid, tmp_path):
     frr = (tmp_path / "out/a/frr.conf").read_text()
     assert "interface eth1\n ip address 198.51.1.1/30\n" in frr
     assert "ip route 192.0.2.3/32 198.51.1.2 eth1" in frr and "router ospf" not in frr
+
+
+@pytest.mark.parametrize(("igp", "dropping"), [("isis", ["a"]), ("ospf", [])])
+def test_only_a_level_1_router_drops_the_management_default(valid, tmp_path, igp, dropping):
+    data = lab(link("a-b", area=1), link("b-c")) | {"igp": igp}
+    data["routers"]["alone"] = {}
+    export(tmp_path, data)
+    nodes = valid(tmp_path / "out/lab.clab.yml")["nodes"]
+    command = "ip route del default dev eth0"
+    assert [name for name, it in nodes.items() if command in it.get("exec", ())] == dropping
+
+
+def test_the_manuals_sidecar_is_valid(valid, tmp_path):
+    (tmp_path / "lab.clab.yml").write_text(yaml.safe_dump(manuals_sidecar() | {"name": "lab"}))
+    assert valid(tmp_path / "lab.clab.yml")["nodes"].keys() == {"r1", "r1-rsvpd"}
 
 
 def test_awkward_names_become_distinct_nodes(valid, tmp_path):

@@ -6,8 +6,8 @@ QUICK := tests/cli tests/config tests/plugins tests/scenarios tests/wire tests/t
 	tests/system/test_forwarding.py
 IGP := $(wildcard tests/system/test_igp*.py)
 
-.PHONY: demo test test-quick test-newest-python test-newest-frr test-containers lint bench soak \
-	fuzz compiled clean
+.PHONY: demo test test-quick test-newest-python test-newest-frr test-l3vpn test-containers \
+	lint bench soak fuzz compiled clean
 
 demo: $(VENV)/.run
 	@$(BIN)/rsvpd demo
@@ -34,6 +34,10 @@ test-newest-python:
 test-newest-frr: compiled
 	@tests/install-tools frr testing
 	RSVPD_TEST_FRR=testing $(BIN)/pytest -n 4 --dist worksteal $(IGP) $(ARGS)
+
+test-l3vpn: compiled
+	@tests/install-tools
+	$(BIN)/pytest tests/kernel/l3vpn.py $(ARGS)
 
 test-containers: $(VENV)/.test
 	@tests/install-tools containers

@@ -4,7 +4,7 @@
 #   rsvpd lab exec chi ping -c 3 192.0.2.9
 #   rsvpd lab set-link lon fra --latency 20ms
 #   rsvpd lab exec chi rsvpd show topology
-#   rsvpd lab exec chi rsvpd show tunnels trading
+#   rsvpd lab exec chi rsvpd show tunnels trading     # it has moved, and has counted the pings
 igp: ospf                           # or isis
 
 routers:

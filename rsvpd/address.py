@@ -5,6 +5,7 @@ or IPv6 address, an unnumbered interface (RFC 3477), or an AS.
 """
 
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -140,3 +141,8 @@ class Prefix(Struct, frozen=True, order=True, gc=False):
     def __str__(self) -> str:
         length = f"/{self.length}" if self.address < _UNNUMBERED else ""
         return format_address(self.address) + length
+
+
+def covering(address: Address) -> Iterator[Prefix]:
+    """The prefixes that hold an address, the longest first."""
+    return (Prefix(address, length).network for length in range(width(address), -1, -1))

@@ -27,11 +27,20 @@ from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.config.network import load_network
 from rsvpd.config.values import Duration, PortNumber
 from rsvpd.metrics import Metric
-from rsvpd.paths.topology import Directory, Link, Reach, Skipped, Topology
-from rsvpd.signaling.actions import ForwardingEntry, LabelRoute, NextHop, PrefixRoute
+from rsvpd.paths.igp import Igp, IgpLink, Reach
+from rsvpd.paths.topology import Directory, Link, Skipped, Topology
+from rsvpd.signaling.actions import (
+    ForwardingEntry,
+    LabelRoute,
+    NextHop,
+    PrefixRoute,
+    Share,
+    TunnelRoute,
+)
 from rsvpd.signaling.events import HostInterface
 
 __all__ = [
+    "DEVICE_GROUP",
     "ROUTE_PROTOCOL",
     "Address",
     "Advertisement",
@@ -39,9 +48,12 @@ __all__ = [
     "Context",
     "DataPlane",
     "Directory",
+    "Doubt",
     "Duration",
     "ForwardingEntry",
     "HostInterface",
+    "Igp",
+    "IgpLink",
     "Invalid",
     "LabelRoute",
     "LabelTaken",
@@ -54,11 +66,14 @@ __all__ = [
     "PrefixRoute",
     "Publish",
     "Reach",
+    "Share",
     "Skipped",
     "Sysctls",
     "TelemetrySource",
     "Topology",
     "TopologySource",
+    "Traffic",
+    "TunnelRoute",
     "Unavailable",
     "format_address",
     "is_ipv6",
@@ -70,6 +85,7 @@ __all__ = [
 ]
 
 ROUTE_PROTOCOL = 46  # marks the kernel routes that are rsvpd's
+DEVICE_GROUP = 4646  # and its network devices, which RSVP never runs on
 
 
 class Unavailable(Exception):
@@ -78,6 +94,10 @@ class Unavailable(Exception):
 
 class LabelTaken(Unavailable):
     """Another program uses this incoming label."""
+
+
+class Doubt(Unavailable):
+    """For `rsvpd doctor`: it works, but not as well as it should."""
 
 
 class Sysctls(Protocol):
@@ -171,18 +191,27 @@ class TelemetrySource(ABC):
         """
 
 
+class Traffic(Struct, frozen=True, gc=False):
+    packets: int
+    octets: int  # as they came, without an Ethernet header
+
+
 class DataPlane(ABC):
-    """Its methods are called one at a time, in order."""
+    """Its changes are made one at a time, in order. Its counters may be read at any time."""
 
     def __init__(self, context: Context) -> None:
         self.context = context
 
+    async def check_host(self) -> str | None:
+        """For `rsvpd doctor`, as a topology source's. It must not disturb a running daemon."""
+        return None
+
     @abstractmethod
-    async def start(self) -> Iterable[int | Prefix]:
+    async def start(self) -> Iterable[int | Prefix | str]:
         """Raise `Unavailable` if it cannot work on this host.
 
-        Return the matches of the entries that an earlier rsvpd left, and keep them in force:
-        each will be installed again or uninstalled.
+        Return the matches of the entries that an earlier rsvpd left, and the names of the tunnels
+        whose interfaces it left. Keep them in force: each will be installed again or uninstalled.
         """
 
     @abstractmethod
@@ -210,6 +239,32 @@ class DataPlane(ABC):
     @abstractmethod
     async def uninstall(self, match: int | Prefix) -> None:
         """Remove the entry for an incoming label or a prefix. There may be none."""
+
+    async def install_tunnel(self, tunnel: TunnelRoute) -> None:
+        """It comes before the prefixes that have it as a share, and again whenever it changes.
+
+        A data plane may pass over tunnels, and send each prefix to its `next_hop`.
+        """
+        if tunnel.interface:
+            raise Unavailable("this data plane cannot make a tunnel an interface")
+
+    async def uninstall_tunnel(self, name: str) -> None:
+        return
+
+    async def divert(self, interface: str, address: Address, diverted: bool) -> None:
+        """A next hop has fallen silent: use the `backup` of each entry by it, or no longer.
+
+        It is only a short cut, since those entries are all installed anew between the two calls.
+        """
+        return
+
+    async def traffic(self, matches: Sequence[int | str]) -> Sequence[Traffic | None]:
+        """What each incoming label or tunnel has carried; None where that is not counted."""
+        return [None] * len(matches)
+
+    async def drops(self) -> Mapping[str, int]:
+        """The packets that it has dropped, by reason."""
+        return {}
 
     async def lsp_octets(self, interface: str) -> int | None:
         """The octets that LSPs have sent on an interface, if that is counted."""

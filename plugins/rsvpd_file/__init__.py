@@ -17,7 +17,7 @@ from rsvpd.plugin import (
     read_options,
 )
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 0.25
 
 
 class Options(Struct):

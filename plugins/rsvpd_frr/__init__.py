@@ -17,7 +17,9 @@ from rsvpd.plugin import (
     Advertisement,
     Context,
     Directory,
+    Doubt,
     Duration,
+    Igp,
     Invalid,
     Link,
     Topology,
@@ -80,9 +82,11 @@ class FrrTopology(TopologySource):
 
     async def check_host(self) -> str:
         daemons = [it.daemon for it in self._readers]
-        found = await try_reading(self._frr.folder, daemons, self.context.router_id)
+        found, doubts = await try_reading(self._frr.folder, daemons, self.context.router_id)
         if self._options.advertise:
             found += f", and {await try_writing(self._frr.folder)}"
+        if doubts:
+            raise Doubt(f"{found}; but {'; '.join(doubts)}")
         return found
 
     async def watch(self, publish: Callable[[Topology], None]) -> None:
@@ -118,6 +122,8 @@ class FrrTopology(TopologySource):
     def _written(self) -> None:
         """One cause gets one message: an FRR that cannot be read cannot be written either."""
         readable = any(it.answering for it in self._readers)
+        if self._unwritable and not self._frr.writer.problem:
+            self.context.log.info("FRR is told of our links again")
         self._unwritable = self._frr.writer.problem if readable else None
         self._complain()
 
@@ -150,8 +156,11 @@ class FrrTopology(TopologySource):
             self._frr.writer.unflooded = {it.local for it in skipped if it.reason == NO_TE}
         directory = Directory(self._names(), links.values(), self._given.ases)
         directory.owners = self._given.owners | directory.owners
-        reaches = (it for reader in self._readers for it in reader.reaches)
-        publish(Topology(map(self._without_echo, links.values()), directory, skipped, reaches))
+        igp = Igp(
+            tuple(it for reader in self._readers for it in reader.igp.links),
+            tuple(it for reader in self._readers for it in reader.igp.reaches),
+        )
+        publish(Topology(map(self._without_echo, links.values()), directory, skipped, igp))
 
     def _without_echo(self, link: Link) -> Link:
         """The daemon stops counting a link's load once the topology states it."""

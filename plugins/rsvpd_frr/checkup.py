@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from rsvpd.plugin import Address, Link, Unavailable, format_address
+from rsvpd.plugin import Address, Link, Skipped, Unavailable, format_address
 from rsvpd_frr.database import links_in
 from rsvpd_frr.editors import editing
 from rsvpd_frr.reader import read_database
-from rsvpd_frr.vty import Refused, Silent, Vty, connected
+from rsvpd_frr.vty import Locked, Refused, Silent, Vty, connected
 
 _TRIAL_INTERFACE = "rsvpd-doctor"  # no link has this name, so nothing is flooded
 _SECTIONS = {"ospfd": "router ospf", "isisd": "router isis"}
 
 
-async def try_reading(folder: Path, daemons: Sequence[str], router_id: Address) -> str:
-    """Returns what it found. Raises `Unavailable`."""
+class Reading(NamedTuple):
+    text: str
+    doubts: list[str]
+
+
+async def try_reading(folder: Path, daemons: Sequence[str], router_id: Address) -> Reading:
+    """Raises `Unavailable`."""
     found, faults, silences = [], [], []
     for daemon in daemons:
         try:
@@ -30,14 +36,15 @@ async def try_reading(folder: Path, daemons: Sequence[str], router_id: Address) 
         except Unavailable as error:
             faults.insert(0, str(error))
     if found:
-        return ", ".join(found)
+        doubts = [doubt for it in found for doubt in it.doubts]
+        return Reading(", ".join(it.text for it in found), doubts)
     if faults:
         raise Unavailable(faults[0])
     remedy = f"turn on {' or '.join(daemons)} in /etc/frr/daemons, and be in the group frrvty"
     raise Unavailable(f"FRR does not answer: {silences[0]}; {remedy}")
 
 
-async def _read(vty: Vty, router_id: Address) -> str:
+async def _read(vty: Vty, router_id: Address) -> Reading:
     configuration = await vty.ask("show running-config")
     needed = ["mpls-te on", *["capability opaque"] * (vty.daemon == "ospfd")]
     needed += [f"mpls-te router-address {format_address(router_id)}"] if router_id else []
@@ -46,10 +53,15 @@ async def _read(vty: Vty, router_id: Address) -> str:
             raise Unavailable(f"{vty} lacks `{line}`; add it under `{_SECTIONS[vty.daemon]}`")
     database = await read_database(vty)
     links = list(links_in(database))
-    usable = sum(isinstance(it, Link) for it in links)
-    notes = [f"{len(links) - usable} skipped"] * (usable < len(links))
-    notes += [*filter(None, [vty.release.doubt]), *database.puzzles.values()]
-    return f"{vty} gave {usable} TE links" + "".join(f" ({it})" for it in notes)
+    own = [it for it in links if router_id in (0, it.source)]
+    doubts = [*filter(None, [vty.release.doubt]), *database.puzzles.values()]
+    doubts += [] if own else [f"{vty.daemon} has no adjacency"]
+    doubts += [
+        f"the link at {format_address(it.local or it.source)} is skipped, since {it.reason}"
+        for it in own
+        if isinstance(it, Skipped)
+    ]
+    return Reading(f"{vty} gave {sum(isinstance(it, Link) for it in links)} TE links", doubts)
 
 
 async def try_writing(folder: Path) -> str:
@@ -61,7 +73,9 @@ async def try_writing(folder: Path) -> str:
             held = (await editor.read()).get(_TRIAL_INTERFACE)
             await editor.configure(f"no interface {_TRIAL_INTERFACE}")
     except (Silent, Refused) as error:
-        remedy = "mend that, or set `advertise: false` to flood nothing"
+        remedy = "start that daemon" if isinstance(error, Silent) else "see FRR's log"
+        remedy = "end the other `configure` session" if isinstance(error, Locked) else remedy
+        remedy += ", or set `advertise: false` to flood nothing"
         raise Unavailable(
             f"cannot write to FRR: {str(error).replace('; ', ', ')}; {remedy}"
         ) from None

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from rsvpd.plugin import Address, Link, Reach, Skipped
+from rsvpd.plugin import Address, Igp, IgpLink, Link, Prefix, Reach, Skipped, parse_address
 from rsvpd_frr.attributes import TeLink
 
 NO_TE = "it has no TE information"
@@ -35,7 +36,7 @@ class Database(Struct):
     adjacencies: list[Adjacency] = []
     members: dict[tuple[str, str], set[str]] = {}  # by area and pseudonode
     names: dict[Address, str] = {}
-    reaches: list[Reach] = []
+    reaches: list[Reach] = []  # by the IGP's names for their routers
     strays: list[Skipped] = []  # TE links with no adjacency
     puzzles: dict[str, str] = {}  # the first of each kind of thing that was not understood
 
@@ -45,24 +46,53 @@ class Database(Struct):
 
 
 def links_in(database: Database) -> Iterator[Link | Skipped]:
+    for near, fars in _pairs(database):
+        if near.router is None:
+            continue  # nothing could name it; its neighbours' links to it show as skipped
+        if not fars:
+            yield Skipped(near.router, near.local, near.remote, "no far end advertises it")
+        for far in fars:
+            yield _link(near.router, near, far, len(fars))
+    yield from database.strays
+
+
+def igp_in(database: Database) -> Igp:
+    """With the links that have no TE information too, since IP packets take them."""
+    ids: dict[Address | str, Address] = {
+        it.node: it.router for it in database.adjacencies if it.router
+    }
+    links = (
+        IgpLink(
+            *(near.router or near.node, far.router or far.node, near.metric, near.area),
+            local=near.local,
+            remote=near.remote or far.local,
+        )
+        for near, fars in _pairs(database)
+        for far in fars
+        if not near.overloaded
+    )
+    reaches = (replace(it, router=ids.get(it.router, it.router)) for it in database.reaches)
+    return Igp(tuple(links), tuple(reaches))
+
+
+def prefix_of(address: str, mask: str | int) -> Prefix:
+    """`mask` is a length, or is written as an address."""
+    length = parse_address(mask).bit_count() if isinstance(mask, str) and "." in mask else mask
+    return Prefix.parse(f"{address}/{length}").network
+
+
+def _pairs(database: Database) -> Iterator[tuple[Adjacency, list[Adjacency]]]:
     """A dead router's word lingers, so a link counts only if both its ends tell of it."""
     toward: dict[tuple[str, str], list[Adjacency]] = defaultdict(list)
     for it in database.adjacencies:
         if not it.broadcast or it.node in database.members.get((it.area, it.neighbor), ()):
             toward[it.area, it.neighbor].append(it)
     for near in database.adjacencies:
-        if near.router is None:
-            continue  # nothing could name it; its neighbours' links to it show as skipped
         if near.broadcast:
             attached = toward[near.area, near.neighbor]
-            fars = [it for it in attached if it is not near] if near in attached else []
+            yield near, [it for it in attached if it is not near] if near in attached else []
         else:
-            fars = _facing(near, toward[near.area, near.node])
-        if not fars:
-            yield Skipped(near.router, near.local, near.remote, "no far end advertises it")
-        for far in fars:
-            yield _link(near.router, near, far, len(fars))
-    yield from database.strays
+            yield near, _facing(near, toward[near.area, near.node])
 
 
 def _facing(near: Adjacency, inbound: list[Adjacency]) -> list[Adjacency]:

@@ -36,12 +36,22 @@ _ROUTER_ID = re.compile(r"^  TE Router ID: (\d+\.\d+\.\d+\.\d+)$", re.M)
 _REACH = re.compile(
     rf"^  Extended Reachability: ({_SYSTEM}\.\w\w) \(Metric: (\d+)\)\n((?:    .*\n)*)", re.M
 )
+_PREFIX = re.compile(r"^  Extended IP Reachability: ([\d./]+) \(Metric: (\d+)\)( Down)?", re.M)
+# In the order of preference (RFC 5302 3.2), and all after OSPF's routes, as zebra has them.
+_LEVEL_1, _LEVEL_2, _LEAKED, _ATTACHED = range(2**32, 2**32 + 4)
 
 
 class _Reach(Struct):
     neighbor: str  # a system ID and a circuit
     metric: int
     te: TeLink
+
+
+class _Prefix(Struct, rename="camel"):
+    ip_reach: str
+    ip_reach_metric: int
+    down: bool = False  # it was leaked from level 2
+    mt_id: str = "Extended"
 
 
 class _Lsp(Struct):
@@ -52,6 +62,7 @@ class _Lsp(Struct):
     hostname: str | None
     router_id: str | None
     reached: list[_Reach]
+    prefixes: list[_Prefix]
 
 
 class _JsonId(Struct):
@@ -66,6 +77,7 @@ class _JsonLsp(Struct, rename="camel"):
     hostname: str | None = None
     te_router_id: str | None = None
     ext_reach: list[dict[str, Any]] = []
+    ext_ip_reach: list[_Prefix] = []
 
 
 class _JsonReach(Struct, rename="camel"):
@@ -121,8 +133,12 @@ def _database(hostnames: str, fragments: Iterable[_Lsp]) -> Database:
         if router and lsp.hostname:
             database.names[router] = lsp.hostname
         overloaded = lsp.bits.endswith("1") and not lsp.own  # it bars transit, not what we send
-        if router and lsp.level == 1 and lsp.bits.startswith("1") and not overloaded:
-            database.reaches.append(Reach(router, _DEFAULT_ROUTE))  # it is attached (RFC 1195 3.2)
+        if lsp.level == 1 and lsp.bits.startswith("1") and not overloaded:  # RFC 1195 3.2
+            database.reaches.append(Reach(f"{name}.00", _DEFAULT_ROUTE, 0, level, _ATTACHED))
+        for own in lsp.prefixes:
+            rank = _LEVEL_2 if lsp.level == 2 else _LEAKED if own.down else _LEVEL_1
+            prefix, cost = Prefix.parse(own.ip_reach).network, own.ip_reach_metric
+            database.reaches.append(Reach(f"{name}.00", prefix, cost, level, rank))
         for it in lsp.reached:
             database.puzzled(lsp.router_id or "a router", it.te)
             system, _, circuit = it.neighbor.rpartition(".")
@@ -151,6 +167,7 @@ def _joined(fragments: Iterable[_Lsp]) -> list[_Lsp]:
             first.hostname = first.hostname or it.hostname
             first.router_id = first.router_id or it.router_id
             first.reached += it.reached
+            first.prefixes += it.prefixes
     return lsps
 
 
@@ -171,6 +188,10 @@ def _in_text(details: str, release: Release) -> Iterator[_Lsp]:
                     _Reach(neighbor, int(metric), te_link(pairs_in_text(te), release))
                     for neighbor, metric, te in _REACH.findall(body)
                 ],
+                prefixes=[
+                    _Prefix(prefix, int(metric), bool(down))
+                    for prefix, metric, down in _PREFIX.findall(body)
+                ],
             )
 
 
@@ -185,5 +206,6 @@ def _in_json(details: str, release: Release) -> Iterator[_Lsp]:
                     for keys in it.ext_reach
                     if (reach := convert(keys, _JsonReach)).mt_id == "Extended"
                 ]
-                own = "*" in it.lsp.own
-                yield _Lsp(level.id, it.lsp.id, it.bits, own, it.hostname, it.te_router_id, reached)
+                prefixes = [own for own in it.ext_ip_reach if own.mt_id == "Extended"]
+                head = level.id, it.lsp.id, it.bits, "*" in it.lsp.own
+                yield _Lsp(*head, it.hostname, it.te_router_id, reached, prefixes)

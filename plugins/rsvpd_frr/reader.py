@@ -6,9 +6,9 @@ from logging import Logger
 from pathlib import Path
 from time import monotonic
 
-from rsvpd.plugin import Address, Link, Reach, Skipped
+from rsvpd.plugin import Address, Igp, Link, Skipped
 from rsvpd_frr import isis, ospf
-from rsvpd_frr.database import Database, links_in
+from rsvpd_frr.database import Database, igp_in, links_in
 from rsvpd_frr.notices import Notices
 from rsvpd_frr.vty import Refused, Silent, Vty, connected
 
@@ -53,7 +53,7 @@ class Reader:
         self.answering = False
         self.names: dict[Address, str] = {}
         self.skipped: list[Skipped] = []
-        self.reaches: list[Reach] = []
+        self.igp = Igp()
         self._links: dict[tuple[Address, Address], Link] = {}
         self._former: dict[tuple[Address, Address], Link] = {}  # from before a restart
 
@@ -83,7 +83,9 @@ class Reader:
             version = await asyncio.to_thread(igp.version, await vty.ask(igp.SUMMARY))
             if version != known:
                 known, database = version, await read_database(vty)
-                self._take(vty, database, await asyncio.to_thread(list, links_in(database)))
+                found = await asyncio.to_thread(list, links_in(database))
+                self.igp = await asyncio.to_thread(igp_in, database)
+                self._take(vty, database, found)
                 changed()
             if self._former and began >= settled:
                 self._former = {}
@@ -99,5 +101,4 @@ class Reader:
         self._links = {it.id: it for it in found if isinstance(it, Link)}
         self._former = {key: it for key, it in self._former.items() if key not in self._links}
         self.skipped = [it for it in found if isinstance(it, Skipped)]
-        self.reaches = database.reaches
         self.names |= database.names  # a tunnel may name a router that has gone

@@ -11,18 +11,28 @@ from rsvpd.plugin import (
     HostInterface,
     LabelRoute,
     LabelTaken,
+    NextHop,
     Prefix,
     PrefixRoute,
+    Traffic,
+    TunnelRoute,
     Unavailable,
     pack_address,
 )
-from rsvpd_kernel import routes, rtnetlink
-from rsvpd_kernel.rtnetlink import Rtnetlink, attribute, attributes
+from rsvpd_kernel.interfaces import Hairpins
+from rsvpd_linux import filters, links, routes, rtnetlink
+from rsvpd_linux.routes import PrefixRoutes, Way
+from rsvpd_linux.rtnetlink import Rtnetlink, attribute, attributes
+from rsvpd_linux.tunnels import TunnelDevices
 
 _AF_MPLS = 28
 _VIA, _NEW_DESTINATION, _ENCAP_TYPE, _ENCAP = 18, 19, 21, 22
 _ENCAP_MPLS, _ENCAP_LABELS = 1, 1
 _STATS_BY_FAMILY, _MPLS_LINK_STATS = 5, 1
+# The places of Linux's own counters in its statistics, which lump some reasons together.
+_SENT_OCTETS = 3
+_DROPS = {"ttl-or-malformed": 4, "too-big-or-link-down": 5, "refused": 6, "unknown-label": 8}
+_ETHERNET_HEADER = 14
 _BY_KERNEL = 2  # the protocol of the routes for explicit null
 _BATCH = 64  # so that their errors fit the socket's buffer
 _TABLE_SIZE = "net/mpls/platform_labels"
@@ -36,18 +46,25 @@ class KernelDataPlane(DataPlane):
         self._labels: set[int] = set()
         self._table_size = 0
 
-    async def start(self) -> list[int | Prefix]:
+    async def check_host(self) -> str:
         if self.context.sysctls.get(_TABLE_SIZE) is None:
             advice = "`modprobe -a mpls_router mpls_iptunnel` loads it"
             raise Unavailable(f"the kernel has no MPLS ({advice})")
+        return "the kernel has MPLS"
+
+    async def start(self) -> list[int | Prefix | str]:
+        await self.check_host()
         self._make_room(self.context.labels.start)
         self._netlink = Rtnetlink()
-        self._prefixes = routes.PrefixRoutes(self._netlink)
+        filters.detach_all(self._netlink)
+        self._prefixes = PrefixRoutes(self.context, self._netlink)
+        self._devices = TunnelDevices(self.context, self._netlink)
+        self._hairpins = Hairpins(self._netlink, self._devices)
         found = routes.dump(self._netlink, _AF_MPLS)
         self._labels = {
-            int.from_bytes(it) >> 12 for protocol, it, _ in found if protocol == ROUTE_PROTOCOL
+            int.from_bytes(it.destination) >> 12 for it in found if it.protocol == ROUTE_PROTOCOL
         }
-        return [*self._labels, *self._prefixes.routes]
+        return [*self._labels, *self._prefixes.routes, *self._devices.interfaces]
 
     async def attach(self, interfaces: Sequence[HostInterface]) -> None:
         self._indexes = {interface.name: interface.index for interface in interfaces}
@@ -95,24 +112,51 @@ class KernelDataPlane(DataPlane):
             self._labels.remove(match)
             routes.delete(self._netlink, _label_route(match))
 
+    async def install_tunnel(self, tunnel: TunnelRoute) -> None:
+        await self._hairpins.place(tunnel, self._way(tunnel.next_hop) if tunnel.next_hop else None)
+
+    async def uninstall_tunnel(self, name: str) -> None:
+        await self._hairpins.remove(name)
+
+    async def traffic(self, matches: Sequence[int | str]) -> list[Traffic | None]:
+        """Linux counts nothing for a label or a route, but it does for an interface."""
+        counted: list[Traffic | None] = []
+        for match in matches:
+            name = self._devices.interfaces.get(match) if isinstance(match, str) else None
+            if name and (device := links.get(self._netlink, name)):
+                packets, octets = device.sent
+                counted.append(Traffic(packets, octets - _ETHERNET_HEADER * packets))
+            else:
+                counted.append(None)
+        return counted
+
+    async def drops(self) -> dict[str, int]:
+        each = list(filter(None, map(self._statistics, self._indexes)))
+        return {reason: sum(it[place] for it in each) for reason, place in _DROPS.items()}
+
     async def lsp_octets(self, interface: str) -> int | None:
+        found = self._statistics(interface) if interface in self._indexes else None
+        return found[_SENT_OCTETS] if found else None
+
+    async def stop(self) -> None:
+        self._prefixes.flush()
+        for name in self._devices.interfaces:
+            self._hairpins.unroute(name)
+        await self._devices.close()
+        for label in self._labels:
+            routes.delete(self._netlink, _label_route(label))
+        if any(it.protocol != _BY_KERNEL for it in routes.dump(self._netlink, _AF_MPLS)):
+            self.context.sysctls.keep("net/mpls/")  # another program's labels depend on them
+        self._netlink.close()
+
+    def _statistics(self, interface: str) -> tuple[int, ...] | None:
         """The kernel counts every labelled packet, whoever set up its label."""
-        if interface not in self._indexes:
-            return None
         ask = struct.pack("=4xII", self._indexes[interface], 1 << _STATS_BY_FAMILY - 1)
         (reply,) = self._netlink.request(rtnetlink.GET_STATS, 0, ask)
         found = reply[len(ask) :]
         for kind in _STATS_BY_FAMILY, _AF_MPLS, _MPLS_LINK_STATS:
             found = attributes(found).get(kind, b"")
-        return struct.unpack_from("=4Q", found)[3] if found else None
-
-    async def stop(self) -> None:
-        self._prefixes.flush()
-        for label in self._labels:
-            routes.delete(self._netlink, _label_route(label))
-        if any(protocol != _BY_KERNEL for protocol, *_ in routes.dump(self._netlink, _AF_MPLS)):
-            self.context.sysctls.keep("net/mpls/")  # another program's labels depend on them
-        self._netlink.close()
+        return struct.unpack_from("=9Q", found) if found else None
 
     def _make_room(self, label: int) -> None:
         """The table is an array, so it grows only as labels are used. It is never made smaller."""
@@ -137,12 +181,23 @@ class KernelDataPlane(DataPlane):
         return rtnetlink.CREATE | how, request
 
     def _install_prefix(self, entry: PrefixRoute) -> None:
-        hop = entry.next_hop
-        way = attribute(routes.GATEWAY, pack_address(hop.address))
+        """The route itself has the labels where it can, so that a VPN's route resolves over it."""
+        ways = [
+            self._devices.way_into(it.tunnel, entry.prefix, it.weight)
+            if it.tunnel.interface
+            else self._way(it.tunnel.next_hop or entry.next_hop, it.weight)
+            for it in entry.shares
+        ]
+        self._prefixes.install(entry.prefix, ways, entry.mtu)
+
+    def _way(self, hop: NextHop, weight: int = 1) -> Way:
+        if hop.interface not in self._indexes:
+            raise Unavailable(f"{hop.interface} is gone")
+        labels = b""
         if hop.labels:
-            way += attribute(_ENCAP_TYPE, struct.pack("=H", _ENCAP_MPLS))
-            way += attribute(_ENCAP, attribute(_ENCAP_LABELS, _stack(*hop.labels)))
-        self._prefixes.install(entry.prefix, self._indexes[hop.interface], entry.mtu, way)
+            labels = attribute(_ENCAP_TYPE, struct.pack("=H", _ENCAP_MPLS))
+            labels += attribute(_ENCAP, attribute(_ENCAP_LABELS, _stack(*hop.labels)))
+        return Way(self._indexes[hop.interface], hop.address, weight, labels)
 
 
 def _stack(*labels: int) -> bytes:

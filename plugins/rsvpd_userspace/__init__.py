@@ -6,6 +6,7 @@ signalling. If that process dies, another is started and given the same entries.
 
 import asyncio
 import json
+import socket
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,14 +17,18 @@ from rsvpd.plugin import (
     DataPlane,
     ForwardingEntry,
     HostInterface,
+    LabelRoute,
     NextHop,
     Prefix,
-    PrefixRoute,
+    Traffic,
+    TunnelRoute,
     Unavailable,
     pack_address,
 )
-from rsvpd_kernel import routes
-from rsvpd_kernel.rtnetlink import Rtnetlink
+from rsvpd_linux import filters
+from rsvpd_linux.routes import PrefixRoutes
+from rsvpd_linux.rtnetlink import Rtnetlink
+from rsvpd_linux.tunnels import FAR_END, NEAR_END, TunnelDevices, mac_of
 
 _FORWARDER = Path(__file__).with_name("forwarder.py")
 
@@ -32,17 +37,29 @@ class UserspaceDataPlane(DataPlane):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._interfaces: Sequence[HostInterface] = ()
-        self._entries: dict[object, ForwardingEntry] = {}
+        self._entries: dict[int | str, NextHop | None] = {}
         self._turn = asyncio.Lock()
 
-    async def start(self) -> tuple[()]:
-        """It inherits nothing, since the last forwarder ended with its daemon."""
+    async def check_host(self) -> str:
+        try:
+            socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
+        except PermissionError:
+            raise Unavailable("a packet socket needs CAP_NET_RAW") from None
+        return "it can open a packet socket"
+
+    async def start(self) -> list[str]:
+        """It inherits only interfaces, since the last forwarder ended with its daemon."""
+        await self.check_host()
         self._netlink = Rtnetlink()
-        self._prefixes = routes.PrefixRoutes(self._netlink)
+        filters.detach_all(self._netlink)
+        self._prefixes = PrefixRoutes(self.context, self._netlink)
         self._prefixes.flush()
+        self._devices = TunnelDevices(self.context, self._netlink)
         await self._spawn()
+        for name, interface in list(self._devices.interfaces.items()):
+            await self._devices.place(TunnelRoute(name, interface=interface))
         self._guard = asyncio.create_task(self._respawn())
-        return ()
+        return list(self._devices.interfaces)
 
     async def attach(self, interfaces: Sequence[HostInterface]) -> None:
         self._interfaces = interfaces
@@ -54,44 +71,71 @@ class UserspaceDataPlane(DataPlane):
             raise error
 
     async def install_all(self, entries: Sequence[ForwardingEntry]) -> list[Exception | None]:
-        orders = [_setting(it.match, it.next_hop) for it in entries]
+        labels = [_setting(it.label, it.next_hop) for it in entries if isinstance(it, LabelRoute)]
+        replies = iter(await self._order("each", labels) if labels else ())
         outcomes: list[Exception | None] = []
-        for entry, reply in zip(entries, await self._order("each", orders), strict=True):
+        for entry in entries:
             try:
-                if "error" in reply:
-                    raise Unavailable(reply["error"])
-                if isinstance(entry, PrefixRoute):
-                    self._prefixes.install(entry.prefix, reply["result"], entry.mtu)
-                self._entries[entry.match] = entry
+                if not isinstance(entry, LabelRoute):
+                    self._devices.route(self._prefixes, entry)
+                elif error := next(replies).get("error"):
+                    raise Unavailable(error)
+                else:
+                    self._entries[entry.label] = entry.next_hop
                 outcomes.append(None)
-            except (Unavailable, OSError) as error:
-                outcomes.append(error)
+            except (Unavailable, OSError) as failure:
+                outcomes.append(failure)
         return outcomes
 
     async def uninstall(self, match: int | Prefix) -> None:
-        if self._entries.pop(match, None):
-            if isinstance(match, Prefix):
-                self._prefixes.uninstall(match)
-            await self._order(*_setting(match, None))
+        if isinstance(match, Prefix):
+            self._prefixes.uninstall(match)
+        else:
+            await self._forget(match)
+
+    async def install_tunnel(self, tunnel: TunnelRoute) -> None:
+        await self._order(*_setting(tunnel.name, tunnel.next_hop))
+        self._entries[tunnel.name] = tunnel.next_hop
+        await self._devices.place(tunnel)
+
+    async def uninstall_tunnel(self, name: str) -> None:
+        await self._devices.remove(name)
+        await self._forget(name)
+
+    async def traffic(self, matches: Sequence[int | str]) -> list[Traffic | None]:
+        return [Traffic(*it) for it in await self._order("traffic", list(map(_key, matches)))]
+
+    async def drops(self) -> dict[str, int]:
+        drops: dict[str, int] = await self._order("drops")
+        return drops
 
     async def lsp_octets(self, interface: str) -> int | None:
         octets: int | None = await self._order("octets", interface)
         return octets
 
     async def stop(self) -> None:
-        """The routes go with the forwarder's TUN device."""
         self._guard.cancel()
         assert self._process.stdin
         self._process.stdin.close()
         await self._process.wait()
+        await self._devices.close()
         self._netlink.close()
 
+    async def _forget(self, match: int | str) -> None:
+        if match in self._entries:
+            del self._entries[match]
+            await self._order("forget", _key(match))
+
     async def _spawn(self) -> None:
+        await self._devices.open()
+        near_end = self._devices.find(NEAR_END).mac or b""
         pipe = asyncio.subprocess.PIPE
         self._process = await asyncio.create_subprocess_exec(
             sys.executable,
             "-IS",
             _FORWARDER,
+            FAR_END,
+            near_end.hex(),
             stdin=pipe,
             stdout=pipe,
             limit=2**26,
@@ -108,7 +152,7 @@ class UserspaceDataPlane(DataPlane):
                 await self.attach(self._interfaces)
                 for match in list(self._entries):
                     if match in self._entries:
-                        await self.install(self._entries[match])
+                        await self._order(*_setting(match, self._entries[match]))
             except (Unavailable, OSError) as error:
                 self.context.log.warning("the userspace forwarder: %s", error)
                 await asyncio.sleep(1)
@@ -129,8 +173,9 @@ class UserspaceDataPlane(DataPlane):
             )
 
 
-def _setting(match: int | Prefix, to: NextHop | None) -> list[object]:
-    hop = to and (to.interface, pack_address(to.address).hex(), to.labels)
-    if isinstance(match, Prefix):
-        return ["push", pack_address(match.address).hex(), match.host_bits, hop]
-    return ["swap", match, hop]
+def _key(match: int | str) -> int | str:
+    return mac_of(match).hex() if isinstance(match, str) else match
+
+
+def _setting(match: int | str, to: NextHop | None) -> list[object]:
+    return ["set", _key(match), to and (to.interface, pack_address(to.address).hex(), to.labels)]

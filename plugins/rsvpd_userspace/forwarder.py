@@ -1,10 +1,11 @@
 """The forwarding process. It needs only the standard library, and ends when its input does.
 
-IP packets for a tunnel come from a TUN device; labelled frames from a packet socket on each
-interface. TTL follows the uniform model (RFC 3443), as Linux does: a label starts with the
-packet's TTL, and what is left is copied back when the label is popped.
+IP packets for a tunnel come from the far end of a veth, in frames whose destination names the
+tunnel; labelled frames come from each interface. TTL follows the uniform model (RFC 3443): a label
+starts with the packet's TTL, and what is left is copied back when the label is popped.
 """
 
+import errno
 import fcntl
 import json
 import os
@@ -13,36 +14,43 @@ import socket
 import struct
 import sys
 import time
+from collections import Counter
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
-
-TUN_NAME = "rsvpd0"
 
 _MPLS, _IPV4, _IPV6 = b"\x88\x47", b"\x08\x00", b"\x86\xdd"
 _BOTTOM = 0x100
 _EXPLICIT_NULLS = (0, 2)
 _ETHERNET = 1
-_TUNSETIFF, _IFF_TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
-_SIOCSIFFLAGS, _SIOCSIFMTU = 0x8914, 0x8922
+_ANY_ETHERTYPE = 3
+_SOL_PACKET, _PACKET_STATISTICS, _PACKET_IGNORE_OUTGOING = 263, 6, 23
+_SIOCSIFFLAGS = 0x8914
+_MLD_ROUTERS = bytes.fromhex("333300000016")
+_SEND_FAILURES = {errno.EMSGSIZE: "too-big", errno.ENETDOWN: "link-down", errno.ENXIO: "link-down"}
 _NEW_NEIGHBOR, _GET_NEIGHBOR, _DESTINATION, _LINK_ADDRESS = 28, 30, 1, 2
 _ARP_SECONDS = 1.0
 _DISCARD_PORT = 9
-_LONGEST = 65535
+_LONGEST = 2**16 + 64
 _BATCH = 64
 _NICENESS = 5
 
 
 class Port:
-    def __init__(self, name: str, index: int) -> None:
+    def __init__(self, name: str, index: int, ethertype: int = int.from_bytes(_MPLS)) -> None:
         self.name, self.index = name, index
         self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**22)
-        self.socket.bind((name, int.from_bytes(_MPLS)))
+        self.socket.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
+        self.socket.bind((name, ethertype))
         self.ethernet = self.socket.getsockname()[3] == _ETHERNET
         self.address: bytes = self.socket.getsockname()[4]
         self.neighbors: dict[str, Neighbor] = {}
         self.octets = 0
+
+    def overflow(self) -> int:
+        """The frames that found no room since it was last asked."""
+        statistics = self.socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)
+        return int(struct.unpack("=II", statistics)[1])
 
 
 class Neighbor:
@@ -53,15 +61,17 @@ class Neighbor:
         self.header = b""
         self.checked = -_ARP_SECONDS
 
-    def send(self, payload: bytes, now: float) -> None:
-        """`payload` starts with the EtherType. One that exceeds the MTU is dropped."""
+    def send(self, payload: bytes, now: float) -> str | None:
+        """`payload` starts with the EtherType. Returns why it was dropped, if it was."""
         if now - self.checked >= _ARP_SECONDS or (not self.header and now - self.checked > 0.01):
             self._resolve(now)
+        if not self.header:
+            return "no-neighbor"
         try:
-            if self.header:
-                self.port.octets += self.port.socket.send(self.header + payload)
-        except OSError:
-            pass
+            self.port.octets += self.port.socket.send(self.header + payload)
+        except OSError as error:
+            return _SEND_FAILURES.get(error.errno or 0, "send-failed")
+        return None
 
     def _resolve(self, now: float) -> None:
         self.checked, address = now, self.address
@@ -82,7 +92,15 @@ class Neighbor:
             probe.sendto(b"", (socket.inet_ntop(family, address), _DISCARD_PORT))  # makes it ask
 
 
-Hop = tuple[Neighbor, list[int]]
+class Entry:
+    """Of a label or a tunnel. Its counts last while its way changes."""
+
+    __slots__ = "labels", "neighbor", "octets", "packets"
+
+    def __init__(self) -> None:
+        self.neighbor: Neighbor | None = None
+        self.labels: list[int] = []
+        self.packets = self.octets = 0
 
 
 def labelled(labels: list[int], rest: int, packet: bytes) -> bytes:
@@ -93,114 +111,112 @@ def labelled(labels: list[int], rest: int, packet: bytes) -> bytes:
     return _MPLS + stack + packet
 
 
-def with_ttl(packet: bytes, ttl: int) -> bytes | None:
-    """The EtherType and the IP packet with a new TTL, or None if it is not IP."""
+def popped(packet: bytes, bottom: int, ttl: int) -> bytes | None:
+    """The EtherType and what was under a label, with no more than its TTL. None if that is junk."""
+    if not bottom:
+        whole = len(packet) >= 4
+        return _MPLS + packet[:3] + bytes((min(ttl, packet[3]),)) + packet[4:] if whole else None
     if len(packet) >= 20 and packet[0] >> 4 == 4:
+        ttl = min(ttl, packet[8])
         checksum = (int.from_bytes(packet[10:12]) + (packet[8] - ttl << 8)) % 0xFFFF  # RFC 1624
         return b"".join(
             (_IPV4, packet[:8], bytes((ttl, packet[9])), checksum.to_bytes(2), packet[12:])
         )
     if len(packet) >= 40 and packet[0] >> 4 == 6:
-        return b"".join((_IPV6, packet[:7], bytes((ttl,)), packet[8:]))
+        return b"".join((_IPV6, packet[:7], bytes((min(ttl, packet[7]),)), packet[8:]))
     return None
 
 
+# For each kind of packet that a tunnel takes: where its TTL is, and whether our label is the last.
+_TTL_AND_BOTTOM = {_IPV4: (8, _BOTTOM), _IPV6: (7, _BOTTOM), _MPLS: (3, 0)}
+
+
 class Forwarder:
-    def __init__(self) -> None:
+    def __init__(self, veth: str, host_mac: bytes) -> None:
+        """`host_mac` is that of the veth's other end, where Linux routes what arrives."""
+        self._veth = Port(veth, socket.if_nametoindex(veth), _ANY_ETHERTYPE)
+        self._to_host = host_mac + self._veth.address
         self._ports: dict[str, Port] = {}
-        self._by_descriptor: dict[int, Port] = {}
-        self._labels: dict[int, Hop] = {}
-        # By the length of an address, then by host bits, fewest first
-        self._prefixes: dict[int, dict[int, dict[int, Hop]]] = {4: {}, 16: {}}
-        self._tun: int | None = None
+        self._by_descriptor = {self._veth.socket.fileno(): self._veth}
+        self._entries: dict[int | bytes, Entry] = {}  # by a label, or by a tunnel's MAC
+        self._drops: Counter[str] = Counter()
         self._orders = b""
         self._poller = select.epoll()
         self._poller.register(sys.stdin, select.EPOLLIN)
+        self._poller.register(self._veth.socket, select.EPOLLIN)
 
     def run(self) -> None:
         while True:
             for descriptor, _ in self._poller.poll():
-                if descriptor == sys.stdin.fileno():
-                    if not self._read_orders():
-                        return
-                elif descriptor == self._tun:
-                    self._from_tun(descriptor)
-                elif descriptor in self._by_descriptor:
-                    self._from_port(self._by_descriptor[descriptor])
+                if descriptor in self._by_descriptor:
+                    self._receive(self._by_descriptor[descriptor])
+                elif descriptor == sys.stdin.fileno() and not self._read_orders():
+                    # With no carrier, the tunnels' routes give way while there is no daemon.
+                    down = struct.pack("16sH22x", self._veth.name.encode(), 0)
+                    with suppress(OSError):
+                        fcntl.ioctl(self._veth.socket, _SIOCSIFFLAGS, down)
+                    return
 
-    # Packets
+    # Packets. Each step returns why it dropped one.
 
-    def _from_tun(self, tun: int) -> None:
-        now = time.monotonic()
-        for _ in range(_BATCH):
-            try:
-                packet = os.read(tun, _LONGEST)
-            except BlockingIOError:
-                return
-            kind, address, ttl = (
-                (_IPV4, packet[16:20], packet[8])
-                if packet[0] >> 4 == 4
-                else (_IPV6, packet[24:40], packet[7])
-            )
-            destination = int.from_bytes(address)
-            for host_bits, hops in self._prefixes.get(len(address), {}).items():
-                if hop := hops.get(destination >> host_bits):
-                    neighbor, labels = hop
-                    neighbor.send(
-                        labelled(labels, _BOTTOM | ttl, packet) if labels else kind + packet, now
-                    )
-                    break
-
-    def _from_port(self, port: Port) -> None:
-        now = time.monotonic()
+    def _receive(self, port: Port) -> None:
+        now, step = time.monotonic(), self._push if port is self._veth else self._switch
         for _ in range(_BATCH):
             try:
                 frame = port.socket.recv(_LONGEST)
             except OSError:
                 return
-            if frame[:6] == port.address:
-                self._switch(frame[14:], now)
+            ours = port is self._veth or frame[:6] == port.address
+            if ours and (reason := step(frame, now)):
+                self._drops[reason] += 1
 
-    def _switch(self, packet: bytes, now: float) -> None:
-        entry = int.from_bytes(packet[:4])
-        ttl = entry & 0xFF
-        while entry >> 12 in _EXPLICIT_NULLS and len(packet) > 4:  # RFC 4182: pop, and look again
-            if entry & _BOTTOM:
-                with suppress(OSError):
-                    if inner := with_ttl(packet[4:], ttl):
-                        os.write(self._open_tun(), inner[2:])
-                return
-            packet = packet[4:]
-            entry = int.from_bytes(packet[:4])
-        hop = self._labels.get(entry >> 12)
-        if hop is None or ttl <= 1 or len(packet) < 8:
-            return
-        neighbor, labels = hop
-        if labels:
-            neighbor.send(labelled(labels, entry & 0xF00 | ttl - 1, packet[4:]), now)
-        elif not entry & _BOTTOM:
-            neighbor.send(_MPLS + packet[4:7] + bytes((ttl - 1,)) + packet[8:], now)
-        elif inner := with_ttl(packet[4:], ttl - 1):
-            neighbor.send(inner, now)
+    def _push(self, frame: bytes, now: float) -> str | None:
+        entry = self._entries.get(frame[:6])
+        if entry is None or entry.neighbor is None:
+            return None if frame[:6] == _MLD_ROUTERS else "no-tunnel"  # those are Linux's own
+        packet = frame[14:]
+        place, bottom = _TTL_AND_BOTTOM.get(frame[12:14], (len(packet), 0))
+        if place >= len(packet):
+            return "malformed"
+        labels = entry.labels
+        payload = labelled(labels, bottom | packet[place], packet) if labels else frame[12:]
+        return self._send(entry, payload, len(packet), now)
 
-    def _open_tun(self) -> int:
-        """Not before it is needed: a transit router works without one."""
-        if self._tun is None:
-            name = TUN_NAME.encode()
-            with Path("/dev/net/tun").open("r+b", buffering=0) as tun, socket.socket() as control:
-                fcntl.ioctl(tun, _TUNSETIFF, struct.pack("16sH22x", name, _IFF_TUN_WITHOUT_HEADER))
-                for setting, value in (
-                    ("ipv4/conf/{}/rp_filter", 0),
-                    ("ipv6/conf/{}/addr_gen_mode", 1),
-                ):
-                    with suppress(OSError):
-                        Path("/proc/sys/net", setting.format(TUN_NAME)).write_text(str(value))
-                fcntl.ioctl(control, _SIOCSIFMTU, struct.pack("16si20x", name, _LONGEST))
-                fcntl.ioctl(control, _SIOCSIFFLAGS, struct.pack("16sH22x", name, 1))
-                self._tun = os.dup(tun.fileno())
-            os.set_blocking(self._tun, False)
-            self._poller.register(self._tun, select.EPOLLIN)
-        return self._tun
+    def _switch(self, frame: bytes, now: float) -> str | None:
+        if len(frame) < 22:
+            return "malformed"
+        top, inner = int.from_bytes(frame[14:18]), frame[18:]
+        ttl = top & 0xFF
+        while top >> 12 in _EXPLICIT_NULLS:  # RFC 4182: pop, and look again
+            if not (payload := popped(inner, top & _BOTTOM, ttl)):
+                return "malformed"
+            if top & _BOTTOM:
+                return self._deliver(payload)
+            top, inner, ttl = int.from_bytes(payload[2:6]), payload[6:], payload[5]
+        entry = self._entries.get(top >> 12)
+        if entry is None:
+            return "unknown-label"
+        if ttl <= 1:
+            return "ttl-expired"
+        if entry.labels:
+            payload = labelled(entry.labels, top & 0xF00 | ttl - 1, inner)
+        elif not (payload := popped(inner, top & _BOTTOM, ttl - 1)):
+            return "malformed"
+        return self._send(entry, payload, len(inner) + 4, now)
+
+    def _send(self, entry: Entry, payload: bytes, octets: int, now: float) -> str | None:
+        if reason := entry.neighbor.send(payload, now) if entry.neighbor else "no-tunnel":
+            return reason
+        entry.packets += 1
+        entry.octets += octets
+        return None
+
+    def _deliver(self, payload: bytes) -> str | None:
+        try:
+            self._veth.socket.send(self._to_host + payload)
+        except OSError:
+            return "send-failed"
+        return None
 
     # Orders: a line of JSON in, a line of JSON out
 
@@ -227,6 +243,7 @@ class Forwarder:
         for port in list(self._ports.values()):
             if indexes.get(port.name) != port.index:
                 del self._ports[port.name], self._by_descriptor[port.socket.fileno()]
+                self._drops["overload"] += port.overflow()
                 port.socket.close()
             else:
                 port.address = port.socket.getsockname()[4]
@@ -235,34 +252,36 @@ class Forwarder:
             self._by_descriptor[port.socket.fileno()] = port
             self._poller.register(port.socket, select.EPOLLIN)
 
-    def swap(self, label: int, hop: list[Any] | None) -> None:
-        if hop:
-            self._labels[label] = self._hop(*hop)
-        else:
-            self._labels.pop(label, None)
+    def set(self, match: int | str, hop: list[Any] | None) -> None:
+        neighbor, labels = self._hop(*hop) if hop else (None, [])
+        entry = self._entries.setdefault(_key(match), Entry())
+        entry.neighbor, entry.labels = neighbor, labels
 
-    def push(self, address: str, host_bits: int, hop: list[Any] | None) -> int | None:
-        """Returns the index of the TUN device that the prefix must be routed to."""
-        size, network = len(address) // 2, int(address, 16) >> host_bits
-        if not hop:
-            self._prefixes[size].get(host_bits, {}).pop(network, None)
-            return None
-        self._open_tun()
-        if host_bits not in self._prefixes[size]:
-            self._prefixes[size] = dict(sorted((self._prefixes[size] | {host_bits: {}}).items()))
-        self._prefixes[size][host_bits][network] = self._hop(*hop)
-        return socket.if_nametoindex(TUN_NAME)
+    def forget(self, match: int | str) -> None:
+        self._entries.pop(_key(match), None)
+
+    def traffic(self, matches: list[int | str]) -> list[tuple[int, int]]:
+        entries = (self._entries.get(_key(it)) for it in matches)
+        return [(it.packets, it.octets) if it else (0, 0) for it in entries]
+
+    def drops(self) -> dict[str, int]:
+        self._drops["overload"] += sum(it.overflow() for it in self._by_descriptor.values())
+        return self._drops
 
     def octets(self, interface: str) -> int | None:
         return self._ports[interface].octets if interface in self._ports else None
 
-    def _hop(self, interface: str, address: str, labels: list[int]) -> Hop:
+    def _hop(self, interface: str, address: str, labels: list[int]) -> tuple[Neighbor, list[int]]:
         port = self._ports.get(interface)
         if port is None or not port.ethernet:
             raise OSError(f"{interface} is {'not Ethernet' if port else 'gone'}")
         return port.neighbors.setdefault(address, Neighbor(port, address)), labels
 
 
+def _key(match: int | str) -> int | bytes:
+    return bytes.fromhex(match) if isinstance(match, str) else match
+
+
 if __name__ == "__main__":
     os.nice(_NICENESS)
-    Forwarder().run()
+    Forwarder(sys.argv[1], bytes.fromhex(sys.argv[2])).run()

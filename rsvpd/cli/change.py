@@ -70,6 +70,21 @@ def _watch(socket: str, name: str, seconds: float, done: Callable[[Row], bool]) 
     "--require-record", multiple=True, metavar="METRICS", help="Fail if a hop refuses these."
 )
 @click.option("--prefix", multiple=True, metavar="PREFIX", help="Traffic to send down the tunnel.")
+@click.option(
+    "--autoroute",
+    is_flag=False,
+    flag_value="true",
+    metavar="[egress]",
+    help="Carry the egress and what the IGP reaches behind it; or the egress alone.",
+)
+@click.option(
+    "--interface",
+    is_flag=False,
+    flag_value="true",
+    metavar="[NAME]",
+    help="Make it a Linux interface. [default name: the tunnel's]",
+)
+@click.option("--weight", metavar="NUMBER", help="Its share of a prefix that others carry too.")
 @click.option("--setup-priority", metavar="0-7", help="0 is the strongest. [default: 7]")
 @click.option("--hold-priority", metavar="0-7", help="[default: the setup priority]")
 @click.option("--style", metavar="se|ff", help="The reservation style. [default: se]")

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, TypeAlias
 
 import click
@@ -65,14 +64,8 @@ def _start(stack: ExitStack, simulate: bool) -> tuple[AnyLab, bool]:
     """The lab, and whether its routers can forward packets."""
     if not simulate:
         say("Starting seven routers, each a real daemon in a network namespace of its own.")
-        file = DEMO_LAB
-        forwards = Path("/proc/sys/net/mpls").exists() or os.access("/dev/net/tun", os.W_OK)
-        if not forwards:
-            say("This user has neither kernel MPLS nor /dev/net/tun, so there will be no pings.")
-            file = Path(stack.enter_context(TemporaryDirectory()), DEMO_LAB.name)
-            file.write_bytes(DEMO_LAB.read_bytes() + b"defaults: {dataplane: none}\n")
         try:
-            return stack.enter_context(Lab.up(file, f"demo-{os.getpid()}", precise=True)), forwards
+            return stack.enter_context(Lab.up(DEMO_LAB, f"demo-{os.getpid()}", precise=True)), True
         except Unavailable as error:
             say(f"That did not work: {error}.")
     from rsvpd.lab.simulator import Simulation

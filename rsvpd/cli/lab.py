@@ -103,6 +103,8 @@ def up(
         with progress(f"Waiting for {network.igp}", piped=True) as tell:
             shortfalls = await_links(started, network, tell)
     status = started.status()
+    if not foreground:
+        started.detach()  # before anything is printed to a pipe that may have closed
     if as_json:
         print_json(status)
     else:
@@ -120,8 +122,6 @@ def up(
     if foreground:
         with started, suppress(KeyboardInterrupt):
             started.wait()
-    else:
-        started.detach()
     return int(bool(shortfalls))
 
 

@@ -84,8 +84,8 @@ def tunnel(row: Row, *, history: bool = True) -> None:
         say(f"  {', '.join(f'{role} {name}' for role, name in roles if name)}")
     if standby := row["standby"]:
         say(f"  standby by {_route(standby)}" if standby["hops"] else "  no standby")
-    if row["prefixes"]:
-        say(f"  carries {shown(row, 'prefixes')}")
+    for line in words.load(row):
+        say(f"  {line}")
     if row["hops"]:
         _hops(row)
     if row["bounds"]:
@@ -114,7 +114,9 @@ def _facts(row: Row, *skipped: str) -> None:
 
 def session(row: Row) -> None:
     say(f"{row['name']}: {row['role']}, {row['from_name']} → {row['to_name']}", "bold")
-    _facts(row, "name", "role", "from_name", "to_name", "hops", "recorded", "back")
+    _facts(row, "name", "role", "from_name", "to_name", "hops", "recorded", "back", "traffic")
+    if row["role"] == "transit":
+        say(f"  traffic: {words.traffic(row)}")
     if "hops" in row:
         _hops(row)
 

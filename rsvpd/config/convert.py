@@ -15,9 +15,7 @@ from rsvpd.text import listing, suggestion
 T = TypeVar("T")
 
 _EMPTY = ("", "~", "null", None)
-_BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(
-    ("false", "no", "off"), False
-)
+BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
 
 class FromText(NamedTuple):
@@ -58,7 +56,7 @@ def convert(data: Any, hint: Any) -> Any:
     if hint is Any:
         return data
     if hint is bool:
-        return _BOOLEANS[choice(data, _BOOLEANS)]
+        return BOOLEANS[choice(data, BOOLEANS)]
     if hint is str:
         return text_of(data)
     if issubclass(hint, StrEnum):

@@ -5,7 +5,7 @@ for test networks (RFC 2544), so everything that reads one file agrees on them.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from itertools import count
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -27,7 +27,8 @@ from rsvpd.config.document import Document, Invalid, read_text, under
 from rsvpd.config.node_link import as_network_data
 from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_names
 from rsvpd.config.values import Ipv6Address, Name, RouterId, Word
-from rsvpd.paths.topology import Directory, Link, Topology
+from rsvpd.paths.igp import Igp, Reach
+from rsvpd.paths.topology import Directory, Link, Topology, family_area, igp_link
 from rsvpd.text import suggestion
 from rsvpd.units import parse_integer
 
@@ -53,6 +54,7 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
     area: Annotated[str, FromText(_area)] | None = None
     one_way: bool = False
     unnumbered: bool = False
+    routed: bool = True  # by IP
     mtu: Annotated[int, FromText(lambda text: parse_integer(text, 128, 65535))] = 1500
     measure: Measure = {}
 
@@ -148,7 +150,23 @@ class NetworkFile:
     def has_topology(self, name: str) -> bool:
         return bool(self.settings[name].get("topology") != "none")
 
-    def topology(self, seen_by: Address | None = None, also: Sequence[str] = ()) -> Topology:
+    def stand_in_igp(self, down: Set[int] = frozenset()) -> Igp:
+        """IP routing by the IGP metrics, over all areas, without the cables that are `down`."""
+        cables = [it for n, it in enumerate(self.cables) if it.config.routed and n not in down]
+        owned = [(name, Prefix.host(it)) for name in self.configs for it in self.loopbacks(name)]
+        owned += [(end.router, it) for cable in cables for end in cable.ends for it in end.numbered]
+        routed = set(map(id, cables))
+        return Igp(
+            tuple(igp_link(link) for cable, link in self._links if id(cable) in routed),
+            tuple(
+                Reach(self.router_ids[name], it.network, area=family_area(it.address))
+                for name, it in owned
+            ),
+        )
+
+    def topology(
+        self, seen_by: Address | None = None, also: Sequence[str] = (), igp: Igp | None = None
+    ) -> Topology:
         """Every link, or those in the areas that one router has a link in, and in some more.
 
         Of another AS a router sees only the links that touch its own.
@@ -171,7 +189,7 @@ class NetworkFile:
                 and (not own or own in (ases.get(link.source, own), ases.get(link.target, own)))
             )
         )
-        return Topology(links, self.directory)
+        return Topology(links, self.directory, igp=igp or self.stand_in_igp())
 
     def _stated(self, file: NetworkKeys, key: str, kind: Any) -> dict[Address, int]:
         values = {}

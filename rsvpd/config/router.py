@@ -12,7 +12,7 @@ from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, tex
 from rsvpd.config.document import Invalid, canonical, under
 from rsvpd.config.neighbors import Authentication, HelloConfig, Limits, Restart
 from rsvpd.config.servers import ServerConfig, Services
-from rsvpd.config.tunnel import IncomingConfig, TunnelConfig, check_signalled
+from rsvpd.config.tunnel import IncomingConfig, TunnelConfig, check_new_interface, check_signalled
 from rsvpd.config.values import (
     AbstractNode,
     Bandwidth,
@@ -41,7 +41,6 @@ from rsvpd.wire.rsvp.objects import UNRESERVED_LABELS
 DEFAULT_SOCKET = "/run/rsvpd/rsvpd.sock"
 DEFAULT_STATE = "/var/lib/rsvpd"
 DEFAULT_HTTP = Endpoint(parse_address("127.0.0.1"), 9946)
-_NEVER_MATCHED = ("lo", "rsvpd0")
 
 # What a link can measure. The first three also have an A bit (RFC 7471 4).
 MEASURED = (
@@ -214,11 +213,13 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
         if 0 < self.reoptimize.interval < SECOND:
             raise Invalid("must be at least 1s, or 0 for never", "reoptimize", "interval")
         with under("tunnels"):
-            check_prefixes(self.tunnels)
-        with under("incoming"):
-            check_prefixes(
-                {f"the tunnel {k}": it for k, it in self.tunnels.items()} | self.incoming
-            )
+            check_traffic(self.tunnels, self)
+        back: dict[Prefix, str] = {}
+        for name, incoming in self.incoming.items():
+            for prefix in incoming.prefixes:
+                if back.setdefault(prefix, name) != name:
+                    problem = f"{prefix} already goes down {back[prefix]}"
+                    raise Invalid(problem, "incoming", name, "prefixes")
         for name, tunnel in self.tunnels.items():
             with under("tunnels", name):
                 self.check_servers_of(tunnel)
@@ -238,7 +239,7 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
         chosen = {name: it for name, it in self.interfaces.items() if not is_pattern(name)}
         for name in present:
             for pattern, config in self.interfaces.items():
-                if fnmatchcase(name, pattern) and name not in _NEVER_MATCHED:
+                if fnmatchcase(name, pattern) and name != "lo":
                     chosen.setdefault(name, config)
         return chosen
 
@@ -262,12 +263,20 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
                     )
 
 
-def check_prefixes(tunnels: Mapping[str, TunnelConfig | IncomingConfig]) -> None:
-    carriers: dict[Prefix, str] = {}
+def check_traffic(tunnels: Mapping[str, TunnelConfig], config: RouterConfig) -> None:
+    """Tunnels may share a prefix with each other, but not with a way back; nor an interface."""
+    back = {prefix: name for name, it in config.incoming.items() for prefix in it.prefixes}
+    users = dict.fromkeys(config.interfaces, "an interface that RSVP runs on")
     for name, tunnel in tunnels.items():
-        for prefix in tunnel.prefixes:
-            if carriers.setdefault(prefix, name) != name:
-                raise Invalid(f"{prefix} already goes down {carriers[prefix]}", name, "prefixes")
+        for prefix in back.keys() & tunnel.prefixes:
+            problem = f"{prefix} already goes down the way back of {back[prefix]}"
+            raise Invalid(problem, name, "prefixes")
+        if interface := tunnel.interface_name(name):
+            with under(name, "interface"):
+                check_new_interface(interface)
+                if interface in users:
+                    raise ValueError(f'"{interface}" is already {users[interface]}')
+            users[interface] = f"the interface of {name}"
 
 
 def check_names(config: RouterConfig, directory: Directory) -> None:

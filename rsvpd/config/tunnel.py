@@ -1,5 +1,6 @@
 """What a user can ask of a tunnel."""
 
+import re
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -7,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import Prefix, is_ipv6
-from rsvpd.config.convert import FromData, FromText, convert
+from rsvpd.config.convert import BOOLEANS, FromData, FromText, convert, text_of
 from rsvpd.config.document import Invalid, under
 from rsvpd.config.values import (
     AffinityMasks,
@@ -29,6 +30,10 @@ from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 
 MAX_HOPS = 100
+# The keys of a tunnel that change without a new LSP.
+UNSIGNALLED = "prefixes", "on_violation", "interface", "autoroute", "weight"
+
+_LONGEST_INTERFACE = 15
 
 _RECORDED_AS = {
     Metric.TE: Recorded.COST,
@@ -108,6 +113,30 @@ def _hop(data: Any) -> Any:
     return convert(data if isinstance(data, dict) else {"hop": data}, HopConfig)
 
 
+def _interface(data: Any) -> bool | str:
+    name = text_of(data)
+    return BOOLEANS.get(name.lower(), name)
+
+
+def _autoroute(data: Any) -> bool | str:
+    word = text_of(data).lower()
+    if word not in (*BOOLEANS, "egress"):
+        raise ValueError(f'"{data}" is not true, false or egress')
+    return word if word == "egress" else BOOLEANS[word] and "all"
+
+
+def check_new_interface(name: str) -> None:
+    """By the rules of Linux. It would take a % for the place of a number."""
+    advice = "give another, as in `interface: te1`"
+    if len(name.encode()) > _LONGEST_INTERFACE:
+        raise ValueError(f'"{name}" is longer than the 15 octets that Linux allows; {advice}')
+    unfit = re.search(r"[\s/:%]", name) or b"\xa0" in name.encode() or not name.isprintable()
+    if unfit or name in (".", "..", "all", "default"):
+        raise ValueError(f'Linux refuses "{name}" as the name of an interface; {advice}')
+    if re.match(r"rsvpd[\d-]", name):
+        raise ValueError(f'"{name}" is like the names of the daemon\'s own interfaces; {advice}')
+
+
 class TunnelConfig(Course, frozen=True, kw_only=True):
     to: Place
     bandwidth: Bandwidth = 0
@@ -128,6 +157,11 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
     standby: DiversityKinds = ()
     protect: Literal["none", "link", "node"] = "none"
     te_link: bool = False
+    interface: Annotated[bool | str, FromData(_interface, bool | str)] = False
+    autoroute: Annotated[
+        Literal[False, "egress", "all"], FromData(_autoroute, bool | Literal["egress"])
+    ] = False
+    weight: Annotated[int, FromText(partial(parse_integer, low=1, high=2**32 - 1))] | None = None
 
     def __post_init__(self) -> None:
         if self.hold > self.setup_priority:
@@ -168,6 +202,13 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
         """For a copy with changes, which is not checked as it is made."""
         self.__post_init__()
         return self
+
+    def interface_name(self, tunnel: str) -> str | None:
+        return tunnel if self.interface is True else self.interface or None
+
+    @property
+    def carries_ip(self) -> bool:
+        return bool(self.prefixes or self.autoroute or self.interface)
 
     @property
     def is_ipv6(self) -> bool:

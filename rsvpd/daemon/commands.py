@@ -5,9 +5,10 @@ turn to other work.
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from functools import partial
+from itertools import chain
 from typing import Annotated, Any, TypeAlias
 
 from msgspec import Struct
@@ -62,9 +63,15 @@ class _LinkValues(Struct):
 
 
 def run_command(
-    router: Router, handle: Callable[[events.Event], None], request: Mapping[str, Any]
+    router: Router,
+    handle: Callable[[events.Event], None],
+    request: Mapping[str, Any],
+    counters: Iterable[Row] = (),
 ) -> Rows:
-    """Raises `Invalid` for a wrong request, and another ValueError for one that cannot be done."""
+    """Raises `Invalid` for a wrong request, and another ValueError for one that cannot be done.
+
+    `counters` are the host's, to be shown after the router's own.
+    """
     arguments = {
         key: value for key, value in request.items() if key != "command" and value is not None
     }
@@ -80,7 +87,8 @@ def run_command(
                     k.replace("-", "_"): it
                     for k, it in load(arguments.get("where"), dict[str, str]).items()
                 }
-            yield from _filtered(view(router, name), where)
+            hosts = (it for it in counters if name in (None, it["counter"]))
+            yield from _filtered(chain(view(router, name), hosts), where)
         case "glance":
             asked = load({key: it for key, it in arguments.items() if it != ""}, _Glance)
             yield status.glance(router, asked.find, asked.tunnel, asked.most)

@@ -34,6 +34,7 @@ from rsvpd.daemon.store import Store
 from rsvpd.daemon.streams import Streams
 from rsvpd.daemon.sysctl import ProcSysctls
 from rsvpd.daemon.telemetry import Telemetry, advertisement
+from rsvpd.daemon.traffic import AT_ONCE, Meter
 from rsvpd.paths.topology import Topology
 from rsvpd.plugin import TopologySource, Unavailable
 from rsvpd.router.router import Router
@@ -78,7 +79,8 @@ class Daemon:
         self._streams = Streams(self.handle)
         self._questions = Questions(self.router.node, self._find_route, self.handle)
         self._background = Questions(self.router.node, self._find_route, self.handle)
-        self._site = Site(self.router, self._lacks)
+        self._meter = Meter(self.router, self._forwarding)
+        self._site = Site(self.router, self._meter, self._lacks)
         self._hosts: dict[int, events.HostInterface] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at: int | None = None
@@ -183,7 +185,7 @@ class Daemon:
                     self._background.put(action)
                 case actions.Compute() | actions.FindRoute():
                     self._questions.put(action)
-                case actions.Install() | actions.Uninstall():
+                case actions.Install() | actions.Uninstall() | actions.Divert():
                     self._forwarding.submit(action)
                 case actions.Report():
                     self._journal.add(action)
@@ -334,11 +336,11 @@ class Daemon:
     async def _find_route(self, asked: actions.FindRoute) -> events.RouteFound:
         ours = self.router.node.interfaces
         speaking = [index for index, it in self._hosts.items() if it.name in ours and it.up]
-        route = await netlink.find_route(self._netlink, asked.address, speaking)
-        if route is None or route.interface not in self._hosts:
+        route = await netlink.find_route(self._netlink, asked.address, speaking, self._hosts)
+        if route is None:
             return events.RouteFound(asked.ticket, None)
-        name = self._hosts[route.interface].name
-        return events.RouteFound(asked.ticket, name, route.gateway, default=not route.length)
+        name = self._hosts[route.interface].name if route.interface in self._hosts else None
+        return events.RouteFound(asked.ticket, name, route.gateway, route.doubtful)
 
     # Operators
 
@@ -356,20 +358,35 @@ class Daemon:
             yield {"file": str(self._path)}
         elif request.get("command") == "samples":
             pacer = Pacer()
-            for name, labels, value in self._site.samples():
+            for name, labels, value in await self._site.samples():
                 yield {"name": name, "labels": labels, "value": value}
                 await pacer.breathe()
         else:
-            pacer = Pacer()
-            for row in run_command(self.router, self.handle, request):
-                if row is WAITING:
-                    await asyncio.sleep(_POLL_SECONDS)
-                    continue
-                if row and request.get("view") == "interfaces":
-                    row["obstacles"] = self._interception.obstacles.get(row["name"], [])
-                    row["dataplane"] = self._forwarding.name
-                yield row
-                await pacer.breathe()
+            async for rows in self._run_command(request):
+                await self._complete(request, rows)
+                for row in rows or (None,):
+                    yield row
             self._flush_store()
             if self._store and self._store.trouble and request.get("command") == "tunnel-add":
                 yield {"warning": f"it will not survive a restart: {self._store.trouble}"}
+
+    async def _run_command(self, request: dict[str, Any]) -> AsyncGenerator[list[Row], None]:
+        """Its rows, some at a time."""
+        pacer, rows = Pacer(), []
+        drops = await self._meter.drops() if request.get("view") == "counters" else []
+        for row in run_command(self.router, self.handle, request, drops):
+            if row is WAITING:
+                await asyncio.sleep(_POLL_SECONDS)
+            elif row:
+                rows.append(row)
+            if await pacer.breathe() or len(rows) >= AT_ONCE:
+                yield rows
+                rows = []
+        yield rows
+
+    async def _complete(self, request: dict[str, Any], rows: list[Row]) -> None:
+        """Add what only the host knows."""
+        await self._meter.fill_in(rows)
+        for row in rows if request.get("view") == "interfaces" else ():
+            row["obstacles"] = self._interception.obstacles.get(row["name"], [])
+            row["dataplane"] = self._forwarding.name

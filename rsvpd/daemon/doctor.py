@@ -15,9 +15,10 @@ from rsvpd.config.router import RouterConfig
 from rsvpd.config.values import is_pattern
 from rsvpd.daemon import netlink, plugins
 from rsvpd.daemon.configuration import Configuration, context_of
+from rsvpd.daemon.forwarding import AUTOMATIC
 from rsvpd.daemon.intercept import needed_sysctls
 from rsvpd.daemon.sysctl import ProcSysctls, dotted
-from rsvpd.plugin import HostInterface, Topology, TopologySource
+from rsvpd.plugin import Context, Doubt, HostInterface, Topology, TopologySource
 from rsvpd.text import counted, listing
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
@@ -35,13 +36,14 @@ class Finding(Struct, frozen=True):
 async def examine(loaded: Configuration | None) -> AsyncIterator[Finding]:
     """With no configuration, what any router would need."""
     config = loaded.config if loaded else RouterConfig(router_id=0)
+    context = loaded.context if loaded else context_of(config, Path(), ProcSysctls())
     if config.speaks_rsvp:
         async with AsyncIPRoute() as routing:
             hosts = await netlink.read_interfaces(routing)
         for finding in (
             _privileges(config),
             _sysctls(list(config.interfaces_among(it.name for it in hosts))),
-            _data_plane(config.dataplane),
+            await _data_plane(config.dataplane, context),
             *(_interfaces(config, hosts) if loaded else ()),
             *([_folder("state", Path(config.state_dir or ""), "warning")] if loaded else ()),
         ):
@@ -49,7 +51,7 @@ async def examine(loaded: Configuration | None) -> AsyncIterator[Finding]:
     if loaded:
         yield _folder("socket", Path(config.control_socket).parent, "failed")
     if loaded is None:
-        frr = plugins.find("topology", "frr")(context_of(config, Path(), ProcSysctls()), {})
+        frr = plugins.find("topology", "frr")(context, {})
         yield await _source("frr", frr, None, "warning")
     elif loaded.source and config.topology:
         yield await _source(config.topology.source, loaded.source, loaded.topology, "failed")
@@ -89,40 +91,34 @@ def _sysctls(interfaces: list[str]) -> Finding:
     return Finding("sysctls", "failed", text, f"sysctl -w {settings}")
 
 
-def _data_plane(choice: str) -> Finding:
+async def _data_plane(choice: str, context: Context) -> Finding:
     if choice == "none":
         return Finding("forwarding", "ok", "none is wanted")
-    if choice not in ("auto", "kernel", "userspace"):
-        return Finding("forwarding", "warning", f"not tried: the data plane is {choice}")
     modules = Path("/lib/modules", platform.release(), "kernel/net/mpls")
-    loaded = ProcSysctls().get("net/mpls/platform_labels") is not None
     unloaded = [
         it
         for it in _MODULES
         if any(modules.glob(f"{it}.ko*")) and not Path("/sys/module", it).exists()
     ]
-    if choice != "userspace" and loaded and not unloaded:
-        return Finding("forwarding", "ok", "the kernel has MPLS")
-    remedy = f"modprobe -a {' '.join(_MODULES)}"
-    remedy += "" if unloaded else ", on the host, in a kernel built with CONFIG_MPLS_ROUTING"
-    if choice == "kernel" or (choice == "auto" and loaded):
-        return Finding(
-            "forwarding",
-            "failed" if not loaded else "warning",
-            "the kernel's MPLS is not loaded",
-            remedy,
-        )
-    if not os.access("/dev/net/tun", os.W_OK):
-        text = "the userspace data plane cannot open /dev/net/tun, so a head end cannot forward"
-        return Finding("forwarding", "warning", text, f"open it to this user; or {remedy}")
-    if choice == "auto":
-        return Finding(
-            "forwarding",
-            "warning",
-            "with no kernel MPLS, forwarding is in userspace, and slow",
-            remedy,
-        )
-    return Finding("forwarding", "ok", "the userspace data plane has /dev/net/tun")
+    modprobe = f"modprobe -a {' '.join(_MODULES)}"
+    modprobe += "" if unloaded else ", on the host, in a kernel built with CONFIG_MPLS_ROUTING"
+    reasons: list[str] = []
+    for name in AUTOMATIC if choice == "auto" else (choice,):
+        try:
+            found = await plugins.find("dataplane", name)(context).check_host()
+        except Exception as error:
+            reasons.append(plugins.explain(error))
+            continue
+        if name == "kernel" and unloaded:
+            return Finding("forwarding", "warning", f"{listing(unloaded)} is not loaded", modprobe)
+        if name == "userspace" and reasons:
+            text = f"it is in userspace, and slow, since {listing(reasons)}"
+            return Finding("forwarding", "warning", text, modprobe)
+        if not found:
+            return Finding("forwarding", "warning", f"not tried: {name} has no check")
+        return Finding("forwarding", "ok", f"{name}: {found}")
+    remedy = modprobe if choice in ("auto", "kernel") else "mend that, or set `dataplane: auto`"
+    return Finding("forwarding", "failed", listing(reasons), remedy)
 
 
 def _interfaces(config: RouterConfig, hosts: tuple[HostInterface, ...]) -> Iterator[Finding]:
@@ -169,6 +165,8 @@ async def _source(
 ) -> Finding:
     try:
         found = await source.check_host()
+    except Doubt as doubt:
+        return Finding(name, "warning", str(doubt))
     except Exception as error:
         text, _, remedy = plugins.explain(error).partition("; ")
         needed = f" (for `source: {name}` only)" * (otherwise == "warning")

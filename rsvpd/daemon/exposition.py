@@ -44,6 +44,9 @@ GAUGES = {
 COUNTERS = {
     "tunnel_violations": "Times that the tunnel has broken a hard bound",
     "tunnel_reroutes": "Times that the tunnel has changed its path",
+    "tunnel_packets": "IP packets that have gone down the tunnel",
+    "tunnel_bytes": "Their bytes",
+    "forwarding_drops": "Packets that the data plane has dropped",
     "messages": "RSVP messages",
     "pcep_messages": "PCEP messages",
     "errors": "PathErrs and ResvErrs",

@@ -3,12 +3,13 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from rsvpd.daemon import plugins
 from rsvpd.daemon.pacer import Pacer
-from rsvpd.plugin import Context, DataPlane, LabelTaken, Prefix, Unavailable
-from rsvpd.signaling.actions import Install, Uninstall
+from rsvpd.plugin import Context, DataPlane, LabelTaken, PrefixRoute, Traffic, Unavailable
+from rsvpd.signaling.actions import Divert, ForwardingEntry, Install, Match, TunnelRoute, Uninstall
 from rsvpd.signaling.events import HostInterface, Installed
 
 log = logging.getLogger("rsvpd")
@@ -17,7 +18,9 @@ _PATIENCE_SECONDS = 10
 _MOST_INSTALLS = 1024  # at one go: after a failure, packets move before any message is built
 _ANSWERS = 64
 
-Change = Install | Uninstall | tuple[HostInterface, ...]
+AUTOMATIC = "kernel", "ebpf", "userspace"  # the first that can start
+
+Change = Install | Uninstall | Divert | tuple[HostInterface, ...]
 
 
 class Forwarding:
@@ -28,7 +31,8 @@ class Forwarding:
         self._installed = installed
         self._changes: deque[Change] = deque()
         self._news = asyncio.Event()
-        self.inherited: frozenset[int | Prefix] = frozenset()
+        self._told_of_sharing = False
+        self.inherited: frozenset[Match] = frozenset()
 
     async def start(self, choice: str, context: Context) -> None:
         """Raises `Unavailable` if the one that was named cannot start."""
@@ -43,6 +47,20 @@ class Forwarding:
 
     async def lsp_octets(self, interface: str) -> int | None:
         return await self._plane.lsp_octets(interface) if self._plane else None
+
+    async def traffic(self, matches: Sequence[int | str]) -> Sequence[Traffic | None]:
+        with self._logged():
+            if self._plane:
+                async with asyncio.timeout(_PATIENCE_SECONDS):
+                    return await self._plane.traffic(matches)
+        return [None] * len(matches)
+
+    async def drops(self) -> Mapping[str, int]:
+        with self._logged():
+            if self._plane:
+                async with asyncio.timeout(_PATIENCE_SECONDS):
+                    return await self._plane.drops()
+        return {}
 
     async def run(self) -> None:
         changes, pacer = self._changes, Pacer()
@@ -72,16 +90,17 @@ class Forwarding:
             )
 
     async def _choose(self, context: Context) -> None:
-        try:
-            await self._open("kernel", context)
-            log.info("data plane: kernel, since this kernel has MPLS")
-        except Unavailable as no_kernel:
+        reasons: list[str] = []
+        for name in AUTOMATIC:
             try:
-                await self._open("userspace", context)
-                log.info("data plane: userspace, which is for labs, since %s", no_kernel)
-            except Unavailable as no_userspace:
-                self.failure = Unavailable(f"there is no data plane: {no_kernel}; {no_userspace}")
-                log.warning("%s", self.failure)
+                await self._open(name, context)
+            except Unavailable as error:
+                reasons.append(f"not {name}, since {error}")
+            else:
+                log.info("data plane: %s", "; ".join([name, *reasons]))
+                return
+        self.failure = Unavailable(f"there is no data plane: {'; '.join(reasons)}")
+        log.warning("%s", self.failure)
 
     async def _open(self, name: str, context: Context) -> None:
         try:
@@ -97,7 +116,7 @@ class Forwarding:
         try:
             if self._plane:
                 async with asyncio.timeout(_PATIENCE_SECONDS):
-                    outcomes = await self._plane.install_all(entries)
+                    outcomes = await self._install_in(self._plane, entries)
         except Exception as error:
             outcomes = [_plainly(error)] * len(entries)
         if not any(outcomes):
@@ -114,15 +133,53 @@ class Forwarding:
             )
         return answers
 
+    async def _install_in(
+        self, plane: DataPlane, entries: list[ForwardingEntry | TunnelRoute]
+    ) -> Sequence[Exception | None]:
+        """Tunnels first, so that the rest can be one batch."""
+        failures: dict[int, Exception] = {}
+        pacer = Pacer()
+        for place, entry in enumerate(entries):
+            if isinstance(entry, TunnelRoute):
+                try:
+                    await plane.install_tunnel(entry)
+                except Exception as error:
+                    failures[place] = error
+                await pacer.breathe()
+            elif isinstance(entry, PrefixRoute) and len(entry.shares) > 1:
+                self._check_sharing(plane)
+        batch = [it for it in entries if not isinstance(it, TunnelRoute)]
+        outcomes = iter(await plane.install_all(batch))
+        return [
+            failures.get(place) if isinstance(it, TunnelRoute) else next(outcomes)
+            for place, it in enumerate(entries)
+        ]
+
+    def _check_sharing(self, plane: DataPlane) -> None:
+        if type(plane).install_tunnel is DataPlane.install_tunnel and not self._told_of_sharing:
+            self._told_of_sharing = True
+            log.warning("the %s data plane gives a shared prefix to its heaviest tunnel", self.name)
+
     async def _apply(self, change: Change, pacer: Pacer) -> None:
-        try:
+        if not (plane := self._plane):
+            return
+        with self._logged():
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                if self._plane and isinstance(change, tuple):
-                    await self._plane.attach(change)
-                elif self._plane and isinstance(change, Uninstall):
-                    for match in change.matches:
-                        await self._plane.uninstall(match)
-                        await pacer.breathe()
+                if isinstance(change, tuple):
+                    await plane.attach(change)
+                elif isinstance(change, Divert):
+                    await plane.divert(change.interface, change.address, change.diverted)
+                for match in change.matches if isinstance(change, Uninstall) else ():
+                    if isinstance(match, str):
+                        await plane.uninstall_tunnel(match)
+                    else:
+                        await plane.uninstall(match)
+                    await pacer.breathe()
+
+    @contextmanager
+    def _logged(self) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:
             log.warning("the %s data plane: %s", self.name, plugins.explain(_plainly(error)))
 

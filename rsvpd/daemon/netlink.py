@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from rsvpd.address import Address, Prefix, format_address, is_ipv6, is_loopback, parse_address
+from rsvpd.plugin import DEVICE_GROUP, ROUTE_PROTOCOL
 from rsvpd.signaling.events import HostInterface
 
 _RTMGRP_LINK, _RTMGRP_IFADDR = 0x01, 0x110
@@ -34,6 +35,7 @@ async def read_interfaces(netlink: Any) -> tuple[HostInterface, ...]:
                 tuple(addresses[link["index"]]),
             )
             async for link in await netlink.link("dump")
+            if link.get("group") != DEVICE_GROUP
         ]
     )
 
@@ -43,21 +45,30 @@ class IpRoute(NamedTuple):
     gateway: Address | None
     length: int  # of its prefix
     metric: int
+    protocol: int
+    doubtful: bool = False  # the IGP may have a better one, which is not in the kernel
 
 
-async def find_route(netlink: Any, address: Address, speaking: Collection[int]) -> IpRoute | None:
-    """The route that the kernel would use.
+async def find_route(
+    netlink: Any, address: Address, speaking: Collection[int], hosts: Collection[int]
+) -> IpRoute | None:
+    """The route for a Path: the kernel's choice, unless that is of two kinds.
 
-    A default route out of an interface that does not speak RSVP is a management network's. It
-    gives way to one by any of those that are `speaking`, whatever their metrics.
+    One leads into a tunnel, whose devices are not among the `hosts`. The other is a management
+    network's default. Either gives way to a route by an interface that is `speaking` RSVP.
     """
     if address >> 129:  # no IP address
         return None
     best = await _route(netlink, address)
-    if best is None or best.length or best.interface in speaking:
+    if best is None:
+        return None
+    tunnelled = best.protocol == ROUTE_PROTOCOL or best.interface not in hosts
+    if not tunnelled and (best.length or best.interface in speaking):
         return best
-    others = [it for index in speaking if (it := await _route(netlink, address, oif=index))]
-    return min(others, key=lambda it: it.metric, default=best)
+    found = [await _route(netlink, address, oif=index) for index in speaking]
+    others = [it for it in found if it and it.protocol != ROUTE_PROTOCOL]
+    other = min(others, key=lambda it: (-it.length, it.metric), default=best)
+    return other._replace(doubtful=other is best or other.length < best.length)
 
 
 async def _route(netlink: Any, address: Address, **limits: int) -> IpRoute | None:
@@ -68,7 +79,8 @@ async def _route(netlink: Any, address: Address, **limits: int) -> IpRoute | Non
     except NetlinkError:
         return None
     gateway = parse_address(way.get("gateway")) if way.get("gateway") else None
-    return IpRoute(way.get("oif"), gateway, entry["dst_len"], entry.get("priority") or 0)
+    metric = entry.get("priority") or 0
+    return IpRoute(way.get("oif"), gateway, entry["dst_len"], metric, entry["proto"])
 
 
 class Changes:

@@ -18,10 +18,12 @@ class Pacer:
     def __init__(self) -> None:
         self._since = time.monotonic()
 
-    async def breathe(self) -> None:
-        if time.monotonic() - self._since > _SLICE_SECONDS:
+    async def breathe(self) -> bool:
+        """Returns whether it did."""
+        if due := time.monotonic() - self._since > _SLICE_SECONDS:
             await asyncio.sleep(0)
             self._since = time.monotonic()
+        return due
 
     async def gather(self, items: Iterable[T]) -> list[T]:
         gathered = []

@@ -11,6 +11,7 @@ from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import Endpoint
 from rsvpd.daemon.http import HttpServer, Response, listen
 from rsvpd.daemon.pacer import Pacer
+from rsvpd.daemon.traffic import Meter
 from rsvpd.display.page import MOST_LISTED, Choice, render
 from rsvpd.plugin import Unavailable
 from rsvpd.router import status
@@ -22,9 +23,9 @@ log = logging.getLogger("rsvpd")
 
 
 class Site:
-    def __init__(self, router: Router, lacks: Callable[[], list[str]]) -> None:
+    def __init__(self, router: Router, meter: Meter, lacks: Callable[[], list[str]]) -> None:
         """`lacks` says why the router is not ready."""
-        self._router, self._lacks = router, lacks
+        self._router, self._meter, self._lacks = router, meter, lacks
         self.lag = Histogram()
         self._endpoint: Endpoint | None = None
         self._drawing = asyncio.Lock()
@@ -57,7 +58,10 @@ class Site:
     def close(self) -> None:
         self._server.close()
 
-    def samples(self) -> Iterator[Sample]:
+    async def samples(self) -> list[Sample]:
+        return await Pacer().gather(self._own_samples()) + await self._meter.samples()
+
+    def _own_samples(self) -> Iterator[Sample]:
         yield "build_info", {"version": __version__}, 1
         yield "ready", {}, not self._lacks()
         yield "cpu_seconds_total", {}, time.process_time()
@@ -65,13 +69,14 @@ class Site:
         yield from samples(self._router)
 
     async def _metrics(self, _: Mapping[str, str]) -> Response:
-        return await asyncio.to_thread(_expose, await Pacer().gather(self.samples()))
+        return await asyncio.to_thread(_expose, await self.samples())
 
     async def _page(self, query: Mapping[str, str]) -> Response:
         choice = Choice.of(query)
         async with self._drawing:
             links = await Pacer().gather(status.topology(self._router))
             glance = status.glance(self._router, choice.find, choice.tunnel, MOST_LISTED)
+            await self._meter.fill_in([glance])
             text = await asyncio.to_thread(render, glance["router"], [glance], links, choice)
         return Response(text, "text/html")
 

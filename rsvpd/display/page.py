@@ -142,6 +142,7 @@ def _detail(tunnel: Row) -> list[Element]:
     parts = [
         tag("h2", tunnel["name"], " ", _state(words.condition(tunnel))),
         tag("p", ", ".join(facts)),
+        *(tag("p", line) for line in words.load(tunnel)),
     ]
     if tunnel["error"]:
         parts.append(tag("p", f"{tunnel['error']['text']}."))

@@ -7,6 +7,7 @@ from rsvpd.units import format_bandwidth, format_duration, format_percent
 
 Row: TypeAlias = dict[str, Any]
 
+_MOST_PREFIXES = 12
 RECORDED = {"cost": "cost", "latency": "latency_us", "jitter": "jitter_us"}
 _UNITS = {"_us": format_duration, "_bps": format_bandwidth, "_percent": format_percent}
 
@@ -61,3 +62,30 @@ def history(tunnel: Row) -> list[tuple[str, str]]:
         (f"{ago(it['age_s'])} ago", it["text"] + f" ({it['count']} times)" * (it["count"] > 1))
         for it in tunnel["history"]
     ]
+
+
+def traffic(row: Row) -> str:
+    count = row.get("traffic")
+    return f"{count['packets']:,} packets, {count['bytes']:,} bytes" if count else "unknown"
+
+
+def load(tunnel: Row) -> list[str]:
+    """What a tunnel carries. A daemon of an earlier release tells only its prefixes."""
+    if tunnel["origin"] == "bypass":
+        return []
+    carried = [_some(tunnel["prefixes"])] if tunnel["prefixes"] else []
+    if tunnel.get("autoroute"):
+        carried.append(f"by autoroute {_some(tunnel['autoroutes']) or 'nothing at present'}")
+    if tunnel.get("interface"):
+        carried.append(f"what is routed to the interface {tunnel['interface']}")
+    if tunnel.get("te_link"):
+        carried.append("the LSPs that ride on it")
+    if not carried:
+        return ["carries nothing: give it `prefixes`, `autoroute: true` or `interface: true`"]
+    weight = f", with weight {tunnel['weight']}" if tunnel.get("weight") else ""
+    return [f"carries {'; '.join(carried)}{weight}", f"traffic: {traffic(tunnel)}"]
+
+
+def _some(prefixes: list[str]) -> str:
+    more = len(prefixes) - _MOST_PREFIXES
+    return ", ".join(prefixes[:_MOST_PREFIXES]) + f" and {more} more" * (more > 0)

@@ -24,6 +24,8 @@ def check_igp(network: NetworkFile) -> None:
             raise Invalid("FRR's TE database holds only numbered IPv4 links", "links", index)
         if link.one_way:
             raise Invalid("an IGP has no one-way links", "links", index, "one-way")
+        if not link.routed:
+            raise Invalid("an IGP routes over every link", "links", index, "routed")
         if link.area and not (link.area.isdecimal() and int(link.area) <= _LARGEST_AREA[igp]):
             problem = f"with {igp}, an area is a number from 0 to {_LARGEST_AREA[igp]}"
             raise Invalid(problem, "links", index, "area")

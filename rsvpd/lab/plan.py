@@ -81,7 +81,7 @@ def is_measured(network: NetworkFile, cable: Cable) -> bool:
 
 def ip_routes(network: NetworkFile, router: str, down: Set[int]) -> dict[Prefix, tuple[End, End]]:
     """What an IGP would give a router: a first hop to every router ID and remote link."""
-    live = [cable for index, cable in enumerate(network.cables) if index not in down]
+    live = [it for n, it in enumerate(network.cables) if it.config.routed and n not in down]
     return _routes(network, router, live, 0) | _routes(network, router, live, IPV6)
 
 

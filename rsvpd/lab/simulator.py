@@ -43,6 +43,7 @@ class Simulation:
         self.now = 0
         self.random = Random(seed)
         self.down: set[int] = set()
+        self.igp = network.stand_in_igp()
         self.impairments = [Impairment.of(cable.config) for cable in network.cables]
         # Sees each packet as it is sent, and says whether it arrives.
         self.tap: Callable[[Packet], bool] = lambda packet: True
@@ -85,12 +86,16 @@ class Simulation:
             self.impairments[index] = self.impairments[index].changed(values)
             if not is_measured(self.network, cable):
                 self.network = with_link_values(self.network, index, values)
+                self.igp = self.network.stand_in_igp(self.down)
                 for simulated in self.routers.values():
                     simulated.read_topology()
         if up is not None:
             (self.down.discard if up else self.down.add)(index)
             for end in cable.ends:
                 self.routers[end.router].read_host()
+            self.igp = self.network.stand_in_igp(self.down)
+            for simulated in self.routers.values():
+                simulated.read_topology()
 
     def _probe(self) -> None:
         """Stand in for STAMP, with a measurement that is always right."""
@@ -118,6 +123,7 @@ class SimulatedRouter:
         self.config = simulation.network.configs[name]
         self.ports: dict[str, Port] = {}
         self.forwarding: dict[int | Prefix, actions.ForwardingEntry] = {}
+        self.tunnel_routes: dict[str, actions.TunnelRoute] = {}
         self.stored: dict[str, dict[str, Any]] = {}  # its state directory
         self.install_error: str | None = None  # if set, the data plane refuses everything
         self.reports: list[actions.Report] = []
@@ -135,7 +141,9 @@ class SimulatedRouter:
         self._wake = None
         self.read_topology()
         self.read_host()
-        self.handle(events.Started(deepcopy(self.stored), frozenset(self.forwarding)))
+        interfaces = (name for name, it in self.tunnel_routes.items() if it.interface)
+        inherited = frozenset((*self.forwarding, *interfaces))
+        self.handle(events.Started(deepcopy(self.stored), inherited))
 
     def stop(self, *, crash: bool = False, keep_forwarding: bool = False) -> None:
         """With `keep_forwarding` a crash is the daemon's alone, as over a kernel that has MPLS."""
@@ -144,6 +152,7 @@ class SimulatedRouter:
         self._router = None
         if not keep_forwarding:
             self.forwarding.clear()
+            self.tunnel_routes.clear()
         self.simulation.streams.reset(self)
 
     def reload(self, **keys: Any) -> None:
@@ -180,7 +189,8 @@ class SimulatedRouter:
         network, choice = self.simulation.network, self.config.topology
         areas = convert(choice.options.get("areas") if choice else None, tuple[str, ...])
         if network.has_topology(self.name):
-            self.handle(events.TopologyChanged(network.topology(self.config.router_id, areas)))
+            topology = network.topology(self.config.router_id, areas, self.simulation.igp)
+            self.handle(events.TopologyChanged(topology))
 
     def read_host(self) -> None:
         simulation = self.simulation
@@ -232,7 +242,9 @@ class SimulatedRouter:
                     action.next_hop == ip_of(it.address)
                     for it in self.ports[action.interface].far.addresses
                 ):
-                    self._transmit(self.ports[action.interface], action.datagram, routed=False)
+                    datagram = action.datagram
+                    onward = not datagram.router_alert and datagram.destination != action.next_hop
+                    self._transmit(self.ports[action.interface], datagram, routed=onward)
             case actions.Compute():
                 result = finish(action.search(router.node.ted.topology()))
                 return events.Computed(action.ticket, result)
@@ -240,13 +252,20 @@ class SimulatedRouter:
                 return self._find_route(action.ticket, action.address)
             case actions.Install():
                 error = self.install_error if action.entries else None
-                self.forwarding.update(
-                    {} if error else {entry.match: entry for entry in action.entries}
-                )
+                for entry in () if error else action.entries:
+                    if isinstance(entry, actions.TunnelRoute):
+                        self.tunnel_routes[entry.name] = entry
+                    else:
+                        self.forwarding[entry.match] = entry
                 return events.Installed(action.ticket, error)
             case actions.Uninstall():
                 for match in action.matches:
-                    self.forwarding.pop(match, None)
+                    if isinstance(match, str):
+                        self.tunnel_routes.pop(match, None)
+                    else:
+                        self.forwarding.pop(match, None)
+            case actions.Divert():
+                pass  # the entries that follow it are installed in no time
             case actions.Remember():
                 table = self.stored.setdefault(action.table, {})
                 table[action.key] = json.decode(json.encode(action.value))

@@ -166,11 +166,12 @@ class Supervisor:
         if up is not None:
             (wiring.down.discard if up else wiring.down.add)(index)
         await wiring.apply(index)
-        if up is not None:
+        if up is not None and not self._network.igp:
+            self._write_topology()
             await wiring.route()
         if values and not is_measured(self._network, self._network.cables[index]):
             self._network = with_link_values(self._network, index, values)
-            self._folder.write_topology(self._network)
+            self._write_topology()
             if self._frr:
                 await self._tell_frr(self._network.cables[index])
                 if "loss" not in values:
@@ -179,6 +180,13 @@ class Supervisor:
             for files in self._files.values():
                 with suppress(ControlError):  # a daemon that the user has stopped
                     await asyncio.to_thread(list, ask(files["socket"], "reload"))
+
+    def _write_topology(self) -> None:
+        """With no IGP, the file tells autoroute which links IP routing has left."""
+        network = self._network
+        for index in () if network.igp else self._wiring.down:
+            network = with_link_values(network, index, {"routed": False})
+        self._folder.write_topology(network)
 
     async def _tell_frr(self, cable: Cable) -> None:
         for end in cable.ends:

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from rsvpd.address import Address, Prefix, as_number, format_address, ip_of, is_ipv6, parse_node
 from rsvpd.metrics import Metric
+from rsvpd.paths.igp import Igp, IgpLink, Reach
 from rsvpd.text import suggestion
 
 LinkId: TypeAlias = tuple[Address, Address]
@@ -51,6 +52,16 @@ class Link(Struct, frozen=True, gc=False):
     def cable(self) -> LinkId:
         """The same for both directions."""
         return min(self.local, self.remote), max(self.local, self.remote)
+
+
+def igp_link(link: Link) -> IgpLink:
+    """Each address family is routed apart."""
+    area = family_area(link.local)
+    return IgpLink(link.source, link.target, link.igp_metric, area, link.local, link.remote)
+
+
+def family_area(address: Address) -> str:
+    return "IPv6" if is_ipv6(address) else ""
 
 
 class Directory:
@@ -120,14 +131,6 @@ class Skipped(Struct, frozen=True):
     reason: str
 
 
-class Reach(Struct, frozen=True):
-    """A prefix that the IGP reaches through a router."""
-
-    router: Address
-    prefix: Prefix
-    cost: int = 0  # from that router on
-
-
 class Topology:
     """An unchanging set of links, in a fixed order so that the same inputs give the same path."""
 
@@ -136,14 +139,24 @@ class Topology:
         links: Iterable[Link] = (),
         directory: Directory | None = None,
         skipped: Iterable[Skipped] = (),
-        reaches: Iterable[Reach] = (),
+        igp: Igp | None = None,
     ) -> None:
-        self.skipped, self.reaches = tuple(skipped), tuple(reaches)
+        self.skipped, self._igp = tuple(skipped), igp
         self.links = {link.id: link for link in sorted(links, key=lambda link: link.id)}
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}
         self.prepared: dict[Hashable, Any] = {}  # for the search's own use
         self.has_ipv6 = any(is_ipv6(local) for local, _ in self.links)
+
+    @property
+    def igp(self) -> Igp:
+        """If the source has not told of one, the IGP is taken to run on every link."""
+        if self._igp is None:
+            self._igp = Igp(
+                tuple(map(igp_link, self.links.values())),
+                tuple(Reach(router, Prefix.host(router)) for router in sorted(self.routers)),
+            )
+        return self._igp
 
     def routers_at(self, node: Prefix) -> set[Address]:
         """The routers of an abstract node that this topology has links to."""

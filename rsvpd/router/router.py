@@ -6,12 +6,12 @@ from random import Random
 from rsvpd.computation.servers import Servers
 from rsvpd.computation.services import Services
 from rsvpd.config.convert import load
-from rsvpd.config.document import under
-from rsvpd.config.router import RouterConfig, check_places, check_prefixes
+from rsvpd.config.document import Invalid, under
+from rsvpd.config.router import RouterConfig, check_places, check_traffic
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.router.reception import Reception
 from rsvpd.signaling import events
-from rsvpd.signaling.actions import Action
+from rsvpd.signaling.actions import Action, Send
 from rsvpd.signaling.adjacency import Adjacencies
 from rsvpd.signaling.headend import HeadEnd
 from rsvpd.signaling.hello import Hellos
@@ -20,6 +20,7 @@ from rsvpd.signaling.node import Node
 from rsvpd.signaling.protection import Protection
 from rsvpd.signaling.recovery import Recovery
 from rsvpd.signaling.routing import Affected, Routing
+from rsvpd.signaling.steering import Steering
 from rsvpd.signaling.tailend import TailEnd
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import BYPASS, Tunnel
@@ -39,11 +40,12 @@ class Router:
         self._watch = Watch(node, routing, self._review)
         self._paths = self._watch.paths
         self._links = Links(node, self._watch)
-        self.head_end: HeadEnd = HeadEnd(node, routing, self._paths)
+        self.steering = Steering(node)
+        self.head_end: HeadEnd = HeadEnd(node, routing, self._paths, self.steering)
         self.services = Services(node, servers, self.head_end)
         self._recovery = Recovery(node, self._paths)
         self.hellos = Hellos(node, self._links, self._recovery)
-        self._tail_end = TailEnd(node, Adjacencies(node, self._links))
+        self._tail_end = TailEnd(node, Adjacencies(node, self._links), self.steering)
         self.protection = Protection(node, self._paths, self.head_end)
         self._reception = Reception(node, self._paths, self.hellos, self._recovery, self.services)
         self._links.update()
@@ -65,7 +67,16 @@ class Router:
         for event in happened:
             self._handle(event)
             node.settle()
-        return node.finish()
+        actions = node.finish()
+        return list(map(self._outside_tunnels, actions)) if self.steering.carriers else actions
+
+    def _outside_tunnels(self, action: Action) -> Action:
+        """A message for a distant router goes the IGP's way, not down a tunnel that may be dead."""
+        if isinstance(action, Send) and action.interface is None:
+            hidden = self.steering.covers(action.next_hop)
+            if way := hidden and self.node.ted.igp_next_hop(action.next_hop):
+                return Send(way[0].name, way[1], action.datagram)
+        return action
 
     def _handle(self, event: events.Event) -> None:
         node = self.node
@@ -87,6 +98,7 @@ class Router:
                 node.timers.fire(node.now, _TIMERS_AT_ONCE)
             case events.InterfacesChanged():
                 self._links.host_changed(event.interfaces)
+                self.steering.igp_changed()
                 self.hellos.look_around()
             case events.TopologyChanged():
                 self._load_topology(event)
@@ -134,14 +146,18 @@ class Router:
     def _load_topology(self, event: events.TopologyChanged) -> None:
         ted, topology = self.node.ted, event.topology
         old, new = ((it.links, it.directory.names, it.skipped) for it in (ted.source, topology))
-        if new != old:
+        rerouted = topology.igp != ted.source.igp
+        if new != old or rerouted:
             ted.load(topology)
+            self.steering.igp_changed()
+        if new != old:
             self._links.update()
             self.hellos.look_around()
             self._watch.topology_changed()
 
     def _add_tunnel(self, event: events.TunnelAdded) -> None:
         self._check_new(event.name, event.config)
+        self._check_free(event.name, event.config)
         check_places(event.config, self.node.ted.directory, self.node.router_id)
         self.head_end.add(event.name, event.config, "command")
         self.node.remember("tunnels", event.name, event.written)
@@ -156,9 +172,10 @@ class Router:
         node, stored = self.node, event.stored
         node.integrity.restore(stored.get("integrity", {}))
         self._recovery.restore(stored.get("labels", {}), event.inherited, bool(stored.get("life")))
-        self._tail_end.restore(event.inherited)
+        self.steering.restore(event.inherited)
+        self._tail_end.restore()
         node.remember("life", "unfinished", True)  # for an egress, which stores no label
-        self.head_end.restore(stored.get("heads", {}), event.inherited)
+        self.head_end.restore(stored.get("heads", {}))
         self._reconfigure(node.config)
         for name, written in stored.get("tunnels", {}).items():
             try:
@@ -174,8 +191,16 @@ class Router:
         if name in tunnels:
             raise ValueError(f'there is already a tunnel "{name}"')
         self.node.config.check_servers_of(config)
-        if config.prefixes:
-            check_prefixes({name: it.config for name, it in tunnels.items()} | {name: config})
+        if config.interface:
+            named = {key: it.config for key, it in tunnels.items() if it.config.interface}
+            check_traffic(named | {name: config}, self.node.config)
+        else:
+            check_traffic({name: config}, self.node.config)
+
+    def _check_free(self, name: str, config: TunnelConfig) -> None:
+        """The interfaces of tunnels are not among the host's."""
+        if (interface := config.interface_name(name)) in self._links.hosts:
+            raise Invalid(f'this host already has an interface "{interface}"', "interface")
 
     def check(self, config: RouterConfig) -> None:
         """Raise ValueError if a running router cannot take this configuration."""
@@ -186,7 +211,11 @@ class Router:
         tunnels = self.head_end.tunnels.items()
         commanded = {name: it.config for name, it in tunnels if it.origin == "command"}
         with under("tunnels"):
-            check_prefixes(commanded | config.tunnels)
+            check_traffic(commanded | config.tunnels, config)
+            for name, tunnel in config.tunnels.items():
+                if tunnel != self.node.config.tunnels.get(name):
+                    with under(name):
+                        self._check_free(name, tunnel)
 
     def _reconfigure(self, config: RouterConfig) -> None:
         """Apply what differs, and touch nothing else. Tunnels added by command stay."""

@@ -31,7 +31,7 @@ def samples(router: Router) -> Iterator[Sample]:
     )
     for tunnel in list(router.head_end.tunnels.values()):
         tunnels[tunnel.origin if tunnel.written else "server", tunnel.state] += 1
-        if tunnel.written and tunnel.origin in _OWN:
+        if is_named(tunnel):
             labels = {"tunnel": tunnel.name}
             yield from [(f"tunnel_{name}", labels, value) for name, value in _tunnel(node, tunnel)]
     for (origin, state), count in tunnels.items():
@@ -42,6 +42,11 @@ def samples(router: Router) -> Iterator[Sample]:
         yield "lsps", {"role": role}, node.lsps.roles[role]
     yield from _peers(router)
     yield from list(_counters(node))
+
+
+def is_named(tunnel: Tunnel) -> bool:
+    """Whether it has series of its own."""
+    return bool(tunnel.written) and tunnel.origin in _OWN
 
 
 def buckets(name: str, labels: dict[str, str], histogram: Histogram) -> list[Sample]:

@@ -45,7 +45,7 @@ def tunnels(router: Router, name: str | None = None) -> Iterator[Row]:
         if name
         else [it for it in router.head_end.tunnels.values() if it.origin != BYPASS]
     )
-    return (_tunnel(router.node, tunnel) for tunnel in chosen)
+    return (_tunnel(router, tunnel) for tunnel in chosen)
 
 
 def glance(router: Router, find: str, picked: str, most: int) -> Row:
@@ -60,8 +60,8 @@ def glance(router: Router, find: str, picked: str, most: int) -> Row:
         "router": node.ted.directory.name(node.router_id),
         "counts": {condition: len(kind) for condition, kind in kinds.items()},
         "found": len(found),
-        "tunnels": [_tunnel(node, it) | {"history": []} for it in found[:most]],
-        "picked": _tunnel(node, known[picked]) if picked in known else None,
+        "tunnels": [_tunnel(router, it) | {"history": []} for it in found[:most]],
+        "picked": _tunnel(router, known[picked]) if picked in known else None,
     }
 
 
@@ -70,7 +70,7 @@ def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
         tunnel = bypass.tunnel
         users = [lsp for lsp in bypass.users if lsp.backup and lsp.backup.bypass is tunnel]
         if name in (None, tunnel.name, bypass.interface):
-            yield _tunnel(router.node, tunnel) | {
+            yield _tunnel(router, tunnel) | {
                 "interface": bypass.interface,
                 "protects": "node" if tunnel.config.exclude else "link",
                 "lsps": len(users),
@@ -78,8 +78,8 @@ def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
             }
 
 
-def _tunnel(node: Node, tunnel: Tunnel) -> Row:
-    config, active = tunnel.config, tunnel.active
+def _tunnel(router: Router, tunnel: Tunnel) -> Row:
+    node, config, active = router.node, tunnel.config, tunnel.active
     attempt = active or tunnel.pending
     lsp = active.lsp if active and active.lsp and active.lsp.reservation else None
     trace = downstream_trace(node, lsp) if lsp else Trace([], False)
@@ -103,6 +103,12 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Row:
         "standby": _standby(node, tunnel) if config.standby else None,
         "objective": list(config.objective or (Metric.TE,)),
         "prefixes": list(map(str, config.prefixes)),
+        "autoroute": config.autoroute == "all" or config.autoroute,
+        "autoroutes": list(map(str, sorted(router.steering.autoroutes(tunnel.name)))),
+        "interface": config.interface_name(tunnel.name),
+        "weight": config.weight,
+        "te_link": config.te_link,
+        "traffic": None,  # only the host can tell
         "out_label": lsp.reservation.label if lsp and lsp.reservation else None,
         "mtu": payload_mtu(lsp) if lsp else None,
         "route": [format_address(hop.address) for hop in trace.hops[1:] if hop.address],
@@ -229,6 +235,7 @@ def _session(node: Node, lsp: Lsp) -> Row:
         "style": reservation and ("SE" if reservation.style == Style.SE else "FF"),
         "shared": path.shared,
         "confirmed": lsp.confirmed,
+        "traffic": None,
         "expanded": [node.ted.directory.name(k.target) for k in route.segment.links]
         if route and route.expanded
         else None,

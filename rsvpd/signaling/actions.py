@@ -43,18 +43,39 @@ class LabelRoute(Struct, frozen=True, gc=False):
 
     label: int
     next_hop: NextHop
+    backup: NextHop | None = None  # by a bypass, for when the next hop fails
 
     @property
     def match(self) -> int:
         return self.label
 
 
+class TunnelRoute(Struct, frozen=True, gc=False):
+    """The way into a tunnel that starts here."""
+
+    name: str
+    next_hop: NextHop | None = None  # None while it is down
+    mtu: int = 0  # of the IP packet
+    backup: NextHop | None = None
+    interface: str | None = None  # the Linux interface that it is to be
+
+    @property
+    def match(self) -> str:
+        return self.name
+
+
+class Share(Struct, frozen=True, gc=False):
+    tunnel: TunnelRoute
+    weight: int
+
+
 class PrefixRoute(Struct, frozen=True, gc=False):
     """Push a label on IP packets."""
 
     prefix: Prefix
-    next_hop: NextHop
+    next_hop: NextHop  # of the heaviest share, for a data plane that knows no tunnels
     mtu: int  # of the IP packet
+    shares: tuple[Share, ...] = ()
 
     @property
     def match(self) -> Prefix:
@@ -62,17 +83,26 @@ class PrefixRoute(Struct, frozen=True, gc=False):
 
 
 ForwardingEntry: TypeAlias = LabelRoute | PrefixRoute
+Match: TypeAlias = int | Prefix | str  # an incoming label, a prefix, or a tunnel's name
 
 
 class Install(Struct, frozen=True):
     """Add entries, or replace those with the same match. Answered by `Installed`."""
 
     ticket: int
-    entries: tuple[ForwardingEntry, ...]
+    entries: tuple[ForwardingEntry | TunnelRoute, ...]
 
 
 class Uninstall(Struct, frozen=True):
-    matches: tuple[int | Prefix, ...]
+    matches: tuple[Match, ...]
+
+
+class Divert(Struct, frozen=True):
+    """Have every entry by this next hop use its backup, or no longer."""
+
+    interface: str
+    address: Address
+    diverted: bool
 
 
 class Remember(Struct, frozen=True, gc=False):
@@ -120,5 +150,5 @@ class HangUp(Struct, frozen=True):
 
 StreamAction: TypeAlias = Connect | Write | StartTls | HangUp
 Action: TypeAlias = (
-    Send | Compute | FindRoute | Install | Uninstall | Remember | Report | StreamAction
+    Send | Compute | FindRoute | Install | Uninstall | Divert | Remember | Report | StreamAction
 )

@@ -111,7 +111,8 @@ class RouteFound(Struct, frozen=True):
     ticket: int
     interface: str | None  # None: there is no route
     gateway: Address | None = None
-    default: bool = False  # only a default route leads there
+    # A tunnel's route, or a management network's default, may have displaced the IGP's own.
+    doubtful: bool = False
 
 
 class Installed(Struct, frozen=True):
@@ -128,7 +129,7 @@ class Started(Struct, frozen=True):
     """The host has told what it knows of interfaces and topology, so tunnels may start."""
 
     stored: Mapping[str, Mapping[str, Any]] = {}  # what the last life asked to have remembered
-    inherited: frozenset[int | Prefix] = frozenset()  # what it left in the data plane
+    inherited: frozenset[int | Prefix | str] = frozenset()  # what it left in the data plane
 
 
 class Stopping(Struct, frozen=True):

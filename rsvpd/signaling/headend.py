@@ -5,16 +5,14 @@ signalled, judged by what it records, and takes the traffic before the first is 
 A tunnel that must move retries with back-off. A move that is only worth a try gets one round.
 """
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from msgspec.structs import replace
 
-from rsvpd.address import Prefix
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.paths.request import FoundPath
-from rsvpd.signaling.actions import Install
 from rsvpd.signaling.blame import avoided
 from rsvpd.signaling.events import Installed
 from rsvpd.signaling.faults import fault_of
@@ -23,11 +21,11 @@ from rsvpd.signaling.lessons import is_better, learn, suspect
 from rsvpd.signaling.lsp import Fault, Lsp, Owner
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.path import Paths
-from rsvpd.signaling.prefixes import Prefixes
 from rsvpd.signaling.requests import held_by, own_tunnels
 from rsvpd.signaling.routing import Affected, Routing
 from rsvpd.signaling.setup import NONE_BETTER, Setup
 from rsvpd.signaling.standby import Standbys
+from rsvpd.signaling.steering import Steering
 from rsvpd.signaling.timers import NEVER
 from rsvpd.signaling.tunnel import Attempt, Round, Trouble, Tunnel
 from rsvpd.signaling.wording import and_then, describe_route, describe_violations, tell
@@ -44,24 +42,24 @@ _REASONS_TO_LEAVE = (errors.LOCALLY_REPAIRED, errors.LINK_MAINTENANCE, errors.NO
 
 
 class HeadEnd:
-    def __init__(self, node: Node, routing: Routing, paths: Paths) -> None:
+    def __init__(self, node: Node, routing: Routing, paths: Paths, steering: Steering) -> None:
         self.node = node
         self.tunnels: dict[str, Tunnel] = {}
         self._routing, self._paths = routing, paths
         self._setup = Setup(node, routing, paths)
         self._standbys = Standbys(node, self._launch, self._tear_down)
-        self._prefixes, self._identities = Prefixes(node), Identities(node)
+        self._steering, self._identities = steering, Identities(node)
         node.still_wanted = self._identities.still_wanted
 
-    def restore(self, stored: Mapping[str, Any], inherited: Set[int | Prefix]) -> None:
+    def restore(self, stored: Mapping[str, Any]) -> None:
         """Before any tunnel is added."""
         self._identities.restore(stored)
-        self._prefixes.restore(inherited)
 
     def add(self, name: str, config: TunnelConfig, origin: str, *, written: bool = True) -> Tunnel:
         tunnel = self.tunnels[name] = self._identities.new_tunnel(name, config, origin)
         tunnel.written = config if written else None
-        self._prefixes.adopt(tunnel)
+        if carrier := tunnel.carrier():
+            self._steering.announce(carrier)
         self.node.defer(partial(self.node.each, [tunnel], self._start))
         return tunnel
 
@@ -79,6 +77,8 @@ class HeadEnd:
         if tunnel.active:
             self._forward(tunnel.active)
             self._judge(tunnel.active)
+        else:
+            self._withdraw(tunnel)
         if tunnel.must_move:
             self._start(tunnel)
         else:
@@ -87,6 +87,7 @@ class HeadEnd:
     def delete(self, tunnel: Tunnel) -> None:
         self._abandon(tunnel)
         self._take_down(tunnel)
+        self._steering.carry(tunnel.name, None)
         self.node.timers.cancel(tunnel)
         self._identities.release(tunnel)
         del self.tunnels[tunnel.name]
@@ -344,15 +345,15 @@ class HeadEnd:
     # Forwarding
 
     def _forward(self, attempt: Attempt) -> None:
-        """Send the tunnel's prefixes down this LSP. It is up once the data plane has done so."""
+        """Send the tunnel's traffic down this LSP. It is up once the data plane has done so."""
         tunnel = attempt.tunnel
         if attempt.lsp and attempt.lsp.reservation:
-            routes = tunnel.routes_by(attempt.lsp)
-            if routes == tunnel.routes and attempt is tunnel.active:
-                return
-            self._prefixes.withdraw(tunnel, keep=routes)
-            installed = partial(self._installed, attempt)
-            self.node.actions.append(Install(self.node.ticket(installed), routes))
+            carrier = tunnel.carrier(attempt.lsp)
+            if carrier != self._steering.carriers.get(tunnel.name) or attempt is not tunnel.active:
+                self._steering.carry(tunnel.name, carrier, partial(self._installed, attempt))
+
+    def _withdraw(self, tunnel: Tunnel) -> None:
+        self._steering.carry(tunnel.name, tunnel.carrier())
 
     def _installed(self, attempt: Attempt, done: Installed) -> None:
         node, tunnel = self.node, attempt.tunnel
@@ -383,7 +384,7 @@ class HeadEnd:
         if pending:
             self.node.timers.cancel(tunnel)
             if not tunnel.active:
-                self._prefixes.withdraw(tunnel)
+                self._withdraw(tunnel)
             elif tunnel.active.failed:
                 self._take_down(tunnel)
             else:  # the routes may have been pointed at the other already
@@ -394,7 +395,7 @@ class HeadEnd:
         active, tunnel.active = tunnel.active, None
         self._standbys.drop(tunnel)
         if not tunnel.switching:
-            self._prefixes.withdraw(tunnel)
+            self._withdraw(tunnel)
         self.node.remember("heads", tunnel.name, None)
         if active:
             tunnel.routers = active.routers

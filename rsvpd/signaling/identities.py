@@ -6,14 +6,16 @@ from typing import Any
 from zlib import crc32
 
 from msgspec import ValidationError, convert
-from msgspec.structs import replace
+from msgspec.structs import fields, replace
 
-from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.config.tunnel import UNSIGNALLED, TunnelConfig
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.tunnel import BYPASS, Attempt, Remembered, Tunnel
 from rsvpd.wire.rsvp.grammar import LspKey
 
 _IDS = 0xFFFF
+_DEFAULTS = {field.name: field.default for field in fields(TunnelConfig)}
+_LATER_KEYS = ", interface=False, autoroute=False, weight=None"
 
 
 class Identities:
@@ -89,4 +91,6 @@ class Identities:
 
 
 def _fingerprint(config: TunnelConfig) -> int:
-    return crc32(repr(replace(config, prefixes=(), on_violation="keep")).encode())
+    """Of what shows in the LSP. It is stored, so keys that format 1 lacks must not alter it."""
+    plain = replace(config, **{key: _DEFAULTS[key] for key in UNSIGNALLED})
+    return crc32(repr(plain).replace(_LATER_KEYS, "").encode())

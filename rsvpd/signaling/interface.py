@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 _UNDESCRIBED = Link(0, 0, 0, 0)
 
 
+def nested(outer: NextHop, label: int) -> NextHop:
+    """The same way, with a label beneath its own. 0 is popped too: Cisco IOS sends it to mean 3."""
+    if label in NULL_LABELS:
+        return outer
+    return NextHop(outer.interface, outer.address, (*outer.labels, label))
+
+
 class Interface:
     def __init__(self, name: str, config: InterfaceConfig) -> None:
         self.name = name
@@ -103,11 +110,7 @@ class Interface:
         return self.up and not (neighbor and neighbor.dead)
 
     def next_hop(self, neighbor: Neighbor, label: int) -> NextHop:
-        """Label 0 is popped too: Cisco IOS sends it to mean 3."""
-        labels = () if label in NULL_LABELS else (label,)
-        if outer := self.carrier:
-            return NextHop(outer.interface, outer.address, outer.labels + labels)
-        return NextHop(self.name, neighbor.address, labels)
+        return nested(self.carrier or NextHop(self.name, neighbor.address, ()), label)
 
     def toward(self, source: Address, target: Address, local: Address, remote: Address) -> Link:
         unreserved = self.pool.unreserved

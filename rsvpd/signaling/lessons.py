@@ -5,6 +5,7 @@ from rsvpd.signaling.blame import avoid_until, blamed_link
 from rsvpd.signaling.lsp import Fault
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.recording import recorded_as
+from rsvpd.signaling.routing import present_state
 from rsvpd.signaling.tunnel import Attempt
 
 _MOST_LESSONS = 8  # in one round
@@ -98,6 +99,8 @@ def is_better(node: Node, attempt: Attempt) -> bool:
     segments = [it.route and it.route.segment.link_ids for it in (active, attempt)]
     if new.trace.whole and active.routers == attempt.routers and segments[0] == segments[1]:
         return False
+    if _has_lapsed(node, active) and not _has_lapsed(node, attempt):
+        return True
     excess = [sum(verdict.excess for verdict in it.verdicts) for it in (active, attempt)]
     if excess[0] != excess[1]:
         return excess[1] < excess[0]
@@ -112,3 +115,10 @@ def is_better(node: Node, attempt: Attempt) -> bool:
         if was.value is not None and now.value is not None and not was.partial
     ]
     return sum(gains) > 0 or (not sum(gains) and len(gains) < len(pairs)) or not pairs
+
+
+def _has_lapsed(node: Node, attempt: Attempt) -> bool:
+    """Whether a link of our own choosing has left the topology, or is now ruled out."""
+    route = attempt.route
+    chosen = route and route.expanded and not route.segment.server
+    return bool(route and chosen and present_state(node, route) is None)

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from rsvpd.address import Prefix, autonomous_system, is_ipv6, is_loopback, unnumbered
 from rsvpd.config.router import Damping
 from rsvpd.metrics import Metric, Recorded
+from rsvpd.signaling.actions import Divert
 from rsvpd.signaling.events import HostInterface, LinkMeasured, LinkOverridden
 from rsvpd.signaling.gauge import Reading
 from rsvpd.signaling.interface import Interface
@@ -24,25 +25,25 @@ class Links:
     def __init__(self, node: Node, watch: Watch) -> None:
         self.node = node
         self.paths, self.topology_changed = watch.paths, watch.topology_changed
-        self._hosts: dict[str, HostInterface] = {}
+        self.hosts: dict[str, HostInterface] = {}
 
     def host_changed(self, hosts: Iterable[HostInterface]) -> None:
-        self._hosts = {host.name: host for host in hosts}
+        self.hosts = {host.name: host for host in hosts}
         self.update()
 
     def update(self) -> None:
         """Bring every interface into line with the configuration, the host and the topology."""
-        node, configured = self.node, self.node.config.interfaces_among(self._hosts)
+        node, configured = self.node, self.node.config.interfaces_among(self.hosts)
         for name in [name for name in node.interfaces if name not in configured]:
             self.remove(
                 node.interfaces.pop(name),
-                "is no longer configured" if name in self._hosts else "is gone",
+                "is no longer configured" if name in self.hosts else "is gone",
             )
         resized = []
         for name, config in configured.items():
             interface = node.interfaces.setdefault(name, Interface(name, config))
             interface.config = config
-            if self._attach(interface, self._hosts.get(name)):
+            if self._attach(interface, self.hosts.get(name)):
                 resized.append(interface)
         self._list_addresses()
         for neighbor in node.neighbors():
@@ -69,8 +70,11 @@ class Links:
 
     def neighbor_silent(self, neighbor: Neighbor) -> None:
         """It may only be restarting, but a bypass costs nothing."""
-        for lsp in self.node.lsps.shared_with(neighbor)[1]:
+        node, name = self.node, neighbor.interface.name if neighbor.interface else ""
+        node.actions.append(Divert(name, neighbor.address, True))
+        for lsp in node.lsps.shared_with(neighbor)[1]:
             self.paths.rescue(lsp)
+        node.defer(lambda: node.actions.append(Divert(name, neighbor.address, False)))
 
     def neighbor_lost(self, neighbor: Neighbor, why: str) -> None:
         who = self.node.ted.directory.introduce(neighbor.address)
@@ -78,7 +82,7 @@ class Links:
 
     def _list_addresses(self) -> None:
         node, config = self.node, self.node.config
-        hosts = sorted(self._hosts.values(), key=lambda host: host.name != "lo")
+        hosts = sorted(self.hosts.values(), key=lambda host: host.name != "lo")
         held = [own.address for it in hosts for own in it.addresses if not is_loopback(own.address)]
         node.has_router_id = node.router_id in held
         stated = config.ipv6_address or node.ted.directory.ipv6.get(node.router_id)

@@ -129,6 +129,7 @@ class Binding(Struct, eq=False, gc=False):
     label: int | None = None
     entry: LabelRoute | None = None
     installed: bool = False
+    backup: NextHop | None = None  # as the data plane has it
 
 
 class Backup(Struct, frozen=True):
@@ -139,6 +140,7 @@ class Backup(Struct, frozen=True):
     label: int
     record_route: tuple[bytes, ...] | None  # from there on
     round_node: bool
+    next_hop: NextHop | None = None  # through the bypass
     left: tuple[Route, Reservation] | None = None  # what it had, once it is on the bypass
 
 
@@ -204,6 +206,13 @@ class Lsp(Struct, eq=False, gc=False):
         if self.route is None or self.reservation is None:
             return None
         return self.route.interface.next_hop(self.route.peer, self.reservation.label)
+
+    @property
+    def spare_hop(self) -> NextHop | None:
+        """Where the data plane may send its packets by itself, if the next hop fails."""
+        return (
+            self.backup.next_hop if self.backup and self.route and not self.route.sender else None
+        )
 
     @property
     def way_back(self) -> NextHop | None:

@@ -130,6 +130,13 @@ class Paths:
         elif next_hop := lsp.next_hop:
             self._switching.bind(lsp, lsp.forward, next_hop, self._bound_on_bypass)
 
+    def back_up(self, lsp: Lsp) -> None:
+        """Its backup has changed."""
+        if lsp.owner:
+            self.node.defer(lsp.owner.rerouted)
+        else:
+            self._switching.back_up(lsp)
+
     def _bound_on_bypass(self, lsp: Lsp) -> None:
         if lsp.sent_path:
             self.resv.advertise(lsp)

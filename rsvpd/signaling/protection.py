@@ -14,8 +14,10 @@ from msgspec.structs import replace
 from rsvpd.address import Address, format_address, ip_of, is_ipv6
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import ADDITIVE, Affinities, Bound, Metric, Recorded
+from rsvpd.signaling.actions import NextHop
 from rsvpd.signaling.faults import notify
 from rsvpd.signaling.headend import HeadEnd
+from rsvpd.signaling.interface import nested
 from rsvpd.signaling.lsp import Backup, Fault, Lsp, Route, claim_of
 from rsvpd.signaling.neighbor import Neighbor
 from rsvpd.signaling.node import Node
@@ -35,6 +37,7 @@ class Bypass(Struct, eq=False):
     interface: str  # that it protects
     users: dict[Lsp, None] = {}  # that use it, or would if it were up
     state: str = "signaling"
+    carrier: NextHop | None = None
 
 
 class Protection:
@@ -61,17 +64,22 @@ class Protection:
             if bypass := self._bypass(config, route):
                 uses.append(bypass)
                 if bypass.state == "up":
-                    backup = replace(merge, bypass=bypass.tunnel)
+                    backup = self._through(bypass, merge)
                 if bypass.state != "down":
                     break
         old = self._by_tunnel(lsp.backup.bypass) if lsp.backup and uses and not backup else None
         for config, merge in self._options(lsp, route) if old and old.state == "up" else ():
             if old and config == old.tunnel.config:  # it serves until a better one is up
-                backup, uses = replace(merge, bypass=old.tunnel), [*uses, old]
+                backup, uses = self._through(old, merge), [*uses, old]
         self._use(lsp, uses)
         if backup != lsp.backup:
             lsp.backup = backup
+            self._paths.back_up(lsp)
             self._paths.resv.advertise(lsp)
+
+    def _through(self, bypass: Bypass, merge: Backup) -> Backup:
+        next_hop = nested(bypass.carrier, merge.label) if bypass.carrier else None
+        return replace(merge, bypass=bypass.tunnel, next_hop=next_hop)
 
     def _use(self, lsp: Lsp, uses: list[Bypass]) -> None:
         for bypass in self._uses.pop(lsp, ()):
@@ -141,8 +149,10 @@ class Protection:
 
     def _tunnel_changed(self, tunnel: Tunnel) -> None:
         bypass = self._by_tunnel(tunnel)
-        if bypass and bypass.tunnel is tunnel and bypass.state != tunnel.state:
-            bypass.state = tunnel.state
+        lsp = tunnel.active and tunnel.active.lsp
+        now = tunnel.state, lsp.next_hop if lsp else None
+        if bypass and bypass.tunnel is tunnel and (bypass.state, bypass.carrier) != now:
+            bypass.state, bypass.carrier = now
             for lsp in list(bypass.users):
                 self._choose(lsp)
 

@@ -12,9 +12,8 @@ from typing import Any
 from msgspec import ValidationError, convert
 from msgspec.structs import replace
 
-from rsvpd.address import Prefix
 from rsvpd.signaling import transmit
-from rsvpd.signaling.actions import Uninstall
+from rsvpd.signaling.actions import Match, Uninstall
 from rsvpd.signaling.admission import Claim
 from rsvpd.signaling.lsp import Kept, Lsp, lifetime, session_in, token_of
 from rsvpd.signaling.neighbor import Arrival, Neighbor
@@ -35,9 +34,7 @@ class Recovery:
         self.node = node
         self._paths = paths
 
-    def restore(
-        self, labels: Mapping[str, Any], inherited: Set[int | Prefix], cut_short: bool
-    ) -> None:
+    def restore(self, labels: Mapping[str, Any], inherited: Set[Match], cut_short: bool) -> None:
         """`inherited` is what the data plane has of the last life."""
         node, space = self.node, self.node.labels
         for token, stored in labels.items():

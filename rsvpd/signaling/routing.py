@@ -12,8 +12,8 @@ from typing import Protocol, TypeAlias
 from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix, ip_of
+from rsvpd.metrics import NO_AFFINITIES
 from rsvpd.paths import questions
-from rsvpd.paths.igp import first_link
 from rsvpd.paths.request import (
     Answer,
     Cause,
@@ -31,6 +31,7 @@ from rsvpd.paths.topology import Link, Topology
 from rsvpd.route import Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
+from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.lsp import Route
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.plans import MOST_PLANS, Plans, kind_of, relaxed
@@ -45,11 +46,13 @@ Affected: TypeAlias = Callable[[Route | None], bool]  # by a change of the topol
 
 
 def present_state(node: Node, route: Route) -> FoundPath | None:
-    """A segment with the values that its links have now, or None if one is gone."""
+    """A segment with the values that its links have now, or None if one is gone or ruled out."""
     known = node.ted.topology().links
     if not all(link_id in known for link_id in route.segment.link_ids):
         return None
     links = tuple(known[link_id] for link_id in route.segment.link_ids)
+    if not all(route.request.affinities.admit(link.groups) for link in links):
+        return None
     return FoundPath(links, route.segment.exact, route.request.unmet(links))
 
 
@@ -205,7 +208,9 @@ class Routing:
         elif node.config.expansion_server:
             self.ask(node.config.expansion_server, request, heard)
         elif insist:
-            reason = f"{answer.reason}, and IP routing honours no objective or bound"
+            awaited = node.config.topology and not node.ted.source.links
+            lack = "the topology has no links yet" if awaited else answer.reason
+            reason = f"{lack}, and IP routing honours no objective or bound"
             done(Refusal(errors.NO_ROUTE, reason))
         else:
             self._ask_ip_routing(request, done)
@@ -256,12 +261,10 @@ class Routing:
     def _follow_ip_routing(self, request: PathRequest, done: Routed, found: RouteFound) -> None:
         node = self.node
         interface = node.interfaces.get(found.interface or "")
-        link = None
-        if interface and interface.up:
-            link = node.ted.link_to(interface, found.gateway or request.to)
-        elif found.default:  # a management network's, which has kept the IGP's out of the kernel
-            link = first_link(node.ted.topology(), node.router_id, request.to)
-        if link is None:
+        way = node.ted.igp_next_hop(request.to) if found.doubtful else None
+        if way is None and interface and interface.up:
+            way = interface, found.gateway or request.to
+        if way is None:
             target = node.ted.directory.introduce(request.to)
             lack = (
                 f"is routed by {found.interface}, without RSVP"
@@ -270,11 +273,24 @@ class Routing:
             )
             done(Refusal(errors.NO_ROUTE, f"{target} is outside the topology and {lack}"))
             return
+        if request.affinities != NO_AFFINITIES and self._groups_are_awaited(way[0]):
+            reason = f"the topology has not yet told the admin groups of {way[0].name}"
+            done(Refusal(errors.NO_ROUTE, f"{reason}; to do without it, set its `groups`"))
+            return
+        link = node.ted.link_to(*way)
         route = self._choose(replace(request, to=link.remote, host_bits=0, bounds=()), [link])
         if isinstance(route, Route):  # the loose hop stays, for a router that can see it
             hop = Hop(request.to, True, None, request.bounds, request.host_bits)
             route = replace(route, hops=route.hops + encode_hops([hop], node.codes))
         done(route)
+
+    def _groups_are_awaited(self, interface: Interface) -> bool:
+        """An IGP gives IP routes before it gives TE links."""
+        node, source = self.node, self.node.ted.source
+        if not node.config.topology or interface.source_of("groups") in ("config", "topology"):
+            return False
+        own = {it.address for it in interface.addresses}
+        return not source.links or any(it.local in own for it in source.skipped)
 
     def _to_neighbor(self, request: PathRequest) -> Route | Refusal:
         """LSPs share the route over the best link, for as long as it has room."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+from msgspec.structs import replace
+
 from rsvpd.signaling.actions import Install, LabelRoute, NextHop, Uninstall
 from rsvpd.signaling.events import Installed
 from rsvpd.signaling.faults import fault_of
@@ -32,12 +34,25 @@ class Switching:
                 node.defer(partial(self._fail, lsp, fault_of(node, refusal)))
                 return False
         node.remember("labels", token, _to_keep(lsp, binding))
-        entry = binding.entry = LabelRoute(binding.label, next_hop)
+        binding.backup = lsp.spare_hop if binding is lsp.forward else None
+        entry = binding.entry = LabelRoute(binding.label, next_hop, binding.backup)
         binding.installed = False
         node.actions.append(
             Install(node.ticket(partial(self._installed, lsp, binding, entry, then)), (entry,))
         )
         return False
+
+    def back_up(self, lsp: Lsp) -> None:
+        """Give the data plane a new backup. Packets go on as they did."""
+        binding = lsp.forward
+        if binding.entry and binding.backup != lsp.spare_hop:
+            binding.backup = lsp.spare_hop
+            entry = replace(binding.entry, backup=binding.backup)
+            self.node.actions.append(Install(self.node.ticket(self._backed_up), (entry,)))
+
+    def _backed_up(self, done: Installed) -> None:
+        if done.error and not done.label_taken:
+            self.node.report_limited("backup", "", f"a backup is not installed: {done.error}")
 
     def release(self, lsp: Lsp, binding: Binding) -> None:
         node = self.node

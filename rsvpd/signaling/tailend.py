@@ -1,42 +1,31 @@
 """What an egress does beyond answering: be the far end of a TE link, and use the way back."""
 
-from collections.abc import Iterable, Set
-
-from rsvpd.address import Prefix, is_ipv6
+from rsvpd.address import is_ipv6
 from rsvpd.config.tunnel import IncomingConfig
-from rsvpd.signaling.actions import Install, PrefixRoute, Uninstall
+from rsvpd.signaling.actions import TunnelRoute
 from rsvpd.signaling.adjacency import Adjacencies
-from rsvpd.signaling.events import Installed
 from rsvpd.signaling.lsp import Lsp, link_end
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.recording import upstream_trace
+from rsvpd.signaling.steering import Carrier, Steering
 from rsvpd.signaling.tunnel import payload_mtu
 from rsvpd.wire.rsvp.objects import AdminStatus, Session
 
 
 class TailEnd:
-    def __init__(self, node: Node, adjacencies: Adjacencies) -> None:
+    def __init__(self, node: Node, adjacencies: Adjacencies, steering: Steering) -> None:
         self.node = node
-        self._adjacencies = adjacencies
-        self._routes: dict[Session, tuple[PrefixRoute, ...]] = {}
+        self._adjacencies, self._steering = adjacencies, steering
+        # A head end that has restarted may bring the same tunnel as another session.
+        self._ways_back: dict[str, dict[Session, Carrier]] = {}
         node.lsp_watchers.append(self._changed)
 
-    def restore(self, inherited: Set[int | Prefix]) -> None:
+    def restore(self) -> None:
         """The last life's routes back stay while their LSPs may return."""
         node = self.node
-        left = {
-            prefix
-            for it in node.config.incoming.values()
-            for prefix in it.prefixes
-            if prefix in inherited
-        }
-        if left:
-            node.timers.set(self, node.recovering_until, lambda _: self._withdraw(left))
-
-    def _withdraw(self, prefixes: Iterable[Prefix]) -> None:
-        """A head end that has restarted may have brought the same tunnel as another session."""
-        held = {route.prefix for it in self._routes.values() for route in it}
-        self.node.actions.append(Uninstall(tuple(it for it in prefixes if it not in held)))
+        for name, incoming in node.config.incoming.items():
+            self._steering.announce(Carrier(TunnelRoute(way_back(name)), incoming.prefixes))
+            node.timers.set((self, name), node.recovering_until, lambda key: self._steer(key[1]))
 
     def _changed(self, lsp: Lsp) -> None:
         """The newest LSP of the tunnel counts, since the one before it is about to go.
@@ -53,16 +42,12 @@ class TailEnd:
         )
         wanted = newest and self._wanted(newest)
         back = newest.way_back if newest else None
-        self._route(
-            session,
-            tuple(
-                PrefixRoute(it, back, payload_mtu(newest))
-                for it in wanted.prefixes
-                if is_ipv6(it.address) == is_ipv6(back.address)
-            )
-            if newest and wanted and back
-            else (),
-        )
+        carrier = None
+        if newest and wanted and back:
+            family = (it for it in wanted.prefixes if is_ipv6(it.address) == is_ipv6(back.address))
+            route = TunnelRoute(way_back(newest.name), back, payload_mtu(newest))
+            carrier = Carrier(route, prefixes) if (prefixes := tuple(family)) else None
+        self._route(session, (newest or lsp).name, carrier)
         if newest and newest.path.link_end:
             ends = link_end(node.router_id, session), newest.path.link_end
             name, offered = (
@@ -90,16 +75,22 @@ class TailEnd:
             else None
         )
 
-    def _route(self, session: Session, routes: tuple[PrefixRoute, ...]) -> None:
-        node, old = self.node, self._routes.pop(session, ())
-        if routes:
-            self._routes[session] = routes
-        if routes != old:
-            self._withdraw(it.prefix for it in old)
-            node.actions.append(Install(node.ticket(self._installed), routes))
+    def _route(self, session: Session, name: str, carrier: Carrier | None) -> None:
+        sessions = self._ways_back.pop(name, {})
+        changed = carrier != sessions.get(session)
+        if changed:
+            sessions.pop(session, None)
+            sessions |= {session: carrier} if carrier else {}
+        if sessions:
+            self._ways_back[name] = sessions
+        if changed:
+            self._steer(name)
 
-    def _installed(self, done: Installed) -> None:
-        if done.error:
-            self.node.report_limited(
-                "incoming", "", f"the way back of a tunnel has no routes: {done.error}"
-            )
+    def _steer(self, name: str) -> None:
+        latest = next(reversed(self._ways_back.get(name, {}).values()), None)
+        self._steering.carry(way_back(name), latest)
+
+
+def way_back(name: str) -> str:
+    """Its name as a carrier. No tunnel's has a tab."""
+    return f"{name}\tback"

@@ -11,6 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix, ip_of, is_ipv6
+from rsvpd.paths.igp import Igp, IgpRoutes
 from rsvpd.paths.topology import Directory, Link, LinkId, Topology
 from rsvpd.signaling.interface import Interface
 from rsvpd.signaling.timers import NEVER
@@ -36,6 +37,7 @@ class TeDatabase:
         self.plans: dict[Hashable, Any] = {}  # answers that hold until something changes
         self._built: tuple[object, Topology] | None = None
         self._leaving: dict[Address, list[Link]] = {}
+        self._igp_routes: tuple[Igp, set[Address], IgpRoutes] | None = None
 
     @property
     def directory(self) -> Directory:
@@ -117,6 +119,24 @@ class TeDatabase:
             self.link_to(it, it.peer) for it in self._adjacencies.values() if it.offered and it.peer
         ]
         return self.source.revised(changed, down)
+
+    def igp_routes(self) -> IgpRoutes:
+        """Without our own links that are down, which the source may not have noticed."""
+        igp, root = self.source.igp, self._router_id
+        down = {
+            own.address for it in self._interfaces.values() if not it.up for own in it.addresses
+        }
+        kept = self._igp_routes
+        if not (kept and kept[0] is igp and kept[1] == down):
+            links = (it for it in igp.links if it.local not in down and it.remote not in down)
+            kept = self._igp_routes = igp, down, IgpRoutes(root, links, igp.reaches)
+        return kept[2]
+
+    def igp_next_hop(self, address: Address) -> tuple[Interface, Address] | None:
+        """Where the IGP would send a packet, whatever the kernel's routes say."""
+        link = self.igp_routes().first_link(address)
+        interface = self.interface_at(link.local) if link and link.local else None
+        return (interface, ip_of(link.remote)) if interface and link and link.remote else None
 
     def link_between(self, near: Address, far: Address) -> Link | None:
         """The link that two recorded addresses stand for, unless that is ambiguous."""

@@ -5,18 +5,19 @@ from functools import partial
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix, interface_id, is_ipv6
-from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.address import Address, interface_id, is_ipv6
+from rsvpd.config.tunnel import UNSIGNALLED, TunnelConfig
 from rsvpd.metrics import NO_AFFINITIES, Metric
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Hop
-from rsvpd.signaling.actions import PrefixRoute
+from rsvpd.signaling.actions import TunnelRoute
 from rsvpd.signaling.history import History
 from rsvpd.signaling.lsp import Fault, Lsp, Route, link_end
 from rsvpd.signaling.node import Node
 from rsvpd.signaling.promise import Audit, Leg, Verdict
 from rsvpd.signaling.recording import Trace, downstream_trace
 from rsvpd.signaling.routing import present_state, recognized
+from rsvpd.signaling.steering import Carrier
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.rsvp.exclude_route import encode_exclusion
@@ -149,8 +150,6 @@ class Tunnel:
         self.before: Remembered | None = None
         self.standby_failures = 0
         self.standby_trouble: str | None = None
-        self.routes: tuple[PrefixRoute, ...] = ()  # as last given to the data plane
-        self.prefixes: set[Prefix] = set()  # those, or what the last life left there
         self.trouble: Trouble | None = None
         self.round = Round()
         self.failures = 0
@@ -201,8 +200,7 @@ class Tunnel:
 
     def config_of(self, attempt: Attempt) -> TunnelConfig:
         """An LSP's configuration, with the keys that change without a new LSP as they are now."""
-        now = self.config
-        return replace(attempt.config, prefixes=now.prefixes, on_violation=now.on_violation)
+        return replace(attempt.config, **{key: getattr(self.config, key) for key in UNSIGNALLED})
 
     def path(self, node: Node, attempt: Attempt, destination: Address, flags: int = 0) -> Path:
         """The Path as it stands before this router, like any other, adds its own hop.
@@ -253,11 +251,20 @@ class Tunnel:
         )
         return Path.read(Message(MessageType.Path, tuple(it.encode() for it in objects)))
 
-    def routes_by(self, lsp: Lsp) -> tuple[PrefixRoute, ...]:
-        next_hop = lsp.next_hop
-        assert next_hop
-        return tuple(
-            PrefixRoute(prefix, next_hop, payload_mtu(lsp)) for prefix in self.config.prefixes
+    def carrier(self, lsp: Lsp | None = None) -> Carrier | None:
+        """What it carries by this LSP, or would if it had one."""
+        config = self.config
+        if not config.carries_ip:
+            return None
+        route = TunnelRoute(self.name, interface=config.interface_name(self.name))
+        carrier = Carrier(route, config.prefixes, config.autoroute or None, weight=config.weight)
+        if lsp is None:
+            return carrier
+        return replace(
+            carrier,
+            route=replace(route, next_hop=lsp.next_hop, mtu=payload_mtu(lsp), backup=lsp.spare_hop),
+            egress=lsp.key.session.destination,
+            bandwidth=lsp.path.tspec.bandwidth,
         )
 
 

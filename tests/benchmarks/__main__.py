@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks import promise, repair, scale
+from tests.benchmarks import forwarding, promise, repair, scale
 
 
 def search(folder):
@@ -21,7 +21,8 @@ BENCHMARKS = {
     for it in (
         promise.delay,
         promise.move,
-        promise.userspace,
+        forwarding.throughput,
+        forwarding.scrape,
         repair.reroute,
         repair.label_writes,
         repair.kernel,

@@ -1,10 +1,8 @@
 """Measuring links, and moving traffic off one that slows."""
 
-import socket
 import time
 from contextlib import contextmanager
 from statistics import median
-from threading import Thread
 
 from rsvpd.lab.ping import Ping
 from tests.support.labs import RealLab, until
@@ -72,29 +70,3 @@ def move(folder):
                 )
         yield f"from when {cause}: median {median(times):.0f} ms, worst {max(times):.0f} ms; {lost} of {sent} pings lost"
     yield "16 ms of each is propagation: 2 for the news and 14 for the new LSP"
-
-
-def userspace(folder):
-    """TCP through a push, a swap and a pop, on links with no delay, and the same links without MPLS."""
-    links = [link(ends, "0ms", jitter=None) for ends in ("a-b", "b-c", "c-d")]
-    with quiet_lab(folder, *links, dataplane="userspace") as lab:
-        for way in "IP", "MPLS":
-            if way == "MPLS":
-                lab.add("a", to="d", prefixes="192.0.2.4")
-            with lab.socket("d") as server, lab.socket("a") as client:
-                server.bind(("192.0.2.4", 0))
-                server.listen()
-                client.connect(server.getsockname())
-                Thread(target=_pour, args=[client]).start()
-                octets, began = 0, time.monotonic()
-                with server.accept()[0] as connection:
-                    while data := connection.recv(2**20):
-                        octets += len(data)
-                yield f"{way}: {octets * 8 / (time.monotonic() - began) / 1e6:.0f} Mbit/s"
-
-
-def _pour(client):
-    end = time.monotonic() + 5
-    while time.monotonic() < end:
-        client.sendall(bytes(2**16))
-    client.shutdown(socket.SHUT_WR)

@@ -1,7 +1,6 @@
 """Fast reroute, by packets lost (RFC 6894), and label writes. `kernel` runs both under QEMU."""
 
 import logging
-import os
 import shlex
 import socket
 import sys
@@ -15,21 +14,22 @@ from rsvpd_kernel import KernelDataPlane
 from tests.benchmarks.load import cpu, rewire
 from tests.benchmarks.promise import quiet_lab
 from tests.support.command import ROOT
-from tests.support.labs import Probe, until
+from tests.support.labs import DATAPLANES, Probe, until
 from tests.support.networks import link
 from tests.support.qemu import run_in_guest
 
-DATAPLANE = os.environ.get("RSVPD_TEST_DATAPLANE", "userspace")
+COUNTS = {"ebpf": (1, 10_000), "userspace": (1, 1000), "kernel": (1, 1000)}
 
 
 def reroute(folder):
-    """From loss of carrier, in the LSP that is repaired last. The aim is 50 ms."""
+    """From loss of carrier, in the LSP that is repaired last. The aim is 10 ms for ebpf, else 50."""
     links = [link(ends, "0ms", jitter=None) for ends in ("a-b", "b-c", "c-d", "b-e", "e-c")]
-    interval, trials = (0.001, 5) if DATAPLANE == "userspace" else (0.01, 1)
-    for count in 1, 1000:
+    for plane, count in ((it, count) for it in DATAPLANES for count in COUNTS[it]):
+        interval, trials = (0.01, 1) if plane == "kernel" else (0.001, 5)
+        aim = 10 if plane == "ebpf" else 50
         outages = []
         for _ in range(trials):
-            with quiet_lab(folder, *links, dataplane=DATAPLANE) as lab:
+            with quiet_lab(folder, *links, dataplane=plane) as lab:
                 rewire(lab, "b", "c")
                 lab.sh("d", "ip addr add 203.0.113.1 dev lo")
                 keys = {"to": "d", "path": list("bcd"), "protect": "link"}
@@ -43,12 +43,12 @@ def reroute(folder):
                 with Probe(lab, "a", "d", "203.0.113.1", interval) as probe:
                     lab.sh("c", "sleep 0.5; ip link set eth1 down; sleep 1.5")
                 outages.append(probe.lost * interval * 1000)
-        yield f"{DATAPLANE}, {count} LSPs: median {median(outages):.0f} ms, worst {max(outages):.0f} ms, {'met' if median(outages) < 50 else 'MISSED'}"
+        yield f"{plane}, {count} LSPs: median {median(outages):.0f} ms, worst {max(outages):.0f} ms, {'met' if median(outages) < aim else 'MISSED'}"
 
 
 def label_writes(folder):
     """Kernel label writes beside the signalling of as many LSPs. It needs a kernel with MPLS."""
-    if DATAPLANE != "kernel":
+    if "kernel" not in DATAPLANES:
         yield "see `kernel`"
         return
     with quiet_lab(folder, link("a-b"), link("b-c"), dataplane="none") as lab:

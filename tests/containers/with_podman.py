@@ -243,7 +243,7 @@ def test_what_netlab_creates_carries_pings_within_the_bound(tmp_path, igp):
     lab = example() | {"module": [igp]}
     lab["links"][1]["rsvp"] |= {"groups": [3], "te_metric": 4}
     del lab["links"][3]["rsvp"]["latency"]  # so it is measured
-    shy = {"to": "chi", "prefixes": ["chi"], "bounds.hops": 16, "affinities.exclude_any": [3]}
+    shy = {"to": "chi", "prefixes": ["chi"], "affinities.exclude_any": [3]}
     lab["nodes"]["fra"] = {"rsvp.tunnels": {"shy": shy}}
     create(tmp_path, lab)
 

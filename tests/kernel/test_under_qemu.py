@@ -8,14 +8,17 @@ from tests.support.command import ROOT
 from tests.support.qemu import run_in_guest
 
 
-def test_the_forwarding_suite_passes_on_kernel_mpls(tmp_path):
-    settings = "CI=true HOME=/run TMPDIR=/run PATH=/usr/bin:/usr/sbin RSVPD_TEST_DATAPLANE=kernel RSVPD_TEST_PATIENCE=120"
-    pytest = f"{shlex.quote(sys.executable)} -m pytest -p no:cacheprovider --color=no --assert=plain --tb=short"
-    suite = (
-        "tests/system/test_forwarding.py tests/system/test_stacks.py tests/system/kernel_only.py"
-    )
+def in_guest(folder, dataplane, tests):
+    settings = f"CI=true HOME=/run TMPDIR=/run PATH=/usr/bin:/usr/sbin RSVPD_TEST_DATAPLANE={dataplane} RSVPD_TEST_PATIENCE=120"
+    pytest = f"{shlex.quote(sys.executable)} -m pytest -p no:cacheprovider --color=no --assert=plain --tb=short --durations=9"
     console = run_in_guest(
-        tmp_path, f"cd {shlex.quote(str(ROOT))} && {settings} {pytest} {suite}", 780
+        folder, f"cd {shlex.quote(str(ROOT))} && {settings} {pytest} {tests}", 900
     )
     print(console)
+    return console
+
+
+def test_the_forwarding_suite_passes_on_kernel_mpls(tmp_path):
+    files = "test_forwarding", "test_stacks", "test_carrying", "kernel_only"
+    console = in_guest(tmp_path, "kernel", " ".join(f"tests/system/{it}.py" for it in files))
     assert "guest status 0" in console and re.search(r"\b\d+ passed", console)

@@ -146,7 +146,7 @@ def test_frr_10_3_as_it_printed_itself(cases):
     assert values(database) and not database.puzzles
     for name in "affinity", "unset-bandwidth":
         database = ospf.parse_text(
-            release, "", "", (cases / f"frr-10.3/ospf-{name}.txt").read_text()
+            release, "", "", "", "", (cases / f"frr-10.3/ospf-{name}.txt").read_text()
         )
         assert database.strays and not database.puzzles
 

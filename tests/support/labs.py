@@ -24,6 +24,7 @@ from tests.support.command import rsvpd, rsvpd_json
 from tests.support.networks import lab
 
 PATIENCE = float(os.environ.get("RSVPD_TEST_PATIENCE", 30))
+DATAPLANES = os.environ.get("RSVPD_TEST_DATAPLANE", "ebpf userspace").split()
 
 
 def need(*tools):
@@ -32,9 +33,14 @@ def need(*tools):
             pytest.skip(f"{tool} is not installed")
 
 
-def need_a_data_plane():
-    if not (os.access("/dev/net/tun", os.W_OK) or Path("/proc/sys/net/mpls").exists()):
-        pytest.skip("this user has neither /dev/net/tun nor kernel MPLS")
+def need_ebpf():
+    if os.geteuid():
+        pytest.skip("loading eBPF needs root")
+
+
+def need_data_plane(name):
+    if name == "ebpf":
+        need_ebpf()
 
 
 def until(check):

@@ -3,7 +3,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support.frr import SUITES, IgpLab
-from tests.support.labs import RealLab
+from tests.support.labs import DATAPLANES, RealLab, need_data_plane
 
 
 @pytest.fixture
@@ -26,3 +26,9 @@ def start_igp(tmp_path, suite):
         yield lambda *links, **keys: labs.enter_context(
             IgpLab.of(tmp_path, *links, suite=suite, **keys)
         )
+
+
+@pytest.fixture(scope="module", params=DATAPLANES)
+def dataplane(request):
+    need_data_plane(request.param)
+    return request.param

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+from threading import Thread
 
 from tests.support.labs import Probe, until
 from tests.support.networks import link
@@ -53,3 +54,24 @@ def test_traffic_goes_on_while_daemons_are_killed_and_stale_routes_are_removed(s
             )
         )
     assert probe.sent > 100 and not probe.lost
+
+
+def test_tcp_crosses_kernel_and_ebpf_routers_in_turn_both_ways(start):
+    planes = {name: {"dataplane": "ebpf"} for name in "bd"}
+    lab = start(
+        link("a-b", "0ms"), link("b-c", "0ms"), link("c-d", "0ms"), dataplane="kernel", **planes
+    )
+    for router, own, to, far in ("a", 1, "d", 4), ("d", 4, "a", 1):
+        lab.sh(router, f"ip addr add 203.0.113.{own} dev lo")
+        assert lab.add(router, to=to, prefixes=f"203.0.113.{far}")["state"] == "up"
+    data = os.urandom(2**19)
+    with lab.socket("d") as server, lab.socket("a") as client:
+        server.bind(("203.0.113.4", 0))
+        server.listen()
+        client.bind(("203.0.113.1", 0))
+        client.connect(server.getsockname())
+        with server.accept()[0] as accepted:
+            for out, into in (client, accepted), (accepted, client):
+                Thread(target=out.sendall, args=[data]).start()
+                with into.makefile("rb") as stream:
+                    assert stream.read(len(data)) == data

@@ -12,18 +12,15 @@ from rsvpd.daemon.client import ask
 from tests.support.labs import RealLab, need, until
 from tests.support.networks import link
 
-DATAPLANE = os.environ.get("RSVPD_TEST_DATAPLANE", "userspace")
 NEAR, FAR = "203.0.113.1", "203.0.113.4"  # no IP route leads to either
 MPLS = b"\x88\x47"
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
+def lab(tmp_path_factory, dataplane):
     need("ping")
-    if DATAPLANE == "userspace" and not os.access("/dev/net/tun", os.W_OK):
-        pytest.skip("this user may not open /dev/net/tun")
     links = link("a-b"), link("b-c", mtu=1400), link("c-d")
-    with RealLab.of(tmp_path_factory.mktemp("lab"), *links, dataplane=DATAPLANE) as lab:
+    with RealLab.of(tmp_path_factory.mktemp("lab"), *links, dataplane=dataplane) as lab:
         for router, address, to, prefix in ("a", NEAR, "d", FAR), ("d", FAR, "a", NEAR):
             lab.sh(router, f"ip addr add {address} dev lo")
             assert lab.add(router, to=to, prefixes=prefix)["state"] == "up"
@@ -61,9 +58,11 @@ def test_a_packet_dies_when_its_ttl_runs_out(lab):
     ping(lab, "-c1 -t2", status=1)
 
 
-def test_the_mtu_is_the_narrowest_links_less_a_label(lab):
+def test_the_mtu_is_the_narrowest_links_less_a_label(lab, dataplane):
     assert lab.tunnel("a")["mtu"] == 1396
-    mtu = {"userspace": 1396, "kernel": 1392}[DATAPLANE]  # Linux takes the label off once more
+    mtu = {"ebpf": 1396, "userspace": 1396, "kernel": 1392}[
+        dataplane
+    ]  # Linux takes the label off once more
     ping(lab, f"-c1 -M do -s{mtu - 28}")
     assert f"mtu={mtu}" in ping(lab, f"-c1 -M do -s{mtu - 27}", status=1)
     ping(lab, "-c1 -M dont -s4000")
@@ -83,7 +82,7 @@ def test_tcp_carries_a_megabyte(lab):
         sender.join()
 
 
-def test_an_inner_label_rides_under_ours(lab):
+def test_an_inner_label_rides_under_ours(lab, dataplane):
     first, last = lab.capture("a", "eth1"), lab.capture("d", "eth1")
     ping(lab, "-c1")
     frame = next(it for it in first.frames if stack(it))
@@ -91,7 +90,9 @@ def test_an_inner_label_rides_under_ours(lab):
     first.socket.send(
         frame[:14] + struct.pack("!II", outer << 12 | 20, 777 << 12 | 0x100 | 20) + frame[18:]
     )
-    ttl = {"userspace": 18, "kernel": 20}[DATAPLANE]  # Linux copies a TTL only into an IP header
+    ttl = {"ebpf": 18, "userspace": 18, "kernel": 20}[
+        dataplane
+    ]  # Linux copies a TTL only into an IP header
     until(lambda: [(777, ttl)] in map(stack, last.frames))
 
 
@@ -131,6 +132,20 @@ def test_another_programs_route_is_left_alone(lab):
     )
     lab.ask("a", "tunnel-delete", name="guest")
     until(lambda: lab.sh("a", "ip route show 203.0.113.128/25") == theirs)
+
+
+def test_a_route_that_has_taken_the_place_of_ours_outlives_a_move(lab):
+    lab.add("a", "guest", to="d", prefixes="203.0.113.64/26")
+    lab.sh("a", "ip route replace 203.0.113.64/26 via 198.51.1.2 proto 188")
+    lab.edit("a", tunnels={"guest": {"to": "c", "prefixes": "203.0.113.64/26"}})
+    lab.ask("a", "reload")
+    until(lambda: lab.route("a", "guest") == ["b", "c"])
+    assert re.findall(r"proto (\w+)", lab.sh("a", "ip route show 203.0.113.64/26")) == [
+        "46",
+        "ospf",
+    ]
+    lab.ask("a", "tunnel-delete", name="guest")
+    until(lambda: not lab.show("c", "sessions", "guest"))
 
 
 def test_a_thousand_quick_adds_and_deletes_leave_no_route_or_label(lab):

@@ -3,12 +3,13 @@
 import os
 
 import pytest
+from msgspec.structs import replace
 
 from rsvpd_frr import isis, ospf
 from rsvpd_frr.release import Release
 from tests.support.command import ROOT, rsvpd
 from tests.support.frr import Frr, IgpLab, need_frr
-from tests.support.labs import need_a_data_plane, until
+from tests.support.labs import until
 from tests.support.networks import link
 
 both = pytest.mark.parametrize("igp", ["ospf", "isis"])
@@ -166,7 +167,6 @@ def test_a_restart_of_frr_loses_neither_the_topology_nor_our_values(start_igp, i
 
 @both
 def test_the_example_lab_carries_pings_and_moves_when_a_link_slows(tmp_path, suite, igp):
-    need_a_data_plane()
     file = tmp_path / "igp-lab.yaml"
     file.write_text((ROOT / "etc/igp-lab.yaml").read_text().replace("igp: ospf", f"igp: {igp}"))
 
@@ -229,7 +229,8 @@ def test_every_parameter_reads_the_same_from_the_text_and_the_json(start_igp, ig
         release = Release.of(frr.ask(daemon, "show version"))
 
         def read(parse, commands):
-            return parse(release, *(frr.ask(daemon, it) for it in commands))
+            database = parse(release, *(frr.ask(daemon, it) for it in commands))
+            return replace(database, reaches=set(database.reaches))
 
         until(
             lambda: read(dialect.parse_text, dialect.TEXT) == read(dialect.parse_json, dialect.JSON)
@@ -257,7 +258,6 @@ def test_a_default_route_by_an_rsvp_interface_beats_the_management_networks(star
 
 
 def test_zebra_keeps_a_tunnels_route_that_changes(start_igp):
-    need_a_data_plane()
     tunnel = {"to": "b", "prefixes": ["203.0.113.0/24"]}
     links = link("a-b"), link("a-c", mtu=1400), link("c-b", mtu=1400)
     lab = start_igp("isis", *links, dataplane="userspace", a={"tunnels": {"t": tunnel}})
@@ -293,7 +293,9 @@ def test_lab_up_waits_for_the_igp_or_says_what_is_missing(tmp_path, suite):
 
     said, topology = up("0%", 0)
     assert "Waiting for isis: 3 of 3 know their links" in said and topology.count(" up ") == 4
-    assert "a lacks 2 links, such as b → c: the IGP has not told it" in up("100%", 1)[0]
+    assert (
+        "b → c is not known to a or b: the IGP on b lists no neighbour on eth2" in up("100%", 1)[0]
+    )
 
 
 def test_a_lab_with_an_igp_and_no_frr_says_what_to_do(tmp_path):

@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from rsvpd.lab.ping import Ping
-from tests.support.labs import need_a_data_plane, until
+from tests.support.labs import until
 from tests.support.networks import BY_BORDER, link
 
 TRADING = {
@@ -20,7 +20,6 @@ TRADING = {
 
 @pytest.fixture
 def lab(start):
-    need_a_data_plane()
     lab = start(
         link("a-b", area=1),
         *(
@@ -67,7 +66,6 @@ def test_with_no_better_path_one_tunnel_violates_and_another_goes_down(lab):
 
 
 def test_the_userspace_forwarder_is_replaced_if_it_dies(start):
-    need_a_data_plane()
     lab = start(link("a-b"), link("b-c"), dataplane="userspace")
     lab.add("a", to="c", prefixes="192.0.2.3")
     daemon = lab.router("b")["pid"]

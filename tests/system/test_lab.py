@@ -1,6 +1,5 @@
 """`rsvpd lab` and `rsvpd demo`, as a user runs them."""
 
-import os
 import re
 import signal
 import subprocess
@@ -145,6 +144,4 @@ def test_the_demo_runs_when_installed_outside_the_checkout(tmp_path, source):
     run("venv/bin/pip", "install", next(tmp_path.glob("*.whl"), f"git+file://{ROOT}"))
     said = run("venv/bin/rsvpd", "demo")
     check_demo(said)
-    assert "Simulating" not in said and (
-        "and 0 lost" in said or not os.access("/dev/net/tun", os.W_OK)
-    )
+    assert "Simulating" not in said and "and 0 lost" in said

@@ -137,6 +137,7 @@ def test_prometheus_scrapes_a_lab_answers_the_dashboard_and_sees_a_promise_break
     lab = start(
         *(link("a-b", measure="stamp"), link("b-c", measure="stamp")),
         http=f"127.0.0.1:{free_port()}",
+        dataplane="auto",
         a={"servers": {"pce": {"address": "b"}}},
         b={"serve": {"pcep": {"allow": "0.0.0.0/0"}}},
     )

@@ -2,27 +2,26 @@
 
 import pytest
 
-from tests.support.labs import Probe, RealLab, assert_sound, need_a_data_plane, tshark, until
+from tests.support.labs import Probe, RealLab, assert_sound, tshark, until
 from tests.support.networks import ipv6, link
-from tests.system.test_forwarding import DATAPLANE, stack
+from tests.system.test_forwarding import stack
 
 NEAR, FAR, NEAR6, FAR6 = "203.0.113.1", "203.0.113.4", "2001:db8:ff::1", "2001:db8:ff::4"
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
+def lab(tmp_path_factory, dataplane):
     """a - b - c - d on both families, and b - e - c unnumbered."""
-    need_a_data_plane()
     incoming = {"both": {"from": "a", "prefixes": NEAR6}}
     links, routers = ipv6([link("a-b"), link("b-c"), link("c-d")], True, d={"incoming": incoming})
     links += link("b-e", te=50, unnumbered=True), link("e-c", te=50, unnumbered=True)
-    with RealLab.of(tmp_path_factory.mktemp("lab"), *links, dataplane=DATAPLANE, **routers) as lab:
+    with RealLab.of(tmp_path_factory.mktemp("lab"), *links, dataplane=dataplane, **routers) as lab:
         for router, addresses in ("a", (NEAR, NEAR6)), ("d", (FAR, FAR6)):
             lab.sh(router, "; ".join(f"ip addr add {it} dev lo" for it in addresses))
         yield lab
 
 
-def test_an_ipv6_lsp_carries_pings_both_ways(lab, tmp_path):
+def test_an_ipv6_lsp_carries_pings_both_ways(lab, tmp_path, dataplane):
     wire = lab.capture("b", "eth2")
     said = lab.cli(
         "a",
@@ -47,7 +46,7 @@ def test_an_ipv6_lsp_carries_pings_both_ways(lab, tmp_path):
         session["back_in_label"],
     }
     if (
-        DATAPLANE == "userspace"
+        dataplane == "userspace"
     ):  # tshark is too slow for an emulated machine, and signalling is the same
         file = wire.save(tmp_path / "six.pcap")
         assert_sound(file)
@@ -55,7 +54,7 @@ def test_an_ipv6_lsp_carries_pings_both_ways(lab, tmp_path):
         assert "2001:db8::4" in lab.sh("a", f"rsvpd decode {file}")
 
 
-def test_an_lsp_rides_in_another_over_unnumbered_links(lab, tmp_path):
+def test_an_lsp_rides_in_another_over_unnumbered_links(lab, tmp_path, dataplane):
     wire = lab.capture("e", "eth1")
     lab.cli(
         "b", "tunnel", "add", "fa", "--to", "c", "--hop", "e", "--hop", "c", "--te-link", "--wait"
@@ -69,7 +68,7 @@ def test_an_lsp_rides_in_another_over_unnumbered_links(lab, tmp_path):
         pass
     outer, inner = (lab.show("b", "sessions", name)[0]["out_label"] for name in ("fa", "nested"))
     assert [outer, inner] in ([label for label, _ in stack(it)] for it in wire.frames)
-    if DATAPLANE == "userspace":
+    if dataplane == "userspace":
         assert_sound(wire.save(tmp_path / "unnumbered.pcap"))
     for router, name in ("a", "nested"), ("b", "fa"):
         lab.ask(router, "tunnel-delete", name=name)

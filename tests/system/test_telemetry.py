@@ -6,7 +6,7 @@ import socket
 import time
 from contextlib import suppress
 
-from tests.support.labs import need_a_data_plane, tshark, until
+from tests.support.labs import tshark, until
 from tests.support.networks import link
 
 FAST = {"stamp": {"interval": "20ms"}}
@@ -117,7 +117,6 @@ def test_a_pushed_value_reaches_both_ends_and_expires(start):
 
 
 def test_utilisation_tells_lsp_traffic_from_the_rest(start):
-    need_a_data_plane()
     lab = start(link("a-b", bandwidth="10Mbps"), link("b-c"), dataplane="auto")
     lab.add("a", to="c", prefixes="192.0.2.3")
     with lab.socket("a", socket.AF_INET, socket.SOCK_DGRAM) as udp:

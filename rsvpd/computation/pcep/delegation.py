@@ -366,7 +366,7 @@ class Delegation:
     ) -> None:
         assert client.session
         tunnel = binding.tunnel
-        carrying = "active" if tunnel.config.prefixes else "up"
+        carrying = "active" if tunnel.config.carries_ip else "up"
         status = {"up": carrying, "signaling": "going-up"}.get(tunnel.state, "down")
         flags |= (
             Lsp.ADMINISTRATIVE

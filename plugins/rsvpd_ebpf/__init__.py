@@ -1,0 +1,184 @@
+"""The data plane `ebpf`: MPLS in the kernel, on a host whose kernel has none.
+
+Its programs, maps, devices and routes all stay when the daemon dies, and the next one adopts them.
+"""
+
+import errno
+import os
+import struct
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+
+from rsvpd.plugin import (
+    Address,
+    Context,
+    DataPlane,
+    ForwardingEntry,
+    HostInterface,
+    LabelRoute,
+    NextHop,
+    Prefix,
+    Traffic,
+    TunnelRoute,
+    Unavailable,
+)
+from rsvpd_ebpf import programs, syscall
+from rsvpd_ebpf.hops import Hops
+from rsvpd_ebpf.selftest import self_test
+from rsvpd_ebpf.tables import (
+    MOST_ENTRIES,
+    TUNNEL_KEY_END,
+    Drop,
+    Tables,
+    count_at,
+    index_key,
+    label_key,
+    tunnel_key,
+    way,
+)
+from rsvpd_linux import filters
+from rsvpd_linux.routes import PrefixRoutes
+from rsvpd_linux.rtnetlink import Rtnetlink
+from rsvpd_linux.tunnels import TunnelDevices, mac_of
+
+_ANY_ETHERTYPE = 3
+_ALL_LABELS = range(2**20)
+
+
+class EbpfDataPlane(DataPlane):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._attached: set[int] = set()
+        self._undo = AsyncExitStack()
+
+    async def check_host(self) -> str:
+        try:
+            self_test()
+        except PermissionError:
+            problem = "loading eBPF needs CAP_BPF and CAP_NET_ADMIN, outside any user namespace"
+            raise Unavailable(problem) from None
+        return "its programs load, and pass their self-test"
+
+    async def start(self) -> list[int | Prefix | str]:
+        await self.check_host()
+        async with AsyncExitStack() as undo:
+            self._netlink = Rtnetlink()
+            undo.callback(self._netlink.close)
+            former = filters.attached(self._netlink)
+            adopted = self._adopt(next(iter(former.values()))) if former else None
+            self._tables = adopted or Tables.create()
+            undo.callback(self._tables.close)
+            self._devices = TunnelDevices(self.context, self._netlink)
+            undo.push_async_callback(self._devices.close)
+            self._prefixes = PrefixRoutes(self.context, self._netlink)
+            undo.callback(self._prefixes.flush)
+            if not adopted:
+                self._prefixes.flush()
+            undo.callback(filters.detach_all, self._netlink)
+
+            shared = self.context.sysctls.get("net/mpls/platform_labels")
+            ours = self.context.labels if shared else _ALL_LABELS
+            self._switch = syscall.load("rsvpd_switch", programs.switch(self._tables, ours))
+            undo.callback(os.close, self._switch)
+            push = syscall.load("rsvpd_push", programs.push(self._tables))
+            undo.callback(os.close, push)
+            far_end = (await self._devices.open()).number
+            filters.attach(self._netlink, far_end, _ANY_ETHERTYPE, push)
+            self._former = former.keys() - {far_end}
+            self._hops = Hops(self._tables, self._netlink)
+            undo.callback(self._hops.close)
+            self._undo = undo.pop_all()
+        return [*self._inherited_labels(), *self._prefixes.routes, *self._devices.interfaces]
+
+    async def attach(self, interfaces: Sequence[HostInterface]) -> None:
+        wanted = {it.index for it in interfaces}
+        for index in (self._attached | self._former) - wanted:
+            filters.detach(self._netlink, index)
+        self._attached, self._former = self._attached & wanted, set()
+        failures = []
+        for it in interfaces:
+            if it.index not in self._attached:
+                try:
+                    filters.attach(self._netlink, it.index, programs.MPLS, self._switch)
+                    self._attached.add(it.index)
+                except OSError as error:
+                    failures.append(f"{it.name} takes no filter, so no labels: {error.strerror}")
+        if failures:
+            raise Unavailable("; ".join(failures))
+
+    async def install(self, entry: ForwardingEntry) -> None:
+        if isinstance(entry, LabelRoute):
+            self._set(label_key(entry.label), entry.next_hop, entry.backup)
+        else:
+            self._devices.route(self._prefixes, entry)
+
+    async def uninstall(self, match: int | Prefix) -> None:
+        if isinstance(match, Prefix):
+            self._prefixes.uninstall(match)
+        else:
+            self._delete(label_key(match))
+
+    async def install_tunnel(self, tunnel: TunnelRoute) -> None:
+        self._set(_key(tunnel.name), tunnel.next_hop, tunnel.backup)
+        await self._devices.place(tunnel)
+
+    async def uninstall_tunnel(self, name: str) -> None:
+        await self._devices.remove(name)
+        self._delete(_key(name))
+
+    async def divert(self, interface: str, address: Address, diverted: bool) -> None:
+        self._hops.divert(interface, address, diverted)
+
+    async def traffic(self, matches: Sequence[int | str]) -> list[Traffic | None]:
+        return [Traffic(*count_at(self._tables.counts, _key(it))) for it in matches]
+
+    async def drops(self) -> dict[str, int]:
+        return {
+            it.name.lower().replace("_", "-"): count_at(self._tables.drops, index_key(it))[0]
+            for it in Drop
+        }
+
+    async def lsp_octets(self, interface: str) -> int | None:
+        return self._hops.octets(interface)
+
+    async def stop(self) -> None:
+        await self._undo.aclose()
+
+    def _adopt(self, program_id: int) -> Tables | None:
+        try:
+            return Tables.among(syscall.maps_of(program_id))
+        except (PermissionError, Unavailable) as error:
+            why = error if isinstance(error, Unavailable) else "that needs CAP_SYS_ADMIN"
+            self.context.log.warning(
+                "LSPs lose traffic until they are refreshed: cannot adopt the eBPF maps; %s", why
+            )
+            return None
+
+    def _inherited_labels(self) -> list[int]:
+        """A tunnel's entry goes now if nothing leads to it, since its name is not known."""
+        keys, reachable = list(self._tables.entries), set(map(tunnel_key, self._devices.macs))
+        for key in keys:
+            if key.endswith(TUNNEL_KEY_END) and key not in reachable:
+                self._delete(key)
+        return [struct.unpack("=Q", it)[0] for it in keys if not it.endswith(TUNNEL_KEY_END)]
+
+    def _set(self, key: bytes, next_hop: NextHop | None, backup: NextHop | None) -> None:
+        value = self._way(next_hop) + self._way(backup)
+        try:
+            self._tables.counts.add_zeroed(key)
+            self._tables.entries.set(key, value)
+        except OSError as error:
+            if error.errno == errno.E2BIG:
+                raise Unavailable(f"the ebpf data plane is full, at {MOST_ENTRIES}") from None
+            raise
+
+    def _way(self, to: NextHop | None) -> bytes:
+        return way(self._hops.number_of(to.interface, to.address), to.labels) if to else way()
+
+    def _delete(self, key: bytes) -> None:
+        self._tables.entries.delete(key)
+        self._tables.counts.delete(key)
+
+
+def _key(match: int | str) -> bytes:
+    return tunnel_key(mac_of(match)) if isinstance(match, str) else label_key(match)

@@ -1,0 +1,56 @@
+"""The data plane's counters, put into what the router says of itself."""
+
+import asyncio
+from collections.abc import Sequence
+
+from rsvpd.daemon.forwarding import Forwarding
+from rsvpd.router.router import Router
+from rsvpd.router.samples import Sample, is_named
+from rsvpd.router.status import Row
+from rsvpd.signaling.tunnel import BYPASS
+
+AT_ONCE = 256  # counters that are read before the loop gets its turn
+
+
+class Meter:
+    def __init__(self, router: Router, forwarding: Forwarding) -> None:
+        self._router, self._forwarding = router, forwarding
+
+    async def fill_in(self, rows: Sequence[Row]) -> None:
+        """Of tunnels or of sessions, or a glance at tunnels."""
+        picked = (row["picked"] for row in rows if row.get("picked"))
+        matched = [(row, self._match(row)) for row in (*rows, *picked) if "traffic" in row]
+        counted = [(row, match) for row, match in matched if match is not None]
+        counts = await self._forwarding.traffic([match for _, match in counted]) if counted else ()
+        for (row, _), it in zip(counted, counts, strict=True):
+            row["traffic"] = it and {"packets": it.packets, "bytes": it.octets}
+
+    async def drops(self) -> list[Row]:
+        drops = sorted((await self._forwarding.drops()).items())
+        return [{"counter": "forwarding-drops", "reason": it, "count": n} for it, n in drops if n]
+
+    async def samples(self) -> list[Sample]:
+        drops = (await self._forwarding.drops()).items()
+        samples: list[Sample] = [("forwarding_drops_total", {"reason": it}, n) for it, n in drops]
+        tunnels = list(self._router.head_end.tunnels.values())
+        for start in range(0, len(tunnels), AT_ONCE):
+            some = tunnels[start : start + AT_ONCE]
+            names = [it.name for it in some if is_named(it) and self._is_counted(it.name)]
+            for name, it in zip(names, await self._forwarding.traffic(names), strict=True):
+                if it:
+                    samples.append(("tunnel_packets_total", {"tunnel": name}, it.packets))
+                    samples.append(("tunnel_bytes_total", {"tunnel": name}, it.octets))
+            await asyncio.sleep(0)
+        return samples
+
+    def _match(self, row: Row) -> int | str | None:
+        """A head end counts for the whole tunnel, and an egress sees no label of its own."""
+        if "role" in row:
+            label: int | None = row["in_label"] if row["role"] == "transit" else None
+            return label
+        return str(row["name"]) if self._is_counted(row["name"]) else None
+
+    def _is_counted(self, name: str) -> bool:
+        """What other LSPs send through a tunnel is counted as theirs."""
+        tunnel = self._router.head_end.tunnels.get(name)
+        return bool(tunnel and tunnel.origin != BYPASS and not tunnel.config.te_link)

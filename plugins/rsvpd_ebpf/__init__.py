@@ -83,7 +83,11 @@ class EbpfDataPlane(DataPlane):
             push = syscall.load("rsvpd_push", programs.push(self._tables))
             undo.callback(os.close, push)
             far_end = (await self._devices.open()).number
-            filters.attach(self._netlink, far_end, _ANY_ETHERTYPE, push)
+            try:
+                filters.attach(self._netlink, far_end, _ANY_ETHERTYPE, push)
+            except OSError as error:
+                lack = "the kernel needs its sch_ingress and cls_bpf modules"
+                raise Unavailable(f"no tc filter can be set ({error.strerror}): {lack}") from None
             self._former = former.keys() - {far_end}
             self._hops = Hops(self._tables, self._netlink)
             undo.callback(self._hops.close)

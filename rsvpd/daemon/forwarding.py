@@ -149,7 +149,11 @@ class Forwarding:
             elif isinstance(entry, PrefixRoute) and len(entry.shares) > 1:
                 self._check_sharing(plane)
         batch = [it for it in entries if not isinstance(it, TunnelRoute)]
-        outcomes = iter(await plane.install_all(batch))
+        answers: list[Exception | None] = []
+        for start in range(0, len(batch), _MOST_INSTALLS):  # one tunnel may have many autoroutes
+            answers += await plane.install_all(batch[start : start + _MOST_INSTALLS])
+            await pacer.breathe()
+        outcomes = iter(answers)
         return [
             failures.get(place) if isinstance(it, TunnelRoute) else next(outcomes)
             for place, it in enumerate(entries)

@@ -18,8 +18,8 @@ class Meter:
 
     async def fill_in(self, rows: Sequence[Row]) -> None:
         """Of tunnels or of sessions, or a glance at tunnels."""
-        picked = (row["picked"] for row in rows if row.get("picked"))
-        matched = [(row, self._match(row)) for row in (*rows, *picked) if "traffic" in row]
+        inner = (it for row in rows if "picked" in row for it in _rows_in(row))
+        matched = [(row, self._match(row)) for row in (*rows, *inner) if "traffic" in row]
         counted = [(row, match) for row, match in matched if match is not None]
         counts = await self._forwarding.traffic([match for _, match in counted]) if counted else ()
         for (row, _), it in zip(counted, counts, strict=True):
@@ -54,3 +54,7 @@ class Meter:
         """What other LSPs send through a tunnel is counted as theirs."""
         tunnel = self._router.head_end.tunnels.get(name)
         return bool(tunnel and tunnel.origin != BYPASS and not tunnel.config.te_link)
+
+
+def _rows_in(glance: Row) -> list[Row]:
+    return [*filter(None, [glance["picked"]]), *glance["tunnels"], *glance["transit"]]

@@ -81,6 +81,7 @@ def render(
         _live("picked", *(_detail(picked) if picked else ())),
         tag("form", search),
         _live("tunnels", *_list(tunnels, sum(it["found"] for it in glances), choice)),
+        _live("transit", *_transit(glances)),
     )
     body = tag(
         "body", header, tag("main", _live("map", drawn), tag("p", _LEGEND, class_="note")), aside
@@ -114,7 +115,7 @@ def _latency_bound(tunnel: Row) -> int | None:
 def _list(tunnels: list[Row], found: int, choice: Choice) -> list[Element]:
     if not tunnels:
         return [tag("p", "No tunnel is called so." if choice.find else "No tunnel starts here.")]
-    table = tag("table", _row("Tunnel", "Ends", "State", "Latency", "Bound", kind="th"))
+    table = tag("table", _row("Tunnel", "Ends", "State", "Latency", "Bound", "Packets", kind="th"))
     for it in tunnels[:MOST_LISTED]:
         query = urlencode({"router": it["head"], "tunnel": it["name"], "find": choice.find})
         chosen = choice.tunnel == it["name"] and choice.router in ("", it["head"])
@@ -128,11 +129,30 @@ def _list(tunnels: list[Row], found: int, choice: Choice) -> list[Element]:
                     words.total(way["recorded"], "latency") for way in (it, it["back"]) if way
                 ),
                 "-" if limit is None else format_duration(limit),
+                words.count(it, "packets"),
                 class_="chosen" if chosen else None,
             )
         )
+    return [table, *_unlisted(found)]
+
+
+def _transit(glances: Sequence[Row]) -> list[Element]:
+    """A daemon of an earlier release tells of none."""
+    lsps = [(it["router"], row) for it in glances for row in it.get("transit", ())]
+    if not lsps:
+        return []
+    table = tag("table", _row("LSP", "At", "In", "Out", "Packets", "Bytes", kind="th"))
+    for router, it in lsps[:MOST_LISTED]:
+        labels = shown(it, "in_label"), shown(it, "out_label")
+        counts = words.count(it, "packets"), words.count(it, "bytes")
+        table.append(_row(it["name"], router, *labels, *counts))
+    passing = sum(it.get("passing", 0) for it in glances)
+    return [tag("h3", "Transit LSPs"), table, *_unlisted(passing)]
+
+
+def _unlisted(found: int) -> list[Element]:
     more = found - MOST_LISTED
-    return [table, *([tag("p", f"{more} more are not listed.", class_="note")] if more > 0 else [])]
+    return [tag("p", f"{more} more are not listed.", class_="note")] if more > 0 else []
 
 
 def _detail(tunnel: Row) -> list[Element]:

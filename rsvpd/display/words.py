@@ -64,9 +64,13 @@ def history(tunnel: Row) -> list[tuple[str, str]]:
     ]
 
 
+def count(row: Row, unit: str) -> str:
+    return f"{row['traffic'][unit]:,}" if row.get("traffic") else "unknown"
+
+
 def traffic(row: Row) -> str:
-    count = row.get("traffic")
-    return f"{count['packets']:,} packets, {count['bytes']:,} bytes" if count else "unknown"
+    both = f"{count(row, 'packets')} packets, {count(row, 'bytes')} bytes"
+    return both if row.get("traffic") else "unknown"
 
 
 def load(tunnel: Row) -> list[str]:

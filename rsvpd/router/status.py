@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, TypeAlias
 
 from msgspec.structs import asdict
@@ -56,12 +57,15 @@ def glance(router: Router, find: str, picked: str, most: int) -> Row:
         if tunnel.origin != BYPASS:
             kinds[tunnel.condition].append(tunnel)
     found = [it for kind in kinds.values() for it in kind if find.lower() in it.name.lower()]
+    transit = (it for it in node.lsps if it.role == "transit") if node.lsps.roles["transit"] else ()
     return {
         "router": node.ted.directory.name(node.router_id),
         "counts": {condition: len(kind) for condition, kind in kinds.items()},
         "found": len(found),
         "tunnels": [_tunnel(router, it) | {"history": []} for it in found[:most]],
         "picked": _tunnel(router, known[picked]) if picked in known else None,
+        "passing": node.lsps.roles["transit"],
+        "transit": [_session(node, it) for it in islice(transit, most)],
     }
 
 

@@ -102,6 +102,9 @@ def test_every_key_of_a_tunnel_reaches_rsvpd(tmp_path):
             "best_effort": True,
             "objective": "latency",
             "protect": "node",
+            "autoroute": True,
+            "interface": "te1",
+            "weight": 3,
         },
         "guarded": {
             "to": "10.0.0.3",
@@ -113,6 +116,9 @@ def test_every_key_of_a_tunnel_reaches_rsvpd(tmp_path):
             "setup_priority": 3,
             "hold_priority": 0,
             "standby": "link",
+            "prefixes": ["office"],
+            "autoroute": "egress",
+            "interface": True,
         },
     }
     assert {key for it in tunnels.values() for key in it} == SCHEMA["_rsvp_tunnel"].keys()
@@ -122,6 +128,8 @@ def test_every_key_of_a_tunnel_reaches_rsvpd(tmp_path):
     create(tmp_path, LAB | {"nodes": nodes, "links": links, "prefix": prefix})
     written = given(tmp_path, "a")[1]["tunnels"]
     assert all(written[name].keys() >= it.keys() for name, it in tunnels.items())
+    carried = [(it["autoroute"], it["interface"]) for it in written.values()]
+    assert set(carried) == {(True, "te1"), ("egress", True)}
     prefixes = ["192.168.7.4/32", "192.168.7.0/24", "203.0.113.0/24", "198.51.100.1/32"]
     assert written["routed"]["prefixes"] == prefixes
 
@@ -161,8 +169,6 @@ MISTAKES = {
             deaf={"to": "off"},
             weak={"to": "b", "setup_priority": 1, "hold_priority": 2},
             fixed={"to": "b", "path": ["b"], "standby": ["link"]},
-            one={"to": "b", "prefixes": ["b"]},
-            two={"to": "b", "prefixes": ["10.0.0.2/32"]},
         ),
         "tunnels.empty needs to",
         "tunnels.lost.to: z is neither a node nor an IPv4 address",
@@ -173,7 +179,6 @@ MISTAKES = {
         "node off does not run rsvpd",
         "tunnels.weak.hold_priority cannot be weaker",
         "tunnels.fixed cannot have both standby and path",
-        "tunnels.two.prefixes: 10.0.0.2/32 already goes down one",
     ),
     "the form of a link": (
         {"links": [between("a", "b", rsvp={"latency": 5, "loss": "101%", "groups": 32, "mtu": 1})]},

@@ -24,7 +24,7 @@ def browser(tmp_path):
 
 def test_a_labs_page_shows_a_tunnel_and_follows_it(start, browser):
     links = link("a-b", "2ms"), link("b-d", "6ms"), link("a-c", "4ms"), link("c-d", "8ms")
-    lab = start(*links, http=f"127.0.0.1:{free_port()}")
+    lab = start(*links, http=f"127.0.0.1:{free_port()}", dataplane="userspace")
     lab.add("a", MARKUP, to="d", bandwidth="700M", objective="latency", bounds={"latency": "20ms"})
     lab.add("d", "hopeless", to="a", bounds={"latency": "1ms"})
     page = lab.status()["page"]
@@ -35,6 +35,8 @@ def test_a_labs_page_shows_a_tunnel_and_follows_it(start, browser):
     browser.run("document.querySelectorAll('#tunnels a')[1].click()")
     until(lambda: browser.texts("#map .passed text") == ["a", "b", "d"])
     assert {"b → d", "30%", "40%", "latency ≤ 20 ms"} <= set(browser.texts("#picked td"))
+    assert browser.texts("#transit td")[:2] == [MARKUP, "b"]
+    assert browser.texts("#transit td")[4:] == ["0", "0"]
     lab.set_link("b", "d", latency="30ms")
     until(lambda: browser.texts("#map .passed text") == ["a", "c", "d"])
     assert "moved to a → c → d, 12 ms" in browser.texts("#picked .history td")

@@ -181,7 +181,6 @@ def _link_params(interface: Box) -> list[str]:
 
 def _tunnels(node: Box, topology: Box) -> dict[str, Any]:
     tunnels: dict[str, Any] = {}
-    carriers: dict[str, str] = {}
     for name, tunnel in (_stated(node).get("tunnels") or {}).items():
         place = f"nodes.{node.name}.rsvp.tunnels.{name}"
         if not tunnel:
@@ -193,9 +192,6 @@ def _tunnels(node: Box, topology: Box) -> dict[str, Any]:
             for it in tunnel.get("prefixes") or ()
             for prefix in _prefixes(f"{place}.prefixes", it, topology)
         ]
-        for prefix in prefixes:
-            if carriers.setdefault(prefix, name) != name:
-                _error(f"{place}.prefixes: {prefix} already goes down {carriers[prefix]}")
         tunnels[name] = tunnel | {"prefixes": prefixes}
     return tunnels
 

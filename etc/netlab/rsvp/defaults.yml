@@ -35,6 +35,9 @@ attributes:
   _rsvp_tunnel:
     to: { type: str, _required: true }
     prefixes: { type: list, _subtype: str }
+    autoroute: { type: str, valid_values: [ egress ], _alt_types: [ bool ] }
+    interface: { type: str, _alt_types: [ bool ] }
+    weight: { type: int, min_value: 1 }
     bandwidth: rsvp_bandwidth
     objective:
       type: str

@@ -6,7 +6,7 @@ QUICK := tests/cli tests/config tests/plugins tests/scenarios tests/wire tests/t
 	tests/system/test_forwarding.py
 IGP := $(wildcard tests/system/test_igp*.py)
 
-.PHONY: demo test test-quick test-newest-python test-newest-frr test-l3vpn test-containers \
+.PHONY: demo test test-quick test-newest-python test-newest-frr test-kernel-traffic test-containers \
 	lint bench soak fuzz compiled clean
 
 demo: $(VENV)/.run
@@ -35,9 +35,9 @@ test-newest-frr: compiled
 	@tests/install-tools frr testing
 	RSVPD_TEST_FRR=testing $(BIN)/pytest -n 4 --dist worksteal $(IGP) $(ARGS)
 
-test-l3vpn: compiled
+test-kernel-traffic: compiled
 	@tests/install-tools
-	$(BIN)/pytest tests/kernel/l3vpn.py $(ARGS)
+	$(BIN)/pytest tests/kernel/traffic.py $(ARGS)
 
 test-containers: $(VENV)/.test
 	@tests/install-tools containers

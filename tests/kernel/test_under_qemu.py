@@ -19,6 +19,6 @@ def in_guest(folder, dataplane, tests):
 
 
 def test_the_forwarding_suite_passes_on_kernel_mpls(tmp_path):
-    files = "test_forwarding", "test_stacks", "test_carrying", "kernel_only"
+    files = "test_forwarding", "test_stacks", "kernel_only"
     console = in_guest(tmp_path, "kernel", " ".join(f"tests/system/{it}.py" for it in files))
     assert "guest status 0" in console and re.search(r"\b\d+ passed", console)

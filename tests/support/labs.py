@@ -23,6 +23,7 @@ from rsvpd.plugin import Unavailable
 from tests.support.command import rsvpd, rsvpd_json
 from tests.support.networks import lab
 
+SO_RCVBUFFORCE = 33
 PATIENCE = float(os.environ.get("RSVPD_TEST_PATIENCE", 30))
 DATAPLANES = os.environ.get("RSVPD_TEST_DATAPLANE", "ebpf userspace").split()
 
@@ -223,7 +224,10 @@ class Probe:
 
 class Capture:
     def __init__(self, raw, interface):
-        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**23)
+        try:
+            raw.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**23)
+        except PermissionError:  # then the host's limit holds, which may be 300 frames
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**23)
         raw.bind((interface, 3))
         raw.setblocking(False)
         self.socket, self._frames = raw, []

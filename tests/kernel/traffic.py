@@ -1,4 +1,4 @@
-"""An FRR L3VPN over tunnels on kernel MPLS. `make test-l3vpn` runs it under QEMU."""
+"""Interfaces, weights and an L3VPN on kernel MPLS. `make test-kernel-traffic` runs them under QEMU."""
 
 import re
 
@@ -10,10 +10,15 @@ from tests.support.networks import link
 from tests.system.test_forwarding import stack
 
 
-def test_under_qemu(tmp_path):
+def test_tunnels_carry_traffic_as_on_the_other_data_planes(tmp_path):
+    console = in_guest(tmp_path, "kernel", "tests/system/test_carrying.py")
+    assert "guest status 0" in console and re.search(r"\b\d+ passed", console)
+
+
+def test_an_l3vpn_crosses_the_core(tmp_path):
     need_frr("trixie")
     console = in_guest(
-        tmp_path, "kernel", "tests/kernel/l3vpn.py::carry_a_vpn -o python_functions=carry_*"
+        tmp_path, "kernel", "tests/kernel/traffic.py::carry_a_vpn -o python_functions=carry_*"
     )
     assert "guest status 0" in console and re.search(r"\b1 passed", console)
 

@@ -8,24 +8,24 @@ from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.delegation import Delegation
 from rsvpd.computation.pcep.server import PcepServer
 from rsvpd.computation.servers import Servers
-from rsvpd.config.neighbors import Authentication
 from rsvpd.config.router import RouterConfig
 from rsvpd.signaling.actions import HangUp
-from rsvpd.signaling.headend import HeadEnd
-from rsvpd.signaling.neighbor import Neighbor
-from rsvpd.signaling.node import Node
+from rsvpd.signaling.events import Accepted
+from rsvpd.signaling.headend.headend import HeadEnd
+from rsvpd.signaling.neighbors.delivery import Delivery
+from rsvpd.signaling.state.interface import Neighbor
+from rsvpd.signaling.state.node import Node
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.message import Message
 
 
 class Services:
-    def __init__(self, node: Node, servers: Servers, head_end: HeadEnd) -> None:
-        self.node, self.servers = node, servers
+    def __init__(self, node: Node, delivery: Delivery, servers: Servers, head_end: HeadEnd) -> None:
+        self.node, self._delivery, self.servers = node, delivery, servers
         self.pce: PcepServer | None = None
         self.pcs: LegacyServer | None = None
         self._desk = Desk(node)
-        self._delegation = Delegation(node, head_end, servers)
-        node.keys_of_peer = self._keys_of
+        self.delegation = Delegation(node, head_end, servers)
 
     def configure(self, config: RouterConfig) -> None:
         clients = self.servers.clients
@@ -34,9 +34,9 @@ class Services:
                 clients.pop(name).close()
         for name, wanted in config.servers.items():
             if name not in clients and wanted.protocol == "rsvp":
-                clients[name] = LegacyClient(self.node, name, wanted)
+                clients[name] = LegacyClient(self.node, self._delivery, name, wanted)
             elif name not in clients:
-                clients[name] = PcepClient(self.node, name, wanted, self._delegation)
+                clients[name] = PcepClient(self.node, name, wanted, self.delegation)
         if self.pce:
             self.pce.reconfigure(config.serve.pcep)
         if not config.serve.pcep:
@@ -49,17 +49,11 @@ class Services:
         elif self.pcs:
             self.pcs.config = config.serve.rsvp
         else:
-            self.pcs = LegacyServer(self.node, config.serve.rsvp, self._desk)
+            self.pcs = LegacyServer(self.node, self._delivery, config.serve.rsvp, self._desk)
 
     def knows(self, address: Address) -> bool:
         """Whether computation messages, and their acknowledgements, may come from there."""
         return bool(self._legacy_clients(address) or (self.pcs and self.pcs.config.admits(address)))
-
-    def _keys_of(self, address: Address) -> Authentication | None:
-        keys = [client.config.authentication for client in self._legacy_clients(address)]
-        if self.pcs and (entry := self.pcs.config.admits(address)):
-            keys += entry.authentication, self.pcs.config.authentication
-        return next(filter(None, keys), None)
 
     def receive(self, peer: Neighbor, message: Message) -> None:
         """Raises `Malformed`."""
@@ -82,12 +76,12 @@ class Services:
     def stop(self) -> None:
         self.configure(RouterConfig(router_id=self.node.router_id))
 
-    def accept(self, stream: int, address: Address) -> None:
+    def accept(self, event: Accepted) -> None:
         if self.pce:
-            self.pce.accept(stream, address)
+            self.pce.accept(event.stream, event.peer)
         else:
-            self.node.actions.append(HangUp(stream))
+            self.node.actions.append(HangUp(event.stream))
 
-    def topology_changed(self) -> None:
+    def ted_settled(self, _: object) -> None:
         if self.pce:
             self.pce.database.review()

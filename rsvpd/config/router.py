@@ -12,7 +12,13 @@ from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, tex
 from rsvpd.config.document import Invalid, canonical, under
 from rsvpd.config.neighbors import Authentication, HelloConfig, Limits, Restart
 from rsvpd.config.servers import ServerConfig, Services
-from rsvpd.config.tunnel import IncomingConfig, TunnelConfig, check_new_interface, check_signalled
+from rsvpd.config.tunnel import (
+    MOST_TUNNELS,
+    IncomingConfig,
+    TunnelConfig,
+    check_new_interface,
+    check_signalled,
+)
 from rsvpd.config.values import (
     AbstractNode,
     Bandwidth,
@@ -263,8 +269,16 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
                     )
 
 
+def check_count(tunnels: int) -> None:
+    if tunnels > MOST_TUNNELS:
+        raise ValueError(
+            f"would make {tunnels:,}, and a head end can have at most {MOST_TUNNELS:,}"
+        )
+
+
 def check_traffic(tunnels: Mapping[str, TunnelConfig], config: RouterConfig) -> None:
     """Tunnels may share a prefix with each other, but not with a way back; nor an interface."""
+    check_count(len(tunnels))
     back = {prefix: name for name, it in config.incoming.items() for prefix in it.prefixes}
     users = dict.fromkeys(config.interfaces, "an interface that RSVP runs on")
     for name, tunnel in tunnels.items():

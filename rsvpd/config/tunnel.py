@@ -31,6 +31,7 @@ from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 
 MAX_HOPS = 100
 # The keys of a tunnel that change without a new LSP.
+MOST_TUNNELS = 0xFFFF  # on one head end, since a tunnel ID has 16 bits
 UNSIGNALLED = "prefixes", "on_violation", "interface", "autoroute", "weight"
 
 _LONGEST_INTERFACE = 15

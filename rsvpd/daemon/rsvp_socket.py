@@ -16,8 +16,8 @@ from functools import lru_cache, partial
 
 from rsvpd.address import Address, format_address, is_ipv6, unpack_address
 from rsvpd.plugin import Unavailable
-from rsvpd.signaling.delivery import ANY_PATH_MTU
 from rsvpd.signaling.events import HostInterface
+from rsvpd.signaling.neighbors.delivery import ANY_PATH_MTU
 from rsvpd.wire.ip import RSVP_PROTOCOL, Datagram
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.message import MessageType

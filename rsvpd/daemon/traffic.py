@@ -7,7 +7,7 @@ from rsvpd.daemon.forwarding import Forwarding
 from rsvpd.router.router import Router
 from rsvpd.router.samples import Sample, is_named
 from rsvpd.router.status import Row
-from rsvpd.signaling.tunnel import BYPASS
+from rsvpd.signaling.headend.tunnel import Origin
 
 AT_ONCE = 256  # counters that are read before the loop gets its turn
 
@@ -53,7 +53,7 @@ class Meter:
     def _is_counted(self, name: str) -> bool:
         """What other LSPs send through a tunnel is counted as theirs."""
         tunnel = self._router.head_end.tunnels.get(name)
-        return bool(tunnel and tunnel.origin != BYPASS and not tunnel.config.te_link)
+        return bool(tunnel and tunnel.origin is not Origin.BYPASS and not tunnel.config.te_link)
 
 
 def _rows_in(glance: Row) -> list[Row]:

@@ -51,7 +51,7 @@ class Simulation:
         self.copies: Callable[[], Iterable[int]] = lambda: (0,)
         self._queue: list[tuple[int, int, Callable[[], None]]] = []
         self._serial = count()
-        self.streams = SimulatedStreams(self)
+        self.streams = SimulatedStreams(self.random, self._after, self._pce_at)
         self.routers = {name: SimulatedRouter(self, name) for name in network.configs}
         for index, cable in enumerate(network.cables):
             for near, far in cable.ends, cable.ends[::-1]:
@@ -66,6 +66,13 @@ class Simulation:
 
     def at(self, when: int, work: Callable[[], None]) -> None:
         heappush(self._queue, (when, next(self._serial), work))
+
+    def _after(self, delay: int, work: Callable[[], None]) -> None:
+        self.at(self.now + delay, work)
+
+    def _pce_at(self, address: Address) -> "SimulatedRouter | None":
+        router = self.routers.get(self.network.directory.name(address))
+        return router if router and router.running and router.config.serve.pcep else None
 
     def run(self, seconds: float) -> None:
         end = self.now + round(seconds * SECOND)
@@ -274,7 +281,7 @@ class SimulatedRouter:
             case actions.Report():
                 self.reports.append(action)
             case _:
-                self.simulation.streams.perform(self, action)
+                self.simulation.streams.perform(self, self.config.router_id, action)
         return None
 
     def _find_route(self, ticket: int, address: Address) -> events.RouteFound:

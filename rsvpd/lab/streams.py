@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, Protocol
+from random import Random
+from typing import Protocol
 
 from rsvpd.address import Address
 from rsvpd.signaling import actions, events
 from rsvpd.units import MILLISECOND
-
-if TYPE_CHECKING:
-    from rsvpd.lab.simulator import SimulatedRouter, Simulation
 
 _DELAY = MILLISECOND
 
@@ -23,19 +21,25 @@ End = tuple[Party, int]
 
 
 class SimulatedStreams:
-    def __init__(self, simulation: "Simulation") -> None:
-        self._simulation = simulation
+    def __init__(
+        self,
+        random: Random,
+        after: Callable[[int, Callable[[], None]], None],
+        server_at: Callable[[Address], Party | None],
+    ) -> None:
+        """`after` runs something once a delay has passed."""
+        self._random, self._later, self._server_at = random, partial(after, _DELAY), server_at
         self._far: dict[End, End] = {}
         self._accepted = count(-1, -1)
         self.listeners: dict[Address, Party] = {}  # beside the routers that serve
         # Sees what is written, with its sender and receiver, and says whether it arrives.
         self.tap: Callable[[Party, Party, bytes], bool] = lambda sender, receiver, data: True
 
-    def perform(self, router: "SimulatedRouter", action: actions.StreamAction) -> None:
+    def perform(self, router: Party, source: Address, action: actions.StreamAction) -> None:
         end = router, action.stream
         match action:
             case actions.Connect():
-                self._later(partial(self.connect, end, router.config.router_id, action.address))
+                self._later(partial(self.connect, end, source, action.address))
             case actions.Write():
                 self.write(end, action.data)
             case actions.StartTls():
@@ -44,10 +48,7 @@ class SimulatedStreams:
                 self.hang_up(end)
 
     def connect(self, end: End, source: Address, address: Address) -> None:
-        network = self._simulation.network
-        router = self._simulation.routers.get(network.directory.name(address))
-        serving = router if router and router.running and router.config.serve.pcep else None
-        if server := self.listeners.get(address) or serving:
+        if server := self.listeners.get(address) or self._server_at(address):
             far = server, next(self._accepted)
             self._far |= {end: far, far: end}
             self._tell(end, events.Connected(end[1]))
@@ -57,7 +58,7 @@ class SimulatedStreams:
 
     def write(self, end: End, data: bytes) -> None:
         if (far := self._far.get(end)) and self.tap(end[0], far[0], data):
-            cut = self._simulation.random.randrange(len(data))
+            cut = self._random.randrange(len(data))
             for piece in filter(None, (data[:cut], data[cut:])):
                 self._tell(far, events.Received(far[1], piece))
 
@@ -72,6 +73,3 @@ class SimulatedStreams:
 
     def _tell(self, end: End, event: events.Event) -> None:
         self._later(partial(end[0].handle, event))
-
-    def _later(self, work: Callable[[], None]) -> None:
-        self._simulation.at(self._simulation.now + _DELAY, work)

@@ -28,7 +28,8 @@ def pruning(request: PathRequest) -> Hashable:
     if request.bandwidth or request.avoid_routers or request.avoid_links or request.exclude:
         return None
     limits = tuple([it for it in request.bounds if it.metric not in ADDITIVE]), request.layer_bounds
-    kinds = request.bidirectional, request.protected, request.ipv6 or is_ipv6(request.to)
+    ipv6 = request.ipv6 or is_ipv6(request.to)
+    kinds = request.bidirectional, request.protected, request.is_link, ipv6
     return request.affinities, tuple(needed_metrics(request)), limits, kinds
 
 
@@ -46,11 +47,9 @@ def usable_links(topology: Topology, request: PathRequest) -> list[Link]:
         links = [link for link in links if link.target not in avoided]
     if request.avoid_links:
         links = [link for link in links if link.id not in request.avoid_links]
-    if request.exclude:  # what is excluded could lie under one
-        links = [link for link in links if not link.adjacency]
-    for exclusion in request.exclude:
-        excluded = excluded_links(topology, exclusion)
-        links = [link for link in links if link.id not in excluded or link.summary]
+    if request.exclude or request.is_link:
+        barred = barred_links(topology, request)
+        links = [link for link in links if link.id not in barred or link.summary]
     if request.bandwidth:
         links = [link for link in links if request.available(link) >= request.bandwidth]
     if request.affinities != NO_AFFINITIES:
@@ -66,6 +65,15 @@ def usable_links(topology: Topology, request: PathRequest) -> list[Link]:
     for bound in request.layer_bounds:
         links = [link for link in links if not (link.adjacency and breaks(request, link, bound))]
     return links
+
+
+def barred_links(topology: Topology, request: PathRequest) -> set[LinkId]:
+    """What a request's exclusions rule out, with the forwarding adjacencies over that."""
+    barred = {it.id for it in topology.links.values() if it.adjacency and request.is_link}
+    layered = topology.layered()
+    for exclusion in request.exclude:
+        barred |= topology.with_riders(excluded_links(layered, exclusion))
+    return barred
 
 
 def excluded_links(topology: Topology, exclusion: Exclusion) -> set[LinkId]:

@@ -44,6 +44,7 @@ class PathRequest(Struct, frozen=True):
     avoid_routers: frozenset[Address] = frozenset()  # found to be in the way, by any address
     avoid_links: frozenset[LinkId] = frozenset()
     bidirectional: bool = False  # the way back must serve as well
+    is_link: bool = False  # it is to be a forwarding adjacency, and could end up riding on itself
     protected: bool = False  # each link must have a way round
     layer_bounds: tuple[Bound, ...] = ()  # for each forwarding adjacency on the path
     held: Mapping[LinkId, int] = {}  # bandwidth that the asker holds already, and will share

@@ -33,13 +33,10 @@ def diverse(
 ) -> Work[list[Path] | None]:
     def clash(paths: Sequence[Path]) -> list[Branch] | None:
         for i, j in combinations(range(len(paths)), 2):
-            if shared := _shared(topology, paths[i], paths[j], diversity):
+            if shared := shared_by(topology, paths[i], paths[j], diversity):
                 return [{index: links} for links in shared for index in (i, j)]
         return _overbooked(requests, paths)
 
-    if diversity & ~Diversity.DISTINCT:  # one path could lie under a tunnel in another
-        tunnels = {link.id for link in topology.links.values() if link.adjacency}
-        requests = [replace(it, avoid_links=it.avoid_links | tunnels) for it in requests]
     first = requests[0]
     alike = all(request == first for request in requests)
     if alike and diversity == Diversity.DISTINCT:
@@ -157,25 +154,40 @@ def _entering(topology: Topology, router: Address) -> set[LinkId]:
     return {link.id for link in topology.links.values() if link.target == router}
 
 
-def _shared(topology: Topology, one: Path, other: Path, diversity: Diversity) -> list[set[LinkId]]:
+def shared_by(
+    topology: Topology, one: Path, other: Path, diversity: Diversity
+) -> list[set[LinkId]]:
     """Sets of links. To end one clash, one of the paths must keep off one of the sets."""
+    if diversity & ~Diversity.DISTINCT:
+        for link in *one, *other:
+            if link.adjacency and not link.beneath:  # it may ride on anything
+                return [{link.id}]
+        flat = [[it for link in path for it in link.beneath or [link]] for path in (one, other)]
+        if shared := _first_shared(topology, flat[0], flat[1], diversity):
+            return [topology.with_riders(shared)]
+    if Diversity.DISTINCT in diversity and one == other:
+        return [{link.id} for link in one]
+    return []
+
+
+def _first_shared(
+    topology: Topology, one: Sequence[Link], other: Sequence[Link], diversity: Diversity
+) -> set[LinkId]:
+    links = [*topology.links.values(), *one, *other]
     if Diversity.NODE in diversity:
         ends = [{path[0].source, path[-1].target} for path in (one, other) if path]
         passed = [{end for k in path for end in (k.source, k.target)} for path in (one, other)]
         for router in sorted(passed[0] & passed[1]):
             if not all(router in pair for pair in ends):
-                links = topology.links.values()
-                return [{link.id for link in links if router in (link.source, link.target)}]
+                return {link.id for link in links if router in (link.source, link.target)}
     if Diversity.SRLG in diversity:
         groups = [{group for link in path for group in link.srlgs} for path in (one, other)]
         for group in sorted(groups[0] & groups[1]):
-            return [{link.id for link in topology.links.values() if group in link.srlgs}]
+            return {link.id for link in links if group in link.srlgs}
     if diversity & (Diversity.LINK | Diversity.NODE):
         for cable in sorted({link.cable for link in one} & {link.cable for link in other}):
-            return [{cable, cable[::-1]}]
-    if Diversity.DISTINCT in diversity and one == other:
-        return [{link.id} for link in one]
-    return []
+            return {cable, cable[::-1]}
+    return set()
 
 
 def _users(

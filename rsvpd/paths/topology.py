@@ -38,6 +38,7 @@ class Link(Struct, frozen=True, gc=False):
     groups: int = 0  # administrative groups, as a mask
     srlgs: tuple[int, ...] = ()
     adjacency: bool = False  # it is an LSP of a lower layer
+    beneath: tuple["Link", ...] = ()  # the links that it rides on, if all of them are known
     summary: tuple[tuple[Metric, float], ...] = ()  # it stands for a path through other domains
 
     @property
@@ -167,6 +168,20 @@ class Topology:
             router
             for router in self.routers
             if router in owners or self.directory.within(router, node)
+        }
+
+    def layered(self) -> "Topology":
+        """With the links beneath its forwarding adjacencies, which it need not have otherwise."""
+        beneath = [it for link in self.links.values() for it in link.beneath]
+        return self.revised(beneath) if beneath else self
+
+    def with_riders(self, link_ids: set[LinkId]) -> set[LinkId]:
+        """These links, and the forwarding adjacencies that ride on them or may."""
+        return link_ids | {
+            link.id
+            for link in self.links.values()
+            if link.adjacency
+            and not (link.beneath and link_ids.isdisjoint(it.id for it in link.beneath))
         }
 
     def links_along(self, addresses: Iterable[Address]) -> list[Link | None]:

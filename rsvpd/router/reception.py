@@ -1,21 +1,15 @@
 """From a packet to its procedure: who sent it, whether it is really theirs, and what it is."""
 
-from rsvpd.address import Address, ip_of
-from rsvpd.computation.services import Services
-from rsvpd.config.neighbors import Authentication
+from collections.abc import Callable
+
+from rsvpd.router.authenticity import Authenticity
+from rsvpd.router.procedures import Procedures
 from rsvpd.router.senders import Senders
-from rsvpd.signaling.allowance import Allowance
-from rsvpd.signaling.delivery import direct
-from rsvpd.signaling.hello import Hellos
-from rsvpd.signaling.integrity import Unproven
-from rsvpd.signaling.interface import Interface
-from rsvpd.signaling.neighbor import Arrival, Neighbor
-from rsvpd.signaling.node import Node
-from rsvpd.signaling.path import Paths
-from rsvpd.signaling.path_messages import PathMessages
-from rsvpd.signaling.recovery import Recovery
+from rsvpd.signaling.events import PacketReceived
+from rsvpd.signaling.state.interface import Interface, Neighbor
+from rsvpd.signaling.state.messages import Arrival
 from rsvpd.wire.ip import Datagram
-from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.malformed import Malformed, Unmatched
 from rsvpd.wire.rsvp.envelope import (
     ACK,
     NACK,
@@ -26,86 +20,57 @@ from rsvpd.wire.rsvp.envelope import (
     summarized,
 )
 from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.message import MOST_OBJECTS, Message, MessageType, split, type_name
+from rsvpd.wire.rsvp.message import Message, MessageType, bounded, split, type_name
 from rsvpd.wire.rsvp.objects import Class
 
 _PATH, _RESV, _HELLO, _BUNDLE = map(
     int, (MessageType.Path, MessageType.Resv, MessageType.Hello, MessageType.Bundle)
 )
 _TYPES = frozenset(map(int, MessageType)) - {MessageType.Notify}
-_WELL_FORMED = ("no-state", "resv-loop")  # dropped, but acknowledged
+_HANDSHAKE = MessageType.IntegrityChallenge, MessageType.IntegrityResponse
 _REMEMBERED = 1000
-_CHALLENGES_A_SECOND = 100
 
 
 class Reception:
-    def __init__(
-        self, node: Node, paths: Paths, hellos: Hellos, recovery: Recovery, services: Services
-    ) -> None:
-        self.node = node
-        self._senders, self._challenges = Senders(node, hellos), Allowance()
-        self._path, self._resv = PathMessages(node, paths), paths.resv
-        self._hellos, self._recovery, self._services = hellos, recovery, services
+    def __init__(self, procedures: Procedures) -> None:
+        self.node, self._delivery = procedures.node, procedures.delivery
+        self._integrity, self._services = procedures.integrity, procedures.services
+        self._senders, self._hellos = Senders(self.node, procedures.hellos), procedures.hellos
+        self._authentic = Authenticity(self.node, self._integrity, self._delivery).check
+        self._paths, self._resvs = paths, resvs = procedures.paths, procedures.resvs
+        self._path_takers = procedures.path_takers
+        self._procedures: dict[int, Callable[[Arrival, Message], None]] = {
+            MessageType.PathErr: paths.receive_error,
+            MessageType.PathTear: paths.receive_tear,
+            MessageType.ResvErr: resvs.receive_error,
+            MessageType.ResvTear: resvs.receive_tear,
+            MessageType.ResvConf: resvs.receive_confirmation,
+            MessageType.Srefresh: self._refresh,
+            MessageType.RecoveryPath: procedures.restart.receive_recovery_path,
+        }
 
-    def receive(self, name: str, datagram: Datagram) -> None:
+    def receive(self, packet: PacketReceived) -> None:
+        node, datagram = self.node, packet.datagram
         try:
             envelope = open_envelope(datagram.payload)
-            if self._is_computation(datagram, envelope):
+            if envelope.type == node.codes.computation_message or (
+                datagram.source in node.peers and self._is_about_computation(datagram, envelope)
+            ):
                 self._take_computation(datagram, envelope)
             else:
-                self._take_signalling(name, datagram, envelope)
+                self._take_signalling(packet.interface, datagram, envelope)
         except Malformed as malformed:
-            self.node.drop(name, malformed.reason, str(malformed))
-
-    def _is_computation(self, datagram: Datagram, envelope: Envelope) -> bool:
-        """Those may come on any interface, from whom the configuration names."""
-        node = self.node
-        if envelope.type == node.codes.computation_message:
-            return True
-        if not (peer := node.peers.get(datagram.source)):
-            return False
-        if envelope.type == MessageType.Ack and envelope.answers:
-            out = node.delivery.awaits(peer, envelope.answers[0][1])
-            return bool(out.flags) if out else self._stray(peer)
-        return envelope.type in (
-            MessageType.IntegrityChallenge,
-            MessageType.IntegrityResponse,
-        ) and self._stray(peer)
-
-    def _stray(self, peer: Neighbor) -> bool:
-        on_link = any(peer.address in it.neighbors for it in self.node.interfaces.values())
-        return self._services.knows(peer.address) and bool(
-            self.node.keys_of_peer(peer.address) or not on_link
-        )
-
-    def _take_computation(self, datagram: Datagram, envelope: Envelope) -> None:
-        node, source = self.node, datagram.source
-        if not self._services.knows(source):
-            who = node.ted.directory.introduce(source)
-            raise Malformed("not-allowed", f"{who} is neither allowed to ask nor a server of ours")
-        keys = node.keys_of_peer(source) or node.config.authentication
-        if keys and not self._authentic(keys, None, source, datagram.payload, envelope):
-            return
-        peer = node.peer(source)
-        peer.local = datagram.destination
-        self._count(peer, envelope)
-        if envelope.type == node.codes.computation_message:
-            self._services.receive(peer, _message(envelope))
-            if envelope.wants_ack:
-                node.delivery.answer(peer, ACK, envelope.stamp)
+            node.drop(packet.interface, malformed.reason, str(malformed))
 
     def _take_signalling(self, name: str, datagram: Datagram, envelope: Envelope) -> None:
         node, interface = self.node, self.node.interfaces.get(name)
         if interface is None or not interface.speaks(datagram.source):
             raise Malformed("wrong-interface", "RSVP is not running on this interface")
         link, address = sender = self._senders.identify(interface, datagram, envelope)
-        keys = (
-            (link is None and node.config.authentication)
-            or interface.config.authentication
-            or node.config.authentication
-        )
-        if envelope.type != _BUNDLE or envelope.integrity:
-            if keys and not self._authentic(keys, link, address, datagram.payload, envelope):
+        general = node.config.authentication
+        keys = (link is None and general) or interface.config.authentication or general
+        if keys and (envelope.type != _BUNDLE or envelope.integrity):
+            if not self._authentic(keys, link, address, datagram.payload, envelope):
                 return
             keys = None
         if envelope.type != _BUNDLE:
@@ -120,122 +85,94 @@ class Reception:
                     self._take(interface, node.neighbor(link, address), datagram, inner)
             except Malformed as malformed:
                 node.drop(name, malformed.reason, str(malformed))
-
-    def _authentic(
-        self,
-        keys: Authentication,
-        interface: Interface | None,
-        address: Address,
-        data: bytes,
-        envelope: Envelope,
-    ) -> bool:
-        """False for the handshake's own messages. Raises `Malformed`."""
-        node = self.node
-        if envelope.type == MessageType.IntegrityChallenge:
-            asker = Neighbor(
-                interface,
-                address,
-                ip_of(interface.address_toward(address))
-                if interface
-                else node.local_toward(address),
-            )
-            for key in keys.live(node.now):
-                named = envelope.body[:12] == bytes((0, 20, Class.CHALLENGE, 1)) + key.id.to_bytes(
-                    8
-                )
-                if named and self._challenges.take(node.now, _CHALLENGES_A_SECOND):
-                    node.delivery.respond(asker, key, envelope.body[:20])
-            return False
-        try:
-            node.integrity.check(
-                keys, (interface.name if interface else None, address), data, envelope
-            )
-        except Unproven as unproven:
-            if unproven.challenge:
-                neighbor = node.neighbor(interface, address)
-                node.delivery.post(
-                    direct(neighbor, MessageType.IntegrityChallenge, unproven.challenge)
-                )
-            raise
-        return envelope.type != MessageType.IntegrityResponse
-
-    def _count(self, neighbor: Neighbor, envelope: Envelope) -> None:
-        self.node.counters.messages["received", envelope.type] += 1
-        for kind, stamp in envelope.answers:
-            self.node.delivery.hear(neighbor, kind, stamp)
+            node.settle()
 
     def _take(
         self, interface: Interface, neighbor: Neighbor, datagram: Datagram, envelope: Envelope
     ) -> None:
-        node, kind, stamp = self.node, envelope.type, envelope.stamp
+        node, kind, config = self.node, envelope.type, self.node.config
         if kind not in _TYPES:
             raise Malformed("unknown-type", f"{type_name(kind)} is not supported")
-        if kind != _HELLO and not interface.allowance.take(
-            node.now, node.config.limits.message_rate
-        ):
-            raise Malformed(
-                "rate-limited", f"over {node.config.limits.message_rate} messages came in a second"
-            )
-        capable = bool(envelope.flags & REFRESH_REDUCTION) and node.config.refresh_reduction
+        rate = config.limits.message_rate
+        if kind != _HELLO and not interface.allowance.take(node.now, rate):
+            raise Malformed("rate-limited", f"over {rate} messages came in a second")
+        capable = config.refresh_reduction and envelope.flags & REFRESH_REDUCTION != 0
         if capable != neighbor.capable and (capable or kind != _HELLO):
-            node.delivery.learn(neighbor, capable)
+            self._delivery.learn(neighbor, capable)
         self._count(neighbor, envelope)
-        arrival = Arrival(interface, neighbor, envelope.body, stamp)
+        arrival = Arrival(interface, neighbor, envelope.body, envelope.stamp, envelope.ttl)
         try:
             if kind == _PATH:
-                if envelope.ttl <= 1 or not self._path.refreshed(arrival):
-                    self._path.receive_path(arrival, _message(envelope))
+                if not self._paths.refreshed(arrival) and (path := self._paths.read(arrival)):
+                    for take in self._path_takers:
+                        if take(arrival, path):
+                            break
             elif kind == _RESV:
-                if not self._resv.refreshed(arrival):
-                    self._resv.receive_resv(arrival, _message(envelope))
-            elif not (stamp and stamp in neighbor.seen):
-                self._dispatch(arrival, datagram, _message(envelope))
+                self._resvs.receive(arrival)
+            elif arrival.stamp not in neighbor.seen:
+                self._take_other(arrival, datagram, _message(envelope))
         except Refusal as refusal:  # of a message that no error can answer
             node.drop(interface.name, "unknown-object", str(refusal))
-        except Malformed as malformed:
-            if malformed.reason not in _WELL_FORMED:
-                raise
-            node.drop(interface.name, malformed.reason, str(malformed))
+        except Unmatched as unmatched:
+            node.drop(interface.name, unmatched.reason, str(unmatched))
         if envelope.wants_ack:
-            node.delivery.answer(neighbor, ACK, stamp)
+            self._delivery.answer(neighbor, ACK, envelope.stamp)
 
-    def _dispatch(self, arrival: Arrival, datagram: Datagram, message: Message) -> None:
-        seen = arrival.neighbor.seen
-        match message.type:
-            case MessageType.PathErr:
-                self._path.receive_error(arrival, message)
-            case MessageType.ResvErr:
-                self._resv.receive_error(arrival, message)
-            case MessageType.PathTear:
-                self._path.receive_tear(arrival, message)
-            case MessageType.ResvTear:
-                self._resv.receive_tear(arrival, message)
-            case MessageType.ResvConf:
-                self._resv.receive_confirmation(arrival, message)
-            case MessageType.Hello:
-                self._hellos.receive(arrival.neighbor, datagram, message)
-            case MessageType.Srefresh:
-                self._refresh(arrival.neighbor, message)
-            case MessageType.RecoveryPath:
-                self._recovery.receive_path(arrival, message)
+    def _take_other(self, arrival: Arrival, datagram: Datagram, message: Message) -> None:
+        if message.type == _HELLO:
+            self._hellos.receive(arrival.neighbor, datagram, message)
+        elif procedure := self._procedures.get(message.type):
+            procedure(arrival, message)
         if arrival.stamp:
+            seen = arrival.neighbor.seen
             seen[arrival.stamp] = None
             if len(seen) > _REMEMBERED:
                 del seen[next(iter(seen))]
 
-    def _refresh(self, neighbor: Neighbor, message: Message) -> None:
-        node, heard = self.node, neighbor.heard
+    def _count(self, neighbor: Neighbor, envelope: Envelope) -> None:
+        self.node.counters.messages["received", envelope.type] += 1
+        for kind, stamp in envelope.answers:
+            self._delivery.hear(neighbor, kind, stamp)
+
+    def _refresh(self, arrival: Arrival, message: Message) -> None:
+        now, neighbor = self.node.now, arrival.neighbor
         for raw in message.objects:
             if raw[2:4] == bytes((Class.MESSAGE_ID_LIST, 1)):
                 for stamp in summarized(raw):
-                    if state := heard.get(stamp):
-                        state.refresh(node.now)
+                    if state := neighbor.heard.get(stamp):
+                        state.refresh(now)
                     else:
-                        node.delivery.answer(neighbor, NACK, stamp)
+                        self._delivery.answer(neighbor, NACK, stamp)
+
+    # Computation messages may come on any interface, from whom the configuration names.
+
+    def _is_about_computation(self, datagram: Datagram, envelope: Envelope) -> bool:
+        node, source = self.node, datagram.source
+        if envelope.type == MessageType.Ack and envelope.answers:
+            if out := self._delivery.awaits(node.peers[source], envelope.answers[0][1]):
+                return bool(out.flags)
+        elif envelope.type not in _HANDSHAKE:
+            return False
+        on_link = any(source in it.neighbors for it in node.interfaces.values())
+        keyed = self._integrity.keys_of_peer(source)
+        return self._services.knows(source) and bool(keyed or not on_link)
+
+    def _take_computation(self, datagram: Datagram, envelope: Envelope) -> None:
+        node, source = self.node, datagram.source
+        if not self._services.knows(source):
+            who = node.ted.directory.introduce(source)
+            raise Malformed("not-allowed", f"{who} is neither allowed to ask nor a server of ours")
+        keys = self._integrity.keys_of_peer(source) or node.config.authentication
+        if keys and not self._authentic(keys, None, source, datagram.payload, envelope):
+            return
+        peer = node.peer(source)
+        peer.local = datagram.destination
+        self._count(peer, envelope)
+        if envelope.type == node.codes.computation_message:
+            self._services.receive(peer, _message(envelope))
+            if envelope.wants_ack:
+                self._delivery.answer(peer, ACK, envelope.stamp)
 
 
 def _message(envelope: Envelope) -> Message:
-    objects = split(envelope.body)
-    if len(objects) > MOST_OBJECTS:
-        raise Malformed("too-long", f"a message has over {MOST_OBJECTS} objects")
-    return Message(envelope.type, objects, envelope.ttl, envelope.flags)
+    return Message(envelope.type, bounded(split(envelope.body)), envelope.ttl, envelope.flags)

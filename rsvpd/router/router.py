@@ -1,30 +1,19 @@
 """One RSVP-TE router, as a value: `handle` takes an event and the time, and returns actions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from random import Random
+from typing import Any
 
-from rsvpd.computation.servers import Servers
-from rsvpd.computation.services import Services
 from rsvpd.config.convert import load
 from rsvpd.config.document import Invalid, under
-from rsvpd.config.router import RouterConfig, check_places, check_traffic
+from rsvpd.config.router import RouterConfig, check_count, check_places, check_traffic
 from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.router.procedures import Procedures
 from rsvpd.router.reception import Reception
 from rsvpd.signaling import events
 from rsvpd.signaling.actions import Action, Send
-from rsvpd.signaling.adjacency import Adjacencies
-from rsvpd.signaling.headend import HeadEnd
-from rsvpd.signaling.hello import Hellos
-from rsvpd.signaling.links import Links
-from rsvpd.signaling.node import Node
-from rsvpd.signaling.protection import Protection
-from rsvpd.signaling.recovery import Recovery
-from rsvpd.signaling.routing import Affected, Routing
-from rsvpd.signaling.steering import Steering
-from rsvpd.signaling.tailend import TailEnd
+from rsvpd.signaling.headend.tunnel import Origin, Tunnel
 from rsvpd.signaling.timers import NEVER
-from rsvpd.signaling.tunnel import BYPASS, Tunnel
-from rsvpd.signaling.watch import Watch
 from rsvpd.text import suggestion
 
 _TIMERS_AT_ONCE = 256  # then the host gets its loop back
@@ -32,23 +21,34 @@ _SLEW = 0.3
 _FIXED_KEYS = ("router_id", "code_points", "labels", "dataplane", "control_socket", "state_dir")
 
 
-class Router:
+class Router(Procedures):
     def __init__(self, config: RouterConfig, now: int, random: Random) -> None:
-        self.node = node = Node(config, now, random)
-        servers = Servers(node)
-        routing = Routing(node, servers)
-        self._watch = Watch(node, routing, self._review)
-        self._paths = self._watch.paths
-        self._links = Links(node, self._watch)
-        self.steering = Steering(node)
-        self.head_end: HeadEnd = HeadEnd(node, routing, self._paths, self.steering)
-        self.services = Services(node, servers, self.head_end)
-        self._recovery = Recovery(node, self._paths)
-        self.hellos = Hellos(node, self._links, self._recovery)
-        self._tail_end = TailEnd(node, Adjacencies(node, self._links), self.steering)
-        self.protection = Protection(node, self._paths, self.head_end)
-        self._reception = Reception(node, self._paths, self.hellos, self._recovery, self.services)
-        self._links.update()
+        super().__init__(config, now, random)
+        node = self.node
+        self._handlers: dict[type, Callable[[Any], None]] = {
+            events.PacketReceived: Reception(self).receive,
+            events.TimePassed: lambda _: node.timers.fire(node.now, _TIMERS_AT_ONCE),
+            events.Computed: node.answered,
+            events.RouteFound: node.answered,
+            events.Installed: node.answered,
+            events.Accepted: self.services.accept,
+            events.Connected: self._stream,
+            events.Secured: self._stream,
+            events.Received: self._stream,
+            events.Disconnected: self._stream,
+            events.ServersAsked: self._ask_servers,
+            events.InterfacesChanged: self._load_interfaces,
+            events.TopologyChanged: self._load_topology,
+            events.LinkMeasured: self.links.measured,
+            events.LinkOverridden: self._override,
+            events.Reconfigured: lambda event: self._reconfigure(event.config),
+            events.TunnelAdded: self._add_tunnel,
+            events.TunnelDeleted: lambda event: self._delete_tunnel(self.tunnel(event.name)),
+            events.ReoptimizeRequested: lambda it: self.head_end.reoptimize(self.tunnel(it.name)),
+            events.Started: self._start,
+            events.Stopping: self._stop,
+        }
+        self.links.update()
 
     @property
     def next_wake(self) -> int | None:
@@ -65,8 +65,9 @@ class Router:
         node = self.node
         node.now = now
         for event in happened:
-            self._handle(event)
+            self._handlers[type(event)](event)
             node.settle()
+        self.delivery.flush()
         actions = node.finish()
         return list(map(self._outside_tunnels, actions)) if self.steering.carriers else actions
 
@@ -77,48 +78,6 @@ class Router:
             if way := hidden and self.node.ted.igp_next_hop(action.next_hop):
                 return Send(way[0].name, way[1], action.datagram)
         return action
-
-    def _handle(self, event: events.Event) -> None:
-        node = self.node
-        match event:
-            case events.PacketReceived():
-                self._reception.receive(event.interface, event.datagram)
-            case events.Computed() | events.RouteFound() | events.Installed():
-                node.answered(event)
-            case events.Connected() | events.Received() | events.Disconnected():
-                self._stream(event)
-            case events.Accepted():
-                self.services.accept(event.stream, event.peer)
-            case events.ServersAsked():
-                node.config.check_servers(event.servers)
-                self.services.servers.ask(
-                    event.servers, event.question, event.done, at_once=event.at_once
-                )
-            case events.TimePassed():
-                node.timers.fire(node.now, _TIMERS_AT_ONCE)
-            case events.InterfacesChanged():
-                self._links.host_changed(event.interfaces)
-                self.steering.igp_changed()
-                self.hellos.look_around()
-            case events.TopologyChanged():
-                self._load_topology(event)
-            case events.LinkMeasured():
-                self._links.measured(event)
-            case events.LinkOverridden():
-                _check_known(event.interface, "interface", list(node.interfaces))
-                self._links.overridden(event)
-            case events.Reconfigured():
-                self._reconfigure(event.config)
-            case events.TunnelAdded():
-                self._add_tunnel(event)
-            case events.TunnelDeleted():
-                self._delete_tunnel(self.tunnel(event.name))
-            case events.ReoptimizeRequested():
-                self.head_end.reoptimize(self.tunnel(event.name))
-            case events.Started():
-                self._start(event)
-            case events.Stopping():
-                self._stop()
 
     def tunnel(self, name: str) -> Tunnel:
         if name not in self.head_end.tunnels:
@@ -139,9 +98,18 @@ class Router:
             case events.Connected():
                 stream.connected()
 
-    def _review(self, affected: Affected) -> None:
-        self.head_end.review_all(affected)
-        self.services.topology_changed()
+    def _ask_servers(self, event: events.ServersAsked) -> None:
+        self.node.config.check_servers(event.servers)
+        self.services.servers.ask(event.servers, event.question, event.done, at_once=event.at_once)
+
+    def _override(self, event: events.LinkOverridden) -> None:
+        _check_known(event.interface, "interface", list(self.node.interfaces))
+        self.links.overridden(event)
+
+    def _load_interfaces(self, event: events.InterfacesChanged) -> None:
+        self.links.host_changed(event.interfaces)
+        self.steering.igp_changed()
+        self.hellos.look_around()
 
     def _load_topology(self, event: events.TopologyChanged) -> None:
         ted, topology = self.node.ted, event.topology
@@ -151,36 +119,36 @@ class Router:
             ted.load(topology)
             self.steering.igp_changed()
         if new != old:
-            self._links.update()
+            self.links.update()
             self.hellos.look_around()
-            self._watch.topology_changed()
+            self.node.topology_changed()
 
     def _add_tunnel(self, event: events.TunnelAdded) -> None:
         self._check_new(event.name, event.config)
         self._check_free(event.name, event.config)
         check_places(event.config, self.node.ted.directory, self.node.router_id)
-        self.head_end.add(event.name, event.config, "command")
+        self.head_end.add(event.name, event.config, Origin.COMMAND)
         self.node.remember("tunnels", event.name, event.written)
 
     def _delete_tunnel(self, tunnel: Tunnel) -> None:
-        if tunnel.origin == BYPASS:
+        if tunnel.origin is Origin.BYPASS:
             raise ValueError(f"{tunnel.name} goes by itself, when no LSP needs it")
         self.head_end.delete(tunnel)
         self.node.remember("tunnels", tunnel.name, None)
 
     def _start(self, event: events.Started) -> None:
         node, stored = self.node, event.stored
-        node.integrity.restore(stored.get("integrity", {}))
-        self._recovery.restore(stored.get("labels", {}), event.inherited, bool(stored.get("life")))
+        self.integrity.restore(stored.get("integrity", {}))
+        self.restart.restore(stored.get("labels", {}), event.inherited, bool(stored.get("life")))
         self.steering.restore(event.inherited)
-        self._tail_end.restore()
+        self.tail_end.restore()
         node.remember("life", "unfinished", True)  # for an egress, which stores no label
-        self.head_end.restore(stored.get("heads", {}))
+        self.identities.restore(stored.get("heads", {}))
         self._reconfigure(node.config)
         for name, written in stored.get("tunnels", {}).items():
             try:
                 self._check_new(name, config := load(written, TunnelConfig))
-                self.head_end.add(name, config, "command")
+                self.head_end.add(name, config, Origin.COMMAND)
             except ValueError as error:  # it stays in the store, for when the cause is mended
                 node.report(
                     "restart", name, f"the stored tunnel {name} is left out: {error}", warning=True
@@ -199,7 +167,7 @@ class Router:
 
     def _check_free(self, name: str, config: TunnelConfig) -> None:
         """The interfaces of tunnels are not among the host's."""
-        if (interface := config.interface_name(name)) in self._links.hosts:
+        if (interface := config.interface_name(name)) in self.links.hosts:
             raise Invalid(f'this host already has an interface "{interface}"', "interface")
 
     def check(self, config: RouterConfig) -> None:
@@ -209,8 +177,10 @@ class Router:
                 with under(key.replace("_", "-")):
                     raise ValueError("can be changed only by a restart")
         tunnels = self.head_end.tunnels.items()
-        commanded = {name: it.config for name, it in tunnels if it.origin == "command"}
+        commanded = {name: it.config for name, it in tunnels if it.origin is Origin.COMMAND}
+        staying = {name for name, it in tunnels if it.origin is not Origin.CONFIG}
         with under("tunnels"):
+            check_count(len(staying | config.tunnels.keys()))
             check_traffic(commanded | config.tunnels, config)
             for name, tunnel in config.tunnels.items():
                 if tunnel != self.node.config.tunnels.get(name):
@@ -222,36 +192,36 @@ class Router:
         self.check(config)
         node, head_end = self.node, self.head_end
         old, node.config = node.config, config
-        self._links.update()
+        self.links.update()
         self.hellos.look_around()
         self.services.configure(config)
         if old.refresh_reduction and not config.refresh_reduction:
             for neighbor in node.neighbors():
-                node.delivery.learn(neighbor, False)
+                self.delivery.learn(neighbor, False)
         if _signalled(old) != _signalled(config):
             self._reexamine()
         if old.refresh_interval != config.refresh_interval:
             self._follow_refresh_interval()
         for tunnel in list(head_end.tunnels.values()):
             if tunnel.name in config.tunnels:
-                if tunnel.origin == "command":
+                if tunnel.origin is Origin.COMMAND:
                     node.remember("tunnels", tunnel.name, None)
-                tunnel.origin = "config"
+                tunnel.origin, tunnel.creator = Origin.CONFIG, None
                 if tunnel.written != config.tunnels[tunnel.name]:
                     head_end.change(tunnel, config.tunnels[tunnel.name])
-            elif tunnel.origin == "config":
+            elif tunnel.origin is Origin.CONFIG:
                 head_end.delete(tunnel)
         for name, wanted in config.tunnels.items():
             if name not in head_end.tunnels:
-                head_end.add(name, wanted, "config")
+                head_end.add(name, wanted, Origin.CONFIG)
 
-    def _stop(self) -> None:
+    def _stop(self, _: events.Stopping) -> None:
         """Tear everything down in both directions, so that no neighbour waits for a timeout."""
         node = self.node
         for tunnel in list(self.head_end.tunnels.values()):
             self.head_end.delete(tunnel)
-        for lsp in node.lsps:
-            self._paths.disown(lsp)
+        for lsp in self.lsps:
+            self.lifecycle.tear_down(lsp)
         node.remember("life", "unfinished", None)
         node.defer(self.services.stop)  # once the servers have heard of it
 
@@ -259,12 +229,14 @@ class Router:
         """A shorter period holds at once; a longer one comes in steps (RFC 2205 3.7, rule 5)."""
         node, old = self.node, self.node.refresh_interval
         node.refresh_interval = min(node.config.refresh_interval, int(old * (1 + _SLEW)))
+        if node.refresh_interval < old:
+            self.delivery.hasten()
         if node.refresh_interval != old:
             self._reexamine()
             node.timers.set(self, node.now + node.refresh_interval, self._follow_refresh_interval)
 
     def _reexamine(self) -> None:
-        self.node.each([lsp for lsp in self.node.lsps if not lsp.owner], self._paths.reexamine)
+        self.node.each([lsp for lsp in self.lsps if not lsp.ingress], self.lifecycle.reexamine)
         self.head_end.reexamine()
 
 

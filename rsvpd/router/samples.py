@@ -11,42 +11,41 @@ from rsvpd.metrics import Metric, Recorded
 from rsvpd.router import computation_status
 from rsvpd.router.router import Router
 from rsvpd.signaling.counters import Histogram
-from rsvpd.signaling.interface import Interface
-from rsvpd.signaling.node import Node
-from rsvpd.signaling.recording import downstream_trace, recorded_as
-from rsvpd.signaling.tunnel import BYPASS, Tunnel
+from rsvpd.signaling.headend.tunnel import Origin, Tunnel
+from rsvpd.signaling.lsr.recording import downstream_trace, recorded_as
+from rsvpd.signaling.state.interface import Interface
+from rsvpd.signaling.state.node import Node
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.message import MessageType
 
 Sample: TypeAlias = tuple[str, dict[str, str], float]
 
 _DIRECTIONS = {"received": "in", "sent": "out"}
-_OWN = "config", "command"  # another tunnel's name is a server's text, or made from an address
+# Another tunnel's name is a server's text, or made from an address.
+_OWN = Origin.CONFIG, Origin.COMMAND
 
 
 def samples(router: Router) -> Iterator[Sample]:
     node = router.node
-    tunnels = Counter(
-        dict.fromkeys(product((*_OWN, BYPASS, "server"), ("up", "down", "signaling")), 0)
-    )
+    tunnels = Counter(dict.fromkeys(product(Origin, ("up", "down", "signaling")), 0))
     for tunnel in list(router.head_end.tunnels.values()):
-        tunnels[tunnel.origin if tunnel.written else "server", tunnel.state] += 1
+        tunnels[tunnel.origin, tunnel.state] += 1
         if is_named(tunnel):
             labels = {"tunnel": tunnel.name}
             yield from [(f"tunnel_{name}", labels, value) for name, value in _tunnel(node, tunnel)]
     for (origin, state), count in tunnels.items():
-        yield "tunnels", {"origin": origin, "state": state}, count
+        yield "tunnels", {"origin": origin.value, "state": state}, count
     for interface in list(node.interfaces.values()):
         yield from _link(interface)
     for role in "ingress", "transit", "egress":
-        yield "lsps", {"role": role}, node.lsps.roles[role]
+        yield "lsps", {"role": role}, router.lsps.roles[role]
     yield from _peers(router)
     yield from list(_counters(node))
 
 
 def is_named(tunnel: Tunnel) -> bool:
     """Whether it has series of its own."""
-    return bool(tunnel.written) and tunnel.origin in _OWN
+    return tunnel.origin in _OWN
 
 
 def buckets(name: str, labels: dict[str, str], histogram: Histogram) -> list[Sample]:
@@ -70,7 +69,7 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Iterator[tuple[str, float]]:
     if active and active.lsp and active.up_since is not None:
         trace = downstream_trace(node, active.lsp)
         ways = [trace, trace.back()] if active.config.bidirectional else [trace]
-        totals = {metric: [it.total(metric) for it in ways] for metric in active.config.recorded}
+        totals = {metric: [it.total(metric) for it in ways] for metric in active.signalled.recorded}
         for metric, both in totals.items():
             if values := [it.value for it in both if it.value is not None]:
                 yield _in_base_units(metric, "", max(values))
@@ -109,7 +108,9 @@ def _peers(router: Router) -> Iterator[Sample]:
     states = "up", "unanswered", "restarting", "down"
     counts = Counter(dict.fromkeys(product(router.node.interfaces, states), 0))
     sessions = router.hellos.by_neighbor().items()
-    counts.update((it.interface.name, session.state) for it, session in sessions if it.interface)
+    counts.update(
+        (it.interface.name, session.state.value) for it, session in sessions if it.interface
+    )
     for (interface, state), count in counts.items():
         yield "neighbors", {"interface": interface, "state": state}, count
     for row in computation_status.servers(router):

@@ -1,9 +1,9 @@
 """Who sent a message: the neighbour on the link that it came by, or a distant router."""
 
 from rsvpd.address import Address, is_ipv6, is_loopback, is_unicast, unpack_address
-from rsvpd.signaling.hello import Hellos
-from rsvpd.signaling.interface import Interface
-from rsvpd.signaling.node import Node
+from rsvpd.signaling.neighbors.hello import Hellos
+from rsvpd.signaling.state.interface import Interface
+from rsvpd.signaling.state.node import Node
 from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.envelope import Envelope
@@ -23,7 +23,8 @@ class Senders:
     ) -> tuple[Interface | None, Address]:
         """Its link, unless it is distant, and the address that we know it by."""
         address = self._named(interface, datagram, envelope)
-        if interface.subnet_of(address):
+        known = interface.neighbors.get(address)
+        if known.on_subnet if known else interface.subnet_of(address):
             return interface, address
         if self._is_distant(interface, address, datagram, envelope):
             return None, address

@@ -13,14 +13,17 @@ from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.report import link_row, topology_row
 from rsvpd.paths.topology import Link
 from rsvpd.router.router import Router
-from rsvpd.signaling.interface import Interface
-from rsvpd.signaling.lsp import Fault, Lsp
-from rsvpd.signaling.node import Node
-from rsvpd.signaling.promise import Verdict
-from rsvpd.signaling.recording import Trace, asked_of, downstream_trace, upstream_trace
+from rsvpd.signaling.headend.bounds import Verdict
+from rsvpd.signaling.headend.states import State
+from rsvpd.signaling.headend.tunnel import Origin, Trouble, Tunnel
+from rsvpd.signaling.headend.wording import and_then, describe_violations
+from rsvpd.signaling.lsr.flowspec import payload_mtu
+from rsvpd.signaling.lsr.recording import asked_of, downstream_trace, upstream_trace
+from rsvpd.signaling.lsr.trace import Trace
+from rsvpd.signaling.state.interface import Interface
+from rsvpd.signaling.state.lsp import Fault, Lsp
+from rsvpd.signaling.state.node import Node
 from rsvpd.signaling.timers import NEVER
-from rsvpd.signaling.tunnel import BYPASS, Trouble, Tunnel, payload_mtu
-from rsvpd.signaling.wording import and_then, describe_violations
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.objects import Style
 from rsvpd.wire.rsvp.record_route import (
@@ -44,7 +47,7 @@ def tunnels(router: Router, name: str | None = None) -> Iterator[Row]:
     chosen = (
         [router.tunnel(name)]
         if name
-        else [it for it in router.head_end.tunnels.values() if it.origin != BYPASS]
+        else [it for it in router.head_end.tunnels.values() if it.origin is not Origin.BYPASS]
     )
     return (_tunnel(router, tunnel) for tunnel in chosen)
 
@@ -54,31 +57,33 @@ def glance(router: Router, find: str, picked: str, most: int) -> Row:
     node, known = router.node, router.head_end.tunnels
     kinds: dict[str, list[Tunnel]] = {it: [] for it in ("violating", "down", "signaling", "up")}
     for tunnel in known.values():
-        if tunnel.origin != BYPASS:
+        if tunnel.origin is not Origin.BYPASS:
             kinds[tunnel.condition].append(tunnel)
     found = [it for kind in kinds.values() for it in kind if find.lower() in it.name.lower()]
-    transit = (it for it in node.lsps if it.role == "transit") if node.lsps.roles["transit"] else ()
+    transit = (
+        (it for it in router.lsps if it.role == "transit") if router.lsps.roles["transit"] else ()
+    )
     return {
         "router": node.ted.directory.name(node.router_id),
         "counts": {condition: len(kind) for condition, kind in kinds.items()},
         "found": len(found),
         "tunnels": [_tunnel(router, it) | {"history": []} for it in found[:most]],
         "picked": _tunnel(router, known[picked]) if picked in known else None,
-        "passing": node.lsps.roles["transit"],
+        "passing": router.lsps.roles["transit"],
         "transit": [_session(node, it) for it in islice(transit, most)],
     }
 
 
 def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
-    for bypass in list(router.protection.bypasses.values()):
-        tunnel = bypass.tunnel
-        users = [lsp for lsp in bypass.users if lsp.backup and lsp.backup.bypass is tunnel]
+    for bypass in list(router.bypasses.known.values()):
+        tunnel, link = bypass.tunnel, router.node.adjacencies.get(bypass.tunnel)
+        users = [lsp for lsp in bypass.users if lsp.backup and lsp.backup.bypass is link]
         if name in (None, tunnel.name, bypass.interface):
             yield _tunnel(router, tunnel) | {
                 "interface": bypass.interface,
                 "protects": "node" if tunnel.config.exclude else "link",
                 "lsps": len(users),
-                "in_use": sum(bool(lsp.route and lsp.route.sender) for lsp in users),
+                "in_use": sum(lsp.on_bypass for lsp in users),
             }
 
 
@@ -97,7 +102,7 @@ def _tunnel(router: Router, tunnel: Tunnel) -> Row:
         "name": tunnel.name,
         "state": tunnel.state,
         "to": (active.config if active else config).to,
-        "origin": tunnel.origin,
+        "origin": tunnel.creator or tunnel.origin.value,
         "server": active and active.route and active.route.segment.server,
         "delegated_to": tunnel.delegated_to,
         "tunnel_id": tunnel.tunnel_id,
@@ -114,10 +119,10 @@ def _tunnel(router: Router, tunnel: Tunnel) -> Row:
         "te_link": config.te_link,
         "traffic": None,  # only the host can tell
         "out_label": lsp.reservation.label if lsp and lsp.reservation else None,
-        "mtu": payload_mtu(lsp) if lsp else None,
+        "mtu": payload_mtu(lsp, lsp.next_hop) if lsp else None,
         "route": [format_address(hop.address) for hop in trace.hops[1:] if hop.address],
         "hops": [_hop(node, hop) for hop in trace.hops],
-        "recorded": _totals(trace, (active.config if active else config).recorded if lsp else ()),
+        "recorded": _totals(trace, active.signalled.recorded if active and lsp else ()),
         "back": _back(node, trace, config.recorded) if config.bidirectional else None,
         "bounds": [_verdict(node, verdict) for verdict in verdicts],
         "violating": bool(active and active.violations),
@@ -145,7 +150,7 @@ def _back(node: Node, trace: Trace, asked: tuple[Recorded, ...]) -> Row:
 
 def _standby(node: Node, tunnel: Tunnel) -> Row:
     standby = tunnel.standby
-    if standby is None or standby.up_since is None:
+    if standby is None or standby.state is not State.STANDBY:
         return {"state": "down", "lsp_id": None, "hops": [], "error": tunnel.standby_trouble}
     hops = [_hop(node, hop) for hop in standby.audit(node).trace.hops]
     return {"state": "up", "lsp_id": standby.lsp_id, "hops": hops, "error": None}
@@ -205,39 +210,39 @@ def _verdict(node: Node, verdict: Verdict) -> Row:
 
 def sessions(router: Router, name: str | None = None) -> Iterator[Row]:
     node = router.node
-    for lsp in node.lsps:
-        if lsp in node.lsps and name in (None, lsp.name, str(lsp.key.session.tunnel_id)):
+    for lsp in router.lsps:
+        if lsp.alive and name in (None, lsp.path.name, str(lsp.key.session.tunnel_id)):
             yield _session(node, lsp)
 
 
 def _session(node: Node, lsp: Lsp) -> Row:
     key, path, route, reservation = lsp.key, lsp.path, lsp.route, lsp.reservation
-    arrival = lsp.offer.interface
+    arrival, options = lsp.path_state.interface, lsp.options
     row = {
         "role": lsp.role,
-        "name": lsp.name,
+        "name": path.name,
         "from": format_address(key.sender),
         "to": format_address(key.session.destination),
         "from_name": node.ted.directory.name(key.sender),
         "to_name": node.ted.directory.name(key.session.destination),
         "tunnel_id": key.session.tunnel_id,
         "lsp_id": key.lsp_id,
-        "state": "up" if reservation and (lsp.forward.installed or lsp.owner) else "signaling",
+        "state": "up" if reservation and (lsp.forward.installed or lsp.ingress) else "signaling",
         "in_label": lsp.forward.label,
         "back_in_label": lsp.reverse and lsp.reverse.label,
         "back_out_label": path.upstream_label if arrival else None,
         "bypass": lsp.backup and lsp.backup.bypass and lsp.backup.bypass.name,
-        "repaired": bool(route and route.sender),
+        "repaired": lsp.on_bypass,
         "out_label": reservation.label if reservation and route else None,
         "in_interface": arrival and arrival.name,
         "out_interface": route and route.interface.name,
-        "previous_hop": arrival and format_address(path.previous_hop.address),
+        "previous_hop": arrival and format_address(options.previous_hop.address),
         "next_hop": route and format_address(route.link.remote),
-        "bandwidth_bps": path.tspec.bandwidth,
-        "setup_priority": path.attribute.setup_priority,
-        "hold_priority": path.attribute.hold_priority,
+        "bandwidth_bps": path.bandwidth,
+        "setup_priority": options.attribute.setup_priority,
+        "hold_priority": options.attribute.hold_priority,
         "style": reservation and ("SE" if reservation.style == Style.SE else "FF"),
-        "shared": path.shared,
+        "shared": options.shared,
         "confirmed": lsp.confirmed,
         "traffic": None,
         "expanded": [node.ted.directory.name(k.target) for k in route.segment.links]
@@ -246,9 +251,10 @@ def _session(node: Node, lsp: Lsp) -> Row:
     }
     if lsp.role != "transit":
         trace = upstream_trace(node, lsp) if lsp.egress else downstream_trace(node, lsp)
+        asked = asked_of(options.attributes, options.required_attributes, node.codes)
         row["hops"] = [_hop(node, hop) for hop in trace.hops]
-        row["recorded"] = _totals(trace, asked_of(path, node.codes))
-        row["back"] = _back(node, trace, asked_of(path, node.codes)) if path.bidirectional else None
+        row["recorded"] = _totals(trace, asked)
+        row["back"] = _back(node, trace, asked) if options.bidirectional else None
     return row
 
 
@@ -259,11 +265,11 @@ def interfaces(router: Router, name: str | None = None) -> Iterator[Row]:
         *(it for it in node.adjacencies.values() if it.offered),
     ]:
         if name in (None, interface.name):
-            yield _interface(router.node, interface)
+            yield _interface(router, interface)
 
 
-def _interface(node: Node, interface: Interface) -> Row:
-    link, pool = interface.link, interface.pool
+def _interface(router: Router, interface: Interface) -> Row:
+    node, link, pool = router.node, interface.link, interface.pool
     sources: dict[str, Row] = {
         field: {"source": interface.source_of(field)}
         for field in ("bandwidth", "te_metric", "igp_metric")
@@ -286,8 +292,8 @@ def _interface(node: Node, interface: Interface) -> Row:
         **link_row(link),
         "reserved_bps": pool.reserved,
         "unreserved_bps": pool.unreserved,
-        "lsps_in": len(interface.arriving),
-        "lsps_out": len(interface.leaving),
+        "lsps_in": len(router.lsps.arriving(interface)),
+        "lsps_out": len(router.lsps.leaving(interface)),
         "sources": sources,
     }
 
@@ -298,7 +304,7 @@ def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
     leaving = Counter(
         lsp.route.peer
         for it in (*node.interfaces.values(), *node.adjacencies.values())
-        for lsp in it.leaving
+        for lsp in router.lsps.leaving(it)
         if lsp.route
     )
     sessions = router.hellos.by_neighbor()
@@ -310,12 +316,12 @@ def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
             "address": format_address(neighbor.address),
             "name": node.ted.directory.name(neighbor.address),
             "interface": neighbor.interface and neighbor.interface.name,
-            "hello": session and session.state,
+            "hello": session and session.state.value,
             "hello_by": session and ("node" if session.by_node else "link"),
             "losses": session.losses if session else 0,
             "refresh_reduction": neighbor.capable,
-            "summarized": len(neighbor.summary),
-            "authenticated": bool(node.integrity.keys_of(neighbor)),
+            "summarized": len(router.delivery.summaries.get(neighbor, ())),
+            "authenticated": bool(router.integrity.keys_of(neighbor)),
             "lsps_in": neighbor.lsps,
             "lsps_out": leaving[neighbor],
         }

@@ -1,1 +1,8 @@
-"""RSVP-TE with no I/O: events and the time go into a `Router`, and actions come out."""
+"""RSVP-TE, with no I/O. Imports point up this list; `state.notices` is the way back down.
+
+state/      what a router knows
+neighbors/  getting a message to the next router
+lsr/        what every hop does
+headend/    tunnels
+recovery/   fast reroute and graceful restart
+"""

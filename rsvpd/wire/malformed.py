@@ -7,3 +7,7 @@ class Malformed(ValueError):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason
+
+
+class Unmatched(Malformed):
+    """A sound message that is of no use here. It is dropped, but acknowledged."""

@@ -117,18 +117,22 @@ class Neighbors:
         self.hellos = None  # their times, once they are answered
 
     def prepare(self, count, targets=None):
-        """With targets, each has a loose hop, a bound and all three metrics."""
+        """They differ in name, bandwidth and route, with one to four hops on each side.
+
+        With targets, each has a loose hop, a bound and all three metrics.
+        """
         for number in range(len(self.paths) + 1, len(self.paths) + count + 1):
             source, to = (
                 f"10.0.{number % 157}.{number // 60000 + 1}",
                 targets[number % len(targets)] if targets else f"10.9.0.{number % 199 + 1}",
             )
-            lsp = spec.Lsp(source, to, number % 60000, 1, 1e6)
-            ero, extra, samples = (
-                [spec.strict(C), spec.strict("198.51.3.2"), spec.strict(to)],
-                [],
-                [],
+            dice = Random(number)
+            lsp = spec.Lsp(source, to, number % 60000, number % 60000, dice.randint(1, 5000) * 1e3)
+            before, after = (
+                [f"10.{side}.{hop}.{dice.randint(1, 20)}" for hop in range(dice.randint(0, 3))]
+                for side in (1, 2)
             )
+            ero, extra, samples = [spec.strict(it) for it in (C, *after, to)], [], []
             if targets:
                 ero, extra = (
                     [spec.loose(to), spec.objective(8), spec.bound(4, 100 + number % 997 / 10)],
@@ -139,23 +143,18 @@ class Neighbors:
                 A,
                 spec.strict(B_IN),
                 *ero,
-                rro=[spec.recorded(A), *samples],
+                rro=[raw for it in (A, *before) for raw in (spec.recorded(it), *samples)],
                 extra=extra,
                 attribute=spec.session_attribute(b"tunnel-%d" % number),
-                adspec=spec.adspec(1, 1e9, 5, 1500),
+                adspec=spec.adspec(1 + len(before), 1e9, 5 * dice.randint(1, 100), 1500),
             )
-            resv = lsp.resv(
-                C,
-                16 + number,
-                rro=[
-                    spec.recorded(C),
-                    *samples,
-                    spec.recorded_label(16 + number),
-                    spec.recorded(to),
-                    *samples,
-                    spec.recorded_label(3),
-                ],
-            )
+            labels = 16 + number, *(dice.randrange(16, 2**20) for _ in after), 3
+            recorded = [
+                raw
+                for hop, label in zip((C, *after, to), labels, strict=True)
+                for raw in (spec.recorded(hop), *samples, spec.recorded_label(label))
+            ]
+            resv = lsp.resv(C, 16 + number, rro=recorded)
             if self.flags:
                 identifier = spec.obj(23, 1, struct.pack("!II", 0x01000001, number))
                 path, resv = (

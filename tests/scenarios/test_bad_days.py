@@ -2,8 +2,9 @@
 
 import pytest
 
-from rsvpd.signaling import admission, headend, promise, switching
-from rsvpd.signaling.actions import NextHop
+from rsvpd.signaling.headend import bounds, rounds
+from rsvpd.signaling.lsr import switching
+from rsvpd.signaling.state import bandwidth
 from tests.support.hunt import hunt
 
 
@@ -12,18 +13,18 @@ def test_a_random_network_settles_in_order(seed):
     assert hunt(seed) is None
 
 
-def wrong_label(self, lsp, binding, next_hop, then, bind=switching.Switching.bind):
-    return bind(self, lsp, binding, NextHop(next_hop.interface, next_hop.address, (99,)), then)
+def wrong_label(self, lsp, way, via, out_label, then, bind=switching.Switching.bind):
+    return bind(self, lsp, way, via, 99, then)
 
 
 @pytest.mark.parametrize(
     ("owner", "name", "fault", "said"),
     [
-        (admission.BandwidthPool, "release", lambda *_: None, "reserved for"),
+        (bandwidth.BandwidthPool, "release", lambda *_: None, "reserved for"),
         (switching.Switching, "bind", wrong_label, "the labels of"),
         (switching.Switching, "release", lambda *_: None, "left after teardown"),
-        (headend.HeadEnd, "_start", lambda *_: None, "could be up"),
-        (promise.Verdict, "violated", False, "does not say so"),
+        (rounds.Rounds, "start", lambda *_: None, "could be up"),
+        (bounds.Verdict, "violated", False, "does not say so"),
     ],
 )
 def test_a_planted_fault_is_caught(monkeypatch, owner, name, fault, said):

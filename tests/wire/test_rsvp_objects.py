@@ -12,10 +12,10 @@ from rsvpd.wire.ip import Datagram, checksum
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp import objects
 from rsvpd.wire.rsvp.describe import describe
-from rsvpd.wire.rsvp.explicit_route import encode_hops, take_hop
+from rsvpd.wire.rsvp.explicit_route import encode_hops, read_route, take_hop
 from rsvpd.wire.rsvp.intserv import Flowspec, SenderTspec
 from rsvpd.wire.rsvp.message import Message, verify_checksum
-from rsvpd.wire.rsvp.record_route import RecordedHop, Sample, read_hops
+from rsvpd.wire.rsvp.record_route import RecordedHop, Sample, encode_hop, encode_label, read_hops
 from tests.support import spec
 
 CODES = PROFILES["default"]
@@ -76,13 +76,13 @@ def test_objects_of_the_rfcs(value, written):
 def test_objective_and_bound_subobjects(hop, written):
     subobjects = tuple(map(bytes.fromhex, written.split("|")))
     assert encode_hops([hop], CODES) == subobjects
-    assert take_hop(subobjects, CODES) == (hop, ())
+    assert take_hop(b"".join(subobjects), CODES) == (hop, b"")
 
 
 @given(st.integers(0, 8_000_000))
 def test_a_latency_bound_survives_its_float_of_milliseconds(microseconds):
     hop = Hop(B, True, bounds=(Bound(Metric.LATENCY, microseconds),))
-    assert take_hop(encode_hops([hop], CODES), CODES)[0] == hop
+    assert read_route(encode_hops([hop], CODES), CODES) == (hop,)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,8 @@ def test_recording_subobjects(profile, kinds):
     hop = RecordedHop(A, samples, label=16)
     written = "0108c0000201 2000 | {}08 0000 ffffffff | {}08 0000 80001f40 | {}08 0000 00000032 | 0308 0101 00000010"
     subobjects = tuple(map(bytes.fromhex, written.format(*kinds).split("|")))
-    assert hop.encode(PROFILES[profile]) == subobjects
+    own = encode_hop(A, 0, tuple((*it, None) for it in samples.items()), PROFILES[profile])
+    assert own + encode_label(objects.Label(16).encode()) == b"".join(subobjects)
     assert read_hops(subobjects, PROFILES[profile]) == [hop]
 
 

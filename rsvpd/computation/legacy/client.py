@@ -10,8 +10,9 @@ from rsvpd.computation.legacy.replies import TOTALS, read_no_path, read_paths
 from rsvpd.computation.legacy.requests import correlation_of, flags_of, write_request
 from rsvpd.config.servers import ServerConfig
 from rsvpd.paths.request import Cause, Itinerary, NoPath, Question, Reply
-from rsvpd.signaling.neighbor import Outgoing
-from rsvpd.signaling.node import Node
+from rsvpd.signaling.neighbors.delivery import Delivery
+from rsvpd.signaling.state.messages import Outgoing
+from rsvpd.signaling.state.node import Node
 from rsvpd.units import SECOND, format_duration
 from rsvpd.wire.rsvp.computation import (
     ALL_PATHS,
@@ -40,8 +41,9 @@ class _Pending(Struct, eq=False):
 
 
 class LegacyClient:
-    def __init__(self, node: Node, name: str, config: ServerConfig) -> None:
+    def __init__(self, node: Node, delivery: Delivery, name: str, config: ServerConfig) -> None:
         self.node, self.name, self.config = node, name, config
+        self._delivery = delivery
         self.state = "idle"  # or "up" or "silent", by the last question
         self.opaque: dict[int, bytes] = {}  # as the server last sent
         self._pending: dict[int, _Pending] = {}
@@ -79,7 +81,7 @@ class LegacyClient:
         for first, *objects in runs:
             identifier = RequestId.read(first[4:])
             pending = self._pending.get(identifier.serial)
-            if pending and identifier.epoch == self.node.delivery.epoch.to_bytes(3):
+            if pending and identifier.epoch == self._delivery.epoch.to_bytes(3):
                 self.state = "up"
                 tlvs = (tlv for it in Opaque.all_in(objects, codes) for tlv in it.tlvs)
                 self.opaque = {kind: value for kind, value in tlvs if kind != TOTALS}
@@ -93,7 +95,7 @@ class LegacyClient:
             all(it == requests[0] for it in requests),
             correlation_of(question.diversity),
         )
-        epoch = node.delivery.epoch.to_bytes(3)
+        epoch = self._delivery.epoch.to_bytes(3)
         ids = [
             RequestId(flags_of(it), epoch, node.new_number() % 2**32)
             for it in requests[: 1 if alike else None]
@@ -142,7 +144,7 @@ class LegacyClient:
             )
             out.acknowledged = partial(self._announced, pending)
             pending.posted.append(out)
-            node.delivery.send(out, reliably=True)
+            self._delivery.send(out, reliably=True)
         node.timers.set(pending, min(node.now + _ASK_AGAIN, pending.deadline), self._send)
 
     def _announced(self, pending: _Pending) -> None:
@@ -181,7 +183,7 @@ class LegacyClient:
 
     def _recall(self, pending: _Pending) -> None:
         while pending.posted:
-            self.node.delivery.drop(pending.posted.pop())
+            self._delivery.drop(pending.posted.pop())
 
     def _finish(self, pending: _Pending, reply: Reply) -> None:
         self._recall(pending)

@@ -20,8 +20,10 @@ from rsvpd.computation.legacy.solving import Solved, solve_one, solve_set
 from rsvpd.config.servers import RsvpService
 from rsvpd.paths.request import Cause, NoPath
 from rsvpd.signaling.allowance import Allowance
-from rsvpd.signaling.neighbor import Neighbor, Outgoing
-from rsvpd.signaling.node import Node
+from rsvpd.signaling.neighbors.delivery import Delivery
+from rsvpd.signaling.state.interface import Neighbor
+from rsvpd.signaling.state.messages import Outgoing
+from rsvpd.signaling.state.node import Node
 from rsvpd.units import MILLISECOND, MINUTE, SECOND
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.computation import NbPath, Opaque, PathCorrelated, RequestId
@@ -55,8 +57,9 @@ class Client(Struct, eq=False):
 
 
 class LegacyServer:
-    def __init__(self, node: Node, config: RsvpService, desk: Desk) -> None:
+    def __init__(self, node: Node, delivery: Delivery, config: RsvpService, desk: Desk) -> None:
         self.node, self.config = node, config
+        self._delivery = delivery
         self.clients: dict[Address, Client] = {}
         self._desk = desk
 
@@ -248,7 +251,7 @@ class LegacyServer:
         if entries:
             node, first = self.node, entries[0]
             objects = [raw for entry in entries for raw in entry.reply or ()]
-            node.delivery.drop(first.posted)  # a repeat starts the retransmissions afresh
+            self._delivery.drop(first.posted)  # a repeat starts the retransmissions afresh
             to, codes = first.client.address, node.codes
             out = Outgoing(
                 node.peer(to),
@@ -258,7 +261,7 @@ class LegacyServer:
                 to,
                 flags=codes.reply_flag,
             )
-            node.delivery.send(out, reliably=True)
+            self._delivery.send(out, reliably=True)
             first.posted = out if len(entries) == 1 else None
 
 

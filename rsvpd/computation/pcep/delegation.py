@@ -21,9 +21,9 @@ from rsvpd.computation.pcep.reports import (
 )
 from rsvpd.computation.servers import Servers
 from rsvpd.config.tunnel import TunnelConfig
-from rsvpd.signaling.headend import HeadEnd
-from rsvpd.signaling.node import Node
-from rsvpd.signaling.tunnel import Tunnel
+from rsvpd.signaling.headend.headend import HeadEnd
+from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
+from rsvpd.signaling.state.node import Node
 from rsvpd.units import MINUTE
 from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep.errors import Rejection
@@ -69,7 +69,9 @@ class Delegation:
         self._bindings: dict[Tunnel, Binding] = {}
         self._by_id: dict[int, Binding] = {}
         self._ids = count()
-        node.tunnel_watchers.append(self._changed)
+
+    def tunnel_changed(self, notice: TunnelChanged) -> None:
+        self._changed(notice.tunnel)
 
     def session_up(self, client: PcepClient) -> None:
         session = client.session
@@ -163,7 +165,7 @@ class Delegation:
         self.node.timers.cancel(binding)
         if config != tunnel.config:
             self._head_end.steer(tunnel, config, f"has a new path from {client.name}")
-        self.node.tunnel_changed(tunnel)
+        self.node.announce(TunnelChanged(tunnel))
 
     def _initiate(self, client: PcepClient, srp: Srp, lsp: Lsp, objects: Sequence[bytes]) -> None:
         assert client.session
@@ -209,7 +211,9 @@ class Delegation:
             config = ordered(
                 TunnelConfig(to=format_address(to)), ero, objects, client.config.dialect
             )
-            return self._head_end.add(text, config, client.name, written=False)
+            tunnel = self._head_end.add(text, config, Origin.SERVER)
+            tunnel.creator = client.name
+            return tunnel
         except ValueError as error:
             raise Rejection(errors.UNACCEPTABLE_INITIATE, str(error)) from None
 
@@ -254,7 +258,7 @@ class Delegation:
     def _orphan(self, binding: Binding, flush_at: int, order: Order | None = None) -> None:
         binding.holder, binding.order = None, order
         self.node.timers.set(binding, flush_at, self._flush)
-        self.node.tunnel_changed(binding.tunnel)
+        self.node.announce(TunnelChanged(binding.tunnel))
 
     def _flush(self, binding: Binding) -> None:
         """No server has taken it up, so what a server set goes (RFC 8231 5.7.2.2)."""
@@ -263,7 +267,7 @@ class Delegation:
             self._head_end.delete(tunnel)
         elif tunnel.steered:
             self._head_end.steer(tunnel, tunnel.written, "has no server to hold it any more")
-        self.node.tunnel_changed(tunnel)
+        self.node.announce(TunnelChanged(tunnel))
 
     # Reports
 

@@ -18,13 +18,13 @@ from rsvpd.config.tunnel import HopConfig, TunnelConfig
 from rsvpd.metrics import ADDITIVE, Metric
 from rsvpd.paths.request import PathRequest
 from rsvpd.route import Hop
-from rsvpd.signaling.node import Node
-from rsvpd.signaling.tunnel import Tunnel
+from rsvpd.signaling.headend.tunnel import Tunnel
+from rsvpd.signaling.state.node import Node
 from rsvpd.wire.pcep.dialects import Dialect
 from rsvpd.wire.pcep.objects import Bandwidth, Ero, Lspa, LspIdentifiers, Rro, Tlv, tlv
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.nodes import node_of
-from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY, ErrorSpec
+from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY, ErrorSpec, split_route
 
 UNKNOWN_REASON, UNACCEPTABLE, _PREEMPTED, _SIGNALING = 1, 4, 7, 8  # RFC 8231 7.3.3
 
@@ -56,9 +56,8 @@ def write_state(node: Node, tunnel: Tunnel, dialect: Dialect) -> list[bytes]:
     config = active.config if active else tunnel.config
     objects = [Ero().encode()]
     if active and active.lsp and active.route:
-        first = (
-            Hop(it.address, host_bits=it.host_bits) for it in map(node_of, active.route.hops) if it
-        )
+        nodes = map(node_of, split_route(active.route.hops))
+        first = (Hop(it.address, host_bits=it.host_bits) for it in nodes if it)
         objects = [Ero(tail=write_hops((*first, *active.hops))).encode()]
         audit = active.audit(node)
         if audit.trace.whole:

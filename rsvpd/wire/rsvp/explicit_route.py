@@ -10,17 +10,17 @@ An OF or MB follows a hop and governs the route to that hop.
 import math
 import struct
 from collections.abc import Iterable
-from functools import lru_cache
 
 from rsvpd.metrics import Bound, Metric
 from rsvpd.route import Exclusion, Hop
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.recurring import recurring
 from rsvpd.wire.rsvp.errors import BAD_ERO, Refusal
 from rsvpd.wire.rsvp.exclude_route import read_exclusion
 from rsvpd.wire.rsvp.nodes import LOOSE, encode_node, node_of
-from rsvpd.wire.rsvp.objects import ExplicitRoute, split_subobjects
+from rsvpd.wire.rsvp.objects import ExplicitRoute, route_in, split_route
 
 OBJECTIVE_CODES = {
     Metric.TE: 1,
@@ -58,23 +58,40 @@ def encode_hops(hops: Iterable[Hop], codes: CodePoints) -> tuple[bytes, ...]:
     return tuple(subobjects)
 
 
-def read_route(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, ...]:
+def read_route(subobjects: Iterable[bytes], codes: CodePoints) -> tuple[Hop, ...]:
     """Every hop. Raises `Refusal`."""
-    hops = []
+    hops, route = [], b"".join(subobjects)
     while route:
         hop, route = take_hop(route, codes)
         hops.append(hop)
     return tuple(hops)
 
 
-@lru_cache(maxsize=4096)
-def take_hop(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, tuple[bytes, ...]]:
-    """Read the first hop with its OF and MBs. Later subobjects are returned unread."""
+def take_hop(route: bytes, codes: CodePoints) -> tuple[Hop, bytes]:
+    """Read the first hop with its EXRSs, OF and MBs. Later subobjects are returned unread."""
+    end, length = route[1], len(route)
+    start = 0
+    while route[start] & ~LOOSE == _EXRS and end < length:
+        start, end = end, end + route[end + 1]
+    while end < length and route[end] & ~LOOSE in (codes.objective_function, codes.metric_bound):
+        end += route[end + 1]
+    try:
+        return _recurring_hop(route[:end], codes), route[end:]
+    except Refusal:
+        return _read_hop(split_route(route), codes), b""  # it fails again, with all the evidence
+
+
+@recurring
+def _recurring_hop(subobjects: bytes, codes: CodePoints) -> Hop:
+    return _read_hop(split_route(subobjects), codes)
+
+
+def _read_hop(route: tuple[bytes, ...], codes: CodePoints) -> Hop:
     extensions = codes.objective_function, codes.metric_bound
     exclude: list[Exclusion] = []
     while len(route) > 1 and route[0][0] & ~LOOSE == _EXRS:
         try:
-            exclude += filter(None, map(read_exclusion, split_subobjects(route[0])))
+            exclude += filter(None, map(read_exclusion, split_route(route_in(route[0]))))
         except Malformed as malformed:
             raise _bad(route, str(malformed)) from None
         route = route[1:]
@@ -94,10 +111,9 @@ def take_hop(route: tuple[bytes, ...], codes: CodePoints) -> tuple[Hop, tuple[by
         elif objective is None:  # only the first counts (draft 2.3.1)
             objective = _read_objective(route[index:], loose, codes)
         index += 1
-    hop = Hop(
+    return Hop(
         node.address, loose, objective, tuple(filter(None, bounds)), node.host_bits, tuple(exclude)
     )
-    return hop, route[index:]
 
 
 def _read_objective(route: tuple[bytes, ...], after_loose: bool, codes: CodePoints) -> Metric:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import ClassVar, Self
 
+from rsvpd.wire.recurring import recurring
 from rsvpd.wire.rsvp.objects import Class, Object, bad_object, frame
 
 GENERAL, GUARANTEED, CONTROLLED_LOAD, NULL_SERVICE = 1, 2, 5, 6
@@ -16,6 +17,11 @@ _INDETERMINATE = 2**32 - 1  # RFC 2215 3.4
 _FLOAT = struct.Struct("!f")
 _WORD = struct.Struct("!I")
 _BUCKET = struct.Struct("!fffII")
+# RFC 2210 3.1 and 3.2.1: one service, whose one parameter is the token bucket.
+_BUCKET_ONLY = frozenset(
+    struct.pack("!2xHBxHBxH", 7, service, 6, _TOKEN_BUCKET, 5)
+    for service in (GENERAL, CONTROLLED_LOAD)
+)
 
 
 @lru_cache(maxsize=1024)
@@ -80,6 +86,9 @@ class SenderTspec(Object, frozen=True):
 
     @classmethod
     def decode(cls, raw: bytes) -> Self:
+        if len(raw) == 36 and raw[4:16] in _BUCKET_ONLY:
+            rate, bucket, peak, smallest, largest = _BUCKET.unpack(raw[16:])
+            return cls(rate, bucket, peak, smallest, largest, raw[8])
         for start, parameters in _fragments(raw):
             if offset := parameters.get(_TOKEN_BUCKET):
                 rate, bucket, peak, smallest, largest = _BUCKET.unpack_from(raw, offset)
@@ -136,18 +145,14 @@ class Adspec(Object, frozen=True):
             "mtu": self._general(_MTU),
         }
 
-    def across(self, bandwidth: int | None, latency: int | None, mtu: int) -> "Adspec":
-        """Compose one more link into it, by the rules of RFC 2215."""
-        compose = _composed if len(self.raw) <= 256 else _composed.__wrapped__
-        return compose(self, bandwidth, latency, mtu)
 
-
-@lru_cache(maxsize=4096)
-def _composed(adspec: Adspec, bandwidth: int | None, latency: int | None, mtu: int) -> Adspec:
-    raw = bytearray(adspec.raw)
+@recurring
+def adspec_across(adspec: bytes, bandwidth: int | None, latency: int | None, mtu: int) -> bytes:
+    """Compose one more link into it, by the rules of RFC 2215."""
+    raw = bytearray(adspec)
     rate = math.inf if bandwidth is None else bandwidth / 8
     delay = _INDETERMINATE if latency is None else latency
-    for start, parameters in _fragments(adspec.raw):
+    for start, parameters in _fragments(adspec):
         if raw[start] not in (GENERAL, CONTROLLED_LOAD, NULL_SERVICE):
             raw[start + 1] |= _BREAK_BIT
             continue
@@ -161,7 +166,7 @@ def _composed(adspec: Adspec, bandwidth: int | None, latency: int | None, mtu: i
                 _WORD.pack_into(raw, offset, min(word + delay, _INDETERMINATE))
             elif parameter == _MTU:
                 _WORD.pack_into(raw, offset, min(word, mtu))
-    return Adspec(bytes(raw))
+    return bytes(raw)
 
 
 Adspec.EMPTY = Adspec(

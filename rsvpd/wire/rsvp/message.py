@@ -92,16 +92,22 @@ def read_header(data: bytes) -> tuple[int, int, int]:
 
 
 def split(body: bytes) -> tuple[bytes, ...]:
-    objects = []
+    objects: list[bytes] = []
     offset, length = 0, len(body)
     while offset < length:
-        end = offset + (body[offset] << 8 | body[offset + 1])
-        if end <= offset or end % 4 or end > length:
+        end = offset + (body[offset] * 256 + body[offset + 1])
+        if end % 4 or not offset < end <= length:
             detail = f"an object of class {body[offset + 2]} has length {end - offset}"
             raise Malformed("bad-object", detail)
         objects.append(body[offset:end])
         offset = end
     return tuple(objects)
+
+
+def bounded(objects: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    if len(objects) > MOST_OBJECTS:
+        raise Malformed("too-long", f"a message has over {MOST_OBJECTS} objects")
+    return objects
 
 
 def framed(message_type: int, flags: int, ttl: int, body: bytes, reserved: int = 0) -> bytes:

@@ -1,8 +1,8 @@
 """RSVP objects as values. Each type registers itself under its class and C-Type."""
 
+import re
 import struct
 from enum import IntEnum
-from functools import lru_cache
 from typing import Any, ClassVar, Self
 
 from msgspec import Struct
@@ -68,10 +68,6 @@ class Class(IntEnum):
     EXCLUDE_ROUTE = 232
 
 
-_UNIQUE = frozenset(
-    map(int, (Class.SESSION, Class.SESSION_ATTRIBUTE, Class.LABEL, Class.RECORD_ROUTE))
-)
-_LONGEST_SHARED = 256
 _FRAME = struct.Struct("!HBB").pack
 REGISTRY: dict[tuple[int, int], type["Object"]] = {}
 
@@ -91,45 +87,35 @@ class Object(Struct, frozen=True, gc=False):
     C_TYPES: ClassVar[tuple[int, ...]] = (1,)
     LAYOUT: ClassVar[struct.Struct]
     WIDE: ClassVar[struct.Struct | None] = None  # of the second C-Type, whose addresses are IPv6
+    HEADER: ClassVar[bytes]  # of the first
 
     def __init_subclass__(cls) -> None:
         for c_type in cls.C_TYPES:
             REGISTRY[cls.CLASS, c_type] = cls
+        if hasattr(cls, "LAYOUT"):
+            cls.HEADER = _FRAME(4 + cls.LAYOUT.size, cls.CLASS, cls.C_TYPES[0])
 
     @classmethod
     def decode(cls, raw: bytes) -> Self:
-        wide = cls.WIDE if raw[3] != cls.C_TYPES[0] else None
-        layout = wide or cls.LAYOUT
-        if len(raw) != 4 + layout.size:
-            raise bad_object(raw, f"has length {len(raw)}, not {4 + layout.size}")
-        fields = layout.unpack_from(raw, 4)
-        if wide:
-            return cls(*(unpack_address(it) if isinstance(it, bytes) else it for it in fields))
-        return cls(*fields)
+        try:
+            if cls.WIDE and raw[3] != cls.HEADER[3]:
+                fields = (layout := cls.WIDE).unpack(raw[4:])
+                return cls(*(unpack_address(it) if isinstance(it, bytes) else it for it in fields))
+            return cls(*(layout := cls.LAYOUT).unpack(raw[4:]))
+        except struct.error:
+            raise bad_object(raw, f"has length {len(raw)}, not {4 + layout.size}") from None
 
     def encode(self) -> bytes:
         fields = astuple(self)
         if self.WIDE and fields[0] >> 128:
             packed = (pack_address(it) if is_ipv6(it) else it for it in fields)
             return frame(self.CLASS, self.C_TYPES[1], self.WIDE.pack(*packed))
-        return frame(self.CLASS, self.C_TYPES[0], self.LAYOUT.pack(*fields))
+        return self.HEADER + self.LAYOUT.pack(*fields)
 
 
 def decoded(raw: bytes) -> Any:
-    """Of a registered class and C-Type. Most objects recur, and LSPs then share one value."""
-    recurs = raw[2] not in _UNIQUE and len(raw) <= _LONGEST_SHARED
-    return _shared(raw) if recurs else REGISTRY[raw[2], raw[3]].decode(raw)
-
-
-@lru_cache(maxsize=4096)
-def _shared(raw: bytes) -> Object:
+    """Of a registered class and C-Type."""
     return REGISTRY[raw[2], raw[3]].decode(raw)
-
-
-@lru_cache(maxsize=4096)
-def encoded(value: Object) -> bytes:
-    """For objects that recur."""
-    return value.encode()
 
 
 class Session(Object, frozen=True, cache_hash=True):
@@ -228,7 +214,7 @@ class Label(Object, frozen=True):
     label: int
 
     def encode(self, generalized: bool = False) -> bytes:
-        return frame(self.CLASS, 1 + generalized, self.label.to_bytes(4))
+        return _FRAME(8, self.CLASS, 1 + generalized) + self.label.to_bytes(4)
 
 
 class UpstreamLabel(Label, frozen=True):
@@ -350,11 +336,17 @@ class SessionAttribute(Object, frozen=True):
     def affinities(self) -> Affinities:
         return self.masks or NO_AFFINITIES
 
+    @staticmethod
+    def nameless(raw: bytes) -> bytes:
+        """What many LSPs have alike, in a form that `decode` reads."""
+        at = 19 if raw[3] == 1 else 7
+        if len(raw) <= at or len(raw) <= at + raw[at]:
+            raise bad_object(raw, "is shorter than its name")
+        return b"\0\0%b\0" % raw[2:at]
+
     @classmethod
     def decode(cls, raw: bytes) -> Self:
-        start = 16 if raw[3] == 1 else 4
-        if len(raw) < start + 4 or len(raw) < start + 4 + raw[start + 3]:
-            raise bad_object(raw, "is shorter than its name")
+        start = len(cls.nameless(raw)) - 4
         setup, hold, flags, length = raw[start : start + 4]
         if max(setup, hold) > LOWEST_PRIORITY:
             raise bad_object(raw, f"has priority {max(setup, hold)}")
@@ -426,7 +418,7 @@ class ExplicitRoute(Object, frozen=True):
 
     @classmethod
     def decode(cls, raw: bytes) -> Self:
-        return cls(split_subobjects(raw))
+        return cls(split_route(route_in(raw)))
 
     def encode(self) -> bytes:
         return frame(self.CLASS, 1, b"".join(self.subobjects))
@@ -442,18 +434,21 @@ class ExcludeRoute(ExplicitRoute, frozen=True):
     CLASS = Class.EXCLUDE_ROUTE
 
 
-@lru_cache(maxsize=8192)
-def _interned(subobject: bytes) -> bytes:
-    return subobject
+# A type, a length that is a multiple of 4, and that many octets in all. A regular expression
+# walks a long route many times faster than a loop does.
+_ONE = rb"(?s:.(?:%b))" % b"|".join(rb"\x%02x.{%d}" % (it, it - 2) for it in range(4, 256, 4))
+_SUBOBJECT, _SUBOBJECTS = re.compile(_ONE), re.compile(_ONE + b"*")
 
 
-def split_subobjects(raw: bytes) -> tuple[bytes, ...]:
-    subobjects = []
-    offset = 4
-    while offset < len(raw):
-        length = raw[offset + 1]
-        if length < 4 or length % 4 or offset + length > len(raw):
-            raise Malformed("bad-object", f"a route has a subobject of length {length}")
-        subobjects.append(_interned(raw[offset : offset + length]))
-        offset += length
-    return tuple(subobjects)
+def route_in(raw: bytes) -> bytes:
+    """The subobjects of an object, still joined, once their lengths are seen to be sound."""
+    sound = _SUBOBJECTS.match(raw, 4)
+    assert sound
+    if sound.end() < len(raw):
+        length = int.from_bytes(raw[sound.end() + 1 : sound.end() + 2])
+        raise Malformed("bad-object", f"a route has a subobject of length {length}")
+    return raw[4:]
+
+
+def split_route(route: bytes) -> tuple[bytes, ...]:
+    return tuple(_SUBOBJECT.findall(route))

@@ -8,8 +8,8 @@ A cost is a whole word. A latency or variation is the A bit, 7 reserved bits and
 microseconds. A metric or label belongs to the address before it.
 """
 
-import struct
 from functools import lru_cache
+from typing import TypeAlias
 
 from msgspec import Struct, field
 
@@ -24,7 +24,7 @@ NODE_ID = 0x20  # RFC 4561
 MAX_DELAY = 0xFFFFFF  # means "at least this"
 
 _ANOMALOUS = 0x80000000
-_GLOBAL_LABEL = 0x01
+_GLOBAL_LABEL = bytes((LABEL, 8, 0x01))
 _ADDRESSES = (IPV4, IPV6, UNNUMBERED)
 
 
@@ -56,32 +56,26 @@ class RecordedHop(Struct):
     flags: int = 0
     damaged: tuple[Recorded, ...] = ()  # metrics with a subobject of a wrong length
     upstream: dict[Recorded, Sample] = field(default_factory=dict)  # of its link toward the ingress
-    start: int = 0  # the index of its first subobject
-
-    def encode(self, codes: CodePoints, generalized: bool = False) -> tuple[bytes, ...]:
-        assert self.address is not None
-        samples = tuple(
-            [(metric, it, self.upstream.get(metric)) for metric, it in self.metrics.items()]
-        )
-        subobjects = _unlabelled(self.address, self.flags, samples, codes)
-        if self.label is not None:
-            label = struct.pack("!BBBBI", LABEL, 8, _GLOBAL_LABEL, 1 + generalized, self.label)
-            return (*subobjects, label)
-        return subobjects
+    start: int = 0  # the offset of its first subobject
 
 
-@lru_cache(maxsize=4096)
-def _unlabelled(
-    address: Address,
-    flags: int,
-    samples: tuple[tuple[Recorded, Sample, Sample | None], ...],
-    codes: CodePoints,
-) -> tuple[bytes, ...]:
-    subobjects = [encode_node(Prefix.host(address), flags=flags)]
+Samples: TypeAlias = tuple[tuple[Recorded, Sample | None, Sample | None], ...]  # down and upstream
+
+
+@lru_cache(maxsize=1024)
+def encode_hop(address: Address, flags: int, samples: Samples, codes: CodePoints) -> bytes:
+    """A metric with no downstream value is left out."""
+    subobjects = encode_node(Prefix.host(address), flags=flags)
     for metric, *both_ways in samples:
-        words = b"".join(it.word(metric).to_bytes(4) for it in both_ways if it)
-        subobjects.append(bytes((codes.subobject(metric), 4 + len(words), 0, 0)) + words)
-    return tuple(subobjects)
+        if both_ways[0]:
+            words = b"".join(it.word(metric).to_bytes(4) for it in both_ways if it)
+            subobjects += bytes((codes.subobject(metric), 4 + len(words), 0, 0)) + words
+    return subobjects
+
+
+def encode_label(label: bytes) -> bytes:
+    """From a LABEL object, whose C-Type and contents it repeats (RFC 3209 4.4.1.3)."""
+    return _GLOBAL_LABEL + label[3:]
 
 
 def flags_of(subobject: bytes) -> int:
@@ -96,12 +90,14 @@ def read_hops(route: tuple[bytes, ...], codes: CodePoints) -> list[RecordedHop]:
     """One hop for each address, in wire order. Unknown subobjects are passed over."""
     metrics = {codes.subobject(metric): metric for metric in Recorded}
     hops: list[RecordedHop] = []
-    for index, subobject in enumerate(route):
+    end = 0
+    for subobject in route:
         kind, length = subobject[0], len(subobject)
+        start, end = end, end + length
         if kind in _ADDRESSES:
             node = node_of(subobject)
             hops.append(
-                RecordedHop(node.address if node else None, flags=flags_of(subobject), start=index)
+                RecordedHop(node.address if node else None, flags=flags_of(subobject), start=start)
             )
         elif hops and kind == LABEL and length == 8:
             hops[-1].label = int.from_bytes(subobject[4:])

@@ -1,0 +1,117 @@
+"""The procedures of one router, each given what it uses, and the table of who hears what."""
+
+from collections.abc import Callable, Sequence
+from random import Random
+from typing import Any
+
+from rsvpd.computation.servers import Servers
+from rsvpd.computation.services import Services
+from rsvpd.config.router import RouterConfig
+from rsvpd.signaling.headend import tunnel
+from rsvpd.signaling.headend.adjacency import Adjacencies
+from rsvpd.signaling.headend.headend import HeadEnd
+from rsvpd.signaling.headend.identities import Identities
+from rsvpd.signaling.headend.reconcile import TunnelReconciler
+from rsvpd.signaling.headend.reoptimization import TunnelReview
+from rsvpd.signaling.headend.rounds import Rounds
+from rsvpd.signaling.headend.setup import Setup
+from rsvpd.signaling.headend.standby import Standbys
+from rsvpd.signaling.headend.steering import Steering
+from rsvpd.signaling.headend.supervision import Supervision
+from rsvpd.signaling.headend.tailend import TailEnd
+from rsvpd.signaling.lsr.branches import Branches
+from rsvpd.signaling.lsr.errors import Errors
+from rsvpd.signaling.lsr.learning import Learning
+from rsvpd.signaling.lsr.lifecycle import Lifecycle
+from rsvpd.signaling.lsr.links import Links
+from rsvpd.signaling.lsr.path import PathProcedures
+from rsvpd.signaling.lsr.placement import Placement
+from rsvpd.signaling.lsr.reconcile import Reconciler
+from rsvpd.signaling.lsr.reoptimization import SegmentReview, TedSettled
+from rsvpd.signaling.lsr.resv import ResvProcedures
+from rsvpd.signaling.lsr.routing import Routing
+from rsvpd.signaling.lsr.switching import Switching
+from rsvpd.signaling.lsr.upstream import Upstream
+from rsvpd.signaling.neighbors.delivery import Delivery
+from rsvpd.signaling.neighbors.hello import Hellos
+from rsvpd.signaling.neighbors.integrity import Integrity
+from rsvpd.signaling.recovery.bypasses import Bypasses
+from rsvpd.signaling.recovery.helper import RestartHelper
+from rsvpd.signaling.recovery.local_repair import LocalRepair
+from rsvpd.signaling.recovery.merge_point import MergePoint
+from rsvpd.signaling.recovery.restart import Restart
+from rsvpd.signaling.state import notices
+from rsvpd.signaling.state.labels import LabelSpace
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state.table import LspTable
+
+
+class Procedures:
+    def __init__(self, config: RouterConfig, now: int, random: Random) -> None:
+        hearers: dict[type, Sequence[Callable[[Any], object]]] = {}
+
+        self.node = node = Node(config, now, random, hearers)
+        self.lsps = lsps = LspTable()
+        labels = LabelSpace(config.labels)
+
+        self.integrity = Integrity(node)
+        self.delivery = delivery = Delivery(node, self.integrity)
+        self.hellos = Hellos(node, delivery)
+
+        servers, errors, learning = Servers(node), Errors(node, delivery), Learning(node)
+        routing, branches = Routing(node, servers), Branches(node.timers, lsps, delivery)
+        placement, upstream = Placement(node, lsps, routing), Upstream(node, lsps, delivery, errors)
+        reconciler = Reconciler(node, delivery, Switching(node, labels), upstream, errors)
+        lifecycle = Lifecycle(node, lsps, delivery, errors, reconciler, placement, branches)
+        segments = SegmentReview(node, lsps, routing, errors)
+        self.lifecycle, self.links = lifecycle, Links(node, lsps, lifecycle, reconciler)
+        self.paths = PathProcedures(node, lsps, delivery, errors, lifecycle, branches)
+        self.resvs = ResvProcedures(node, lsps, delivery, errors, lifecycle, reconciler)
+
+        self.steering, self.identities = steering, identities = Steering(node), Identities(node)
+        own = TunnelReconciler(node, lifecycle, Setup(node, lsps, routing), steering, identities)
+        rounds, standbys = Rounds(node, identities.tunnels, own), Standbys(node, own)
+        supervision = Supervision(node, own, rounds, standbys, identities)
+        review = TunnelReview(node, lsps, routing, own, rounds, standbys, supervision)
+        adjacencies = Adjacencies(node, self.links)
+        self.head_end = HeadEnd(node, own, rounds, supervision, steering, identities)
+        self.tail_end = TailEnd(node, lsps, adjacencies, steering)
+        self.services = services = Services(node, delivery, servers, self.head_end)
+
+        self.bypasses = bypasses = Bypasses(node, reconciler, self.head_end)
+        self.restart = Restart(node, lsps, labels, delivery, lifecycle, placement, identities)
+        repair = LocalRepair(node, lsps, delivery, errors, reconciler)
+        helper = RestartHelper(node, lsps, delivery, lifecycle)
+        merge_point = MergePoint(node, lsps, branches, reconciler)
+
+        # A Path that is news goes to the first of these that takes it.
+        self.path_takers = merge_point.take, self.restart.take, self.paths.take
+
+        # A notice goes to each of these in turn.
+        hearers |= {
+            notices.NeighborMet: [self.hellos.greet],
+            notices.NeighborSilent: [repair.neighbor_silent, helper.neighbor_silent],
+            notices.NeighborRestarted: [repair.neighbor_restarted, helper.neighbor_restarted],
+            notices.LinkLost: [repair.link_lost, lifecycle.link_lost],
+            notices.TedChanged: [segments.ted_changed],
+            TedSettled: [review.ted_settled, services.ted_settled, segments.ted_settled],
+            notices.Overbooked: [lifecycle.preempt],
+            notices.LabelFailed: [lifecycle.label_failed],
+            notices.PathTimedOut: [lifecycle.path_timed_out],
+            notices.ResvTimedOut: [lifecycle.resv_timed_out],
+            notices.LspReserved: [learning.learn, segments.lsp_reserved, supervision.lsp_reserved],
+            notices.RecordConfirmed: [learning.learn],
+            notices.LspChanged: [self.tail_end.lsp_changed, bypasses.lsp_changed],
+            notices.LspRerouted: [supervision.lsp_rerouted],
+            notices.LspWarned: [supervision.lsp_warned],
+            notices.LspFailed: [supervision.lsp_failed],
+            tunnel.SetupFailed: [supervision.setup_failed],
+            tunnel.NoBetterPath: [supervision.no_better_path],
+            tunnel.RoutesInstalled: [supervision.routes_installed],
+            tunnel.ReviewDue: [review.review_due],
+            tunnel.TunnelChanged: [
+                services.delegation.tunnel_changed,
+                adjacencies.tunnel_changed,
+                bypasses.tunnel_changed,
+            ],
+        }

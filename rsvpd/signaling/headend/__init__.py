@@ -1,0 +1,1 @@
+"""Tunnels: their LSPs, their bounds and their traffic."""

@@ -1,0 +1,84 @@
+"""What a head end concludes from an LSP that failed, so that the next one differs (RFC 4920)."""
+
+from rsvpd.metrics import Metric
+from rsvpd.signaling.headend.tunnel import TunnelLsp
+from rsvpd.signaling.lsr.crankback import exclude_until, failed_link
+from rsvpd.signaling.lsr.recording import recorded_as
+from rsvpd.signaling.state.lsp import Fault
+from rsvpd.signaling.state.node import Node
+
+_MOST_FINDINGS = 8  # in one round
+
+
+def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
+    """Take what a fault shows, and say whether another try would now differ."""
+    findings = lsp.tunnel.round.findings
+    finding = (
+        _exclude_failed(node, lsp, fault)
+        or exclude_suspect(node, lsp)
+        or _tighten(node, lsp)
+        or _save(node, lsp, fault)
+    )
+    if finding is None or finding in findings or len(findings) >= _MOST_FINDINGS:
+        return False
+    findings.add(finding)
+    return True
+
+
+def _exclude_failed(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
+    """A link refused: keep off it for a while."""
+    link = failed_link(node, lsp.route, fault) if lsp.route else None
+    if link is None:
+        return None
+    news = lsp.tunnel.excluded.get(link.id, 0) <= node.now
+    lsp.tunnel.excluded[link.id] = exclude_until(node, link)
+    return link.id if news else None
+
+
+def exclude_suspect(node: Node, lsp: TunnelLsp) -> object:
+    """A server's path is over a bound, and the server may not know why: keep off the likely link.
+
+    That is the one that has grown most since the LSP came up, or else the one that takes most.
+    """
+    route, tunnel = lsp.route, lsp.tunnel
+    if not (route and route.segment.server and lsp.violations):
+        return None
+    metric = recorded_as(lsp.violations[0].bound.metric, node.config.policy)
+    now, first, links = lsp.audit(node).trace, lsp.first_trace, route.segment.links
+    if not (metric and first and len(now.hops) == len(first.hops) == len(links) + 1):
+        return None
+
+    def guilt(index: int) -> tuple[float, float]:
+        value, was = (it.total(metric, index, index + 1).value or 0 for it in (now, first))
+        return value - was, value
+
+    link = links[max(range(len(links)), key=guilt)]
+    if any(tunnel.excluded.get(it, 0) > node.now for it in route.segment.link_ids):
+        return None
+    tunnel.excluded[link.id] = exclude_until(node, link)
+    return link.id
+
+
+def _tighten(node: Node, lsp: TunnelLsp) -> object:
+    """The recorded total is over a bound: leave later legs only what earlier ones did not take."""
+    if lsp is not lsp.tunnel.pending or not lsp.violations:
+        return None
+    audit = lsp.audit(node)
+    for verdict in lsp.violations:
+        if verdict.leg is None:
+            lsp.tunnel.round.spent |= audit.spent(verdict.bound.metric)
+    return tuple(lsp.routers)
+
+
+def _save(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
+    """Too little was left for a later leg: have earlier ones spend least of a bounded metric."""
+    found = lsp.tunnel.round
+    if fault.error != node.codes.out_of_bounds or not lsp.hops:
+        return None
+    aims = {leg.objectives or (Metric.TE,) for leg in lsp.legs[:-1] if leg.loose}
+    for bound in lsp.config.bounds:
+        if bound.metric not in found.findings and aims - {(bound.metric,)}:
+            found.thrift = bound.metric
+            found.spent.clear()
+            return bound.metric
+    return None

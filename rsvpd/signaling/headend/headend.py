@@ -1,0 +1,82 @@
+"""A router's tunnels, as an operator or a server sees them: added, changed and deleted."""
+
+from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.signaling.headend.identities import Identities
+from rsvpd.signaling.headend.reconcile import TunnelReconciler, carrier_of
+from rsvpd.signaling.headend.rounds import Rounds
+from rsvpd.signaling.headend.steering import Steering
+from rsvpd.signaling.headend.supervision import Supervision
+from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
+from rsvpd.signaling.state.node import Node
+
+
+class HeadEnd:
+    def __init__(
+        self,
+        node: Node,
+        lsps: TunnelReconciler,
+        rounds: Rounds,
+        supervision: Supervision,
+        steering: Steering,
+        identities: Identities,
+    ) -> None:
+        self.node, self._lsps, self._rounds, self._supervision = node, lsps, rounds, supervision
+        self._steering, self._identities = steering, identities
+        self.tunnels = identities.tunnels
+
+    def add(self, name: str, config: TunnelConfig, origin: Origin) -> Tunnel:
+        """Raises ValueError if no tunnel ID is left."""
+        tunnel = self._identities.new_tunnel(name, config, origin)
+        if carrier := carrier_of(tunnel, None):
+            self._steering.announce(carrier)
+        self.node.each([tunnel], self._rounds.start)
+        return tunnel
+
+    def change(self, tunnel: Tunnel, config: TunnelConfig) -> None:
+        tunnel.written = config
+        self.steer(tunnel, config, "has a new configuration")
+
+    def steer(self, tunnel: Tunnel, config: TunnelConfig, why: str) -> None:
+        old, tunnel.config = tunnel.config, config
+        if config.style != old.style:  # one session cannot have two styles
+            self._identities.renumber(tunnel)
+        tunnel.note(self.node, "change", why)
+        tunnel.failures = 0
+        self._rounds.abandon(tunnel)
+        self._lsps.reconcile(tunnel)
+        if tunnel.active:
+            self._supervision.judge(tunnel.active)
+        if tunnel.must_move:
+            self._rounds.start(tunnel)
+        elif not tunnel.pending:
+            self._rounds.rest(tunnel)
+
+    def delete(self, tunnel: Tunnel) -> None:
+        self._rounds.abandon(tunnel)
+        self._rounds.take_down(tunnel)
+        for retiring in list(tunnel.lsps):
+            self._lsps.tear_down(retiring)
+        self._steering.carry(tunnel.name, None)
+        self.node.timers.cancel(tunnel)
+        self._identities.release(tunnel)
+        self.node.report("delete", tunnel.name, f"{tunnel.name} is deleted")
+        self.node.announce(TunnelChanged(tunnel))
+
+    def reoptimize(self, tunnel: Tunnel) -> None:
+        """Try now for any better path, however slight the gain."""
+        tunnel.excluded.clear()
+        if tunnel.steered and tunnel.written:
+            self.steer(tunnel, tunnel.written, "takes its delegation back")
+        self._rounds.abandon(tunnel)
+        self._rounds.start(tunnel)
+
+    def reexamine(self) -> None:
+        """Apply a changed policy to every LSP that starts here."""
+        self.node.each(list(self._lsps.owners.values()), self._lsps.resignal)
+
+    def retry_stranded(self) -> None:
+        """A server is back, so those that lacked one need not wait for their timers."""
+        for tunnel in self.tunnels.values():
+            served = tunnel.config.server or self.node.config.expansion_server
+            if served and (tunnel.must_move or (tunnel.active and tunnel.active.fell_back)):
+                self._rounds.start(tunnel)

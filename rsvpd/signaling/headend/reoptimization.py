@@ -1,0 +1,77 @@
+"""Looking for a better path for a tunnel: when the topology changes, and from time to time."""
+
+from functools import partial
+
+from rsvpd.paths.request import FoundPath
+from rsvpd.signaling.headend.reconcile import TunnelReconciler
+from rsvpd.signaling.headend.rounds import Rounds
+from rsvpd.signaling.headend.standby import Standbys
+from rsvpd.signaling.headend.supervision import Supervision
+from rsvpd.signaling.headend.tunnel import ReviewDue, Tunnel, TunnelLsp
+from rsvpd.signaling.lsr.reoptimization import TedSettled, asked_again
+from rsvpd.signaling.lsr.routing import Routing, recognized
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state.table import LspTable
+from rsvpd.wire.rsvp.objects import SessionAttribute
+
+
+class TunnelReview:
+    def __init__(
+        self,
+        node: Node,
+        table: LspTable,
+        routing: Routing,
+        lsps: TunnelReconciler,
+        rounds: Rounds,
+        standbys: Standbys,
+        supervision: Supervision,
+    ) -> None:
+        self.node, self._table, self._routing, self._lsps = node, table, routing, lsps
+        self._rounds, self._standbys, self._supervision = rounds, standbys, supervision
+
+    def ted_settled(self, settled: TedSettled) -> None:
+        def review(tunnel: Tunnel) -> None:
+            for lsp in tunnel.lsps:
+                lsp.route = recognized(self.node, lsp.route)
+                if lsp.lsp:
+                    lsp.lsp.route = recognized(self.node, lsp.lsp.route)
+            active = tunnel.active
+            if (
+                not active
+                or active.must_leave
+                or active.violations
+                or settled.affects(active.route)
+            ):
+                self._review(tunnel)
+                if tunnel.active:
+                    self._supervision.judge(tunnel.active)
+            self._standbys.review(tunnel)
+
+        self.node.each(list(self._rounds.tunnels.values()), review)
+
+    def review_due(self, due: ReviewDue) -> None:
+        tunnel = due.tunnel
+        self._review(tunnel)
+        if due.periodic and (active := tunnel.active):
+            served = active.route and active.route.segment.server and not tunnel.delegated_to
+            if served or active.bandwidth < tunnel.config.bandwidth:
+                self._rounds.start(tunnel)
+            if any(hop.loose for hop in active.hops):
+                self._lsps.resignal(active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1
+                self._lsps.resignal(active)
+
+    def _review(self, tunnel: Tunnel) -> None:
+        active = tunnel.active
+        route = active and active.lsp and active.lsp.route
+        served = tunnel.delegated_to or (route and route.segment.server)
+        if tunnel.pending:
+            tunnel.round.overtaken = True
+        elif tunnel.must_move:
+            self._rounds.start(tunnel)
+        elif active and active.lsp and route and route.expanded and not served:
+            request = asked_again(self.node, self._table, active.lsp, route, tunnel.excluded)
+            self._routing.look_for_better(route, request, partial(self._reviewed, active))
+
+    def _reviewed(self, lsp: TunnelLsp, better: FoundPath | None) -> None:
+        if better and lsp is lsp.tunnel.active:
+            self._rounds.seek_better(lsp.tunnel)

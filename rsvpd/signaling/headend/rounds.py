@@ -1,0 +1,126 @@
+"""When a tunnel tries for a new LSP.
+
+A round is a few LSPs tried in quick succession, each by what the last has shown. A tunnel that must
+move goes on with more rounds, and backs off. A move that is only worth a try gets one round.
+"""
+
+from msgspec.structs import replace
+
+from rsvpd.signaling.headend.crankback import crank_back
+from rsvpd.signaling.headend.reconcile import TunnelReconciler
+from rsvpd.signaling.headend.states import State, Trigger
+from rsvpd.signaling.headend.tunnel import ReviewDue, Round, SetupFailed, Trouble, Tunnel
+from rsvpd.signaling.headend.wording import and_then, describe_violations
+from rsvpd.signaling.state.lsp import Fault
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.timers import NEVER
+from rsvpd.units import SECOND
+from rsvpd.wire.rsvp.errors import NO_ROUTE
+
+SETUP_TIMEOUT = 30 * SECOND
+FIRST_RETRY, LAST_RETRY = SECOND, 32 * SECOND
+
+
+def retry_interval(failures: int) -> int:
+    return min(FIRST_RETRY << min(failures, 16), LAST_RETRY)
+
+
+class Rounds:
+    def __init__(self, node: Node, tunnels: dict[str, Tunnel], lsps: TunnelReconciler) -> None:
+        self.node, self.tunnels, self._lsps = node, tunnels, lsps
+
+    def start(self, tunnel: Tunnel) -> None:
+        if self.tunnels.get(tunnel.name) is tunnel and not tunnel.pending:
+            tunnel.round = Round()
+            if tunnel.active:
+                tunnel.move(tunnel.active, Trigger.RETRIED)
+            if not self.fail_over(tunnel):
+                self.attempt(tunnel)
+
+    def fail_over(self, tunnel: Tunnel) -> bool:
+        """To the standby, if the tunnel must move and that is fit to carry it."""
+        standby = tunnel.standby
+        fit = standby and standby.state is State.STANDBY and standby.lsp and standby.lsp.alive
+        if not (standby and fit and tunnel.must_move) or tunnel.outgrew(standby):
+            return False
+        self._lsps.tear_down(tunnel.pending)
+        self.node.timers.cancel(tunnel)
+        tunnel.retry_at = NEVER
+        self._lsps.move(standby, Trigger.CHOSEN)
+        return True
+
+    def attempt(self, tunnel: Tunnel) -> None:
+        node, lsp, tunnel.retry_at = self.node, self._lsps.launch(tunnel), NEVER
+        patience = node.recovering_until if lsp.stored else 0
+        node.timers.set(tunnel, max(node.now + SETUP_TIMEOUT, patience), self._timed_out)
+
+    def abandon(self, tunnel: Tunnel) -> None:
+        """The LSP that is on its way."""
+        if tunnel.pending:
+            self.node.timers.cancel(tunnel)
+            self._lsps.tear_down(tunnel.pending)
+            if tunnel.active and tunnel.active.state is State.BROKEN:
+                self.take_down(tunnel)
+
+    def take_down(self, tunnel: Tunnel) -> None:
+        """The LSP that is in use, and its standby."""
+        self.node.remember("heads", tunnel.name, None)
+        tunnel.routers = tunnel.active.routers if tunnel.active else tunnel.routers
+        self._lsps.tear_down(tunnel.standby)
+        self._lsps.tear_down(tunnel.active)
+
+    def give_up(self, tunnel: Tunnel, trouble: Trouble) -> None:
+        """End a round that found nothing."""
+        node, active = self.node, tunnel.active
+        if active and active.violations and tunnel.config.on_violation == "down":
+            text = and_then(describe_violations(node, active.violations), trouble.text)
+            trouble = Trouble(replace(trouble.fault, error=node.codes.out_of_bounds), text)
+            self.take_down(tunnel)
+        if tunnel.active:
+            text = f"stays on its path: {trouble.text}"
+            tunnel.note(node, "stay", text, warning=tunnel.must_move)
+        else:
+            tunnel.note(node, "down", f"is down: {trouble.text}", warning=True)
+        tunnel.trouble = trouble
+        self.rest(tunnel)
+
+    def rest(self, tunnel: Tunnel) -> None:
+        """No LSP is on its way: set the time of the next try, or of the next review."""
+        node, active, policy = self.node, tunnel.active, self.node.config.reoptimize
+        if active is None or tunnel.must_move:
+            wait = int(retry_interval(tunnel.failures) * node.random.uniform(0.9, 1.0))
+            tunnel.retry_at, tunnel.failures = node.now + wait, tunnel.failures + 1
+            node.timers.set(tunnel, tunnel.retry_at, self.start)
+        else:
+            tunnel.trouble, tunnel.retry_at, tunnel.failures = None, NEVER, 0
+            if active.state is State.IMPROVABLE:  # one that has just moved holds still for a while
+                settled = (active.up_since or 0) + policy.hold * bool(tunnel.moves)
+                node.timers.set(tunnel, max(node.now, settled), self.start)
+            else:
+                wait = int(policy.interval * node.random.uniform(0.9, 1.1)) or NEVER
+                node.timers.set(tunnel, node.now + wait, self._review)
+        if tunnel.round.overtaken:
+            tunnel.round.overtaken = False
+            node.announce(ReviewDue(tunnel))
+
+    def seek_better(self, tunnel: Tunnel) -> None:
+        """A better path is known than that of the LSP in use."""
+        if tunnel.active and not tunnel.pending:
+            tunnel.move(tunnel.active, Trigger.BETTER_PATH)
+            if tunnel.must_move:
+                self.node.timers.set(tunnel, self.node.now, self.start)
+            else:
+                self.rest(tunnel)
+
+    def _review(self, tunnel: Tunnel) -> None:
+        self.rest(tunnel)
+        self.node.announce(ReviewDue(tunnel, periodic=True))
+
+    def _timed_out(self, tunnel: Tunnel) -> None:
+        node, pending = self.node, tunnel.pending
+        assert pending
+        route = pending.lsp and pending.lsp.route
+        by = f" by {node.ted.directory.introduce(route.link.remote)}" if route else ""
+        reason = f"no Resv came in {SETUP_TIMEOUT // SECOND} s for the Path sent{by}"
+        crank_back(node, pending, Fault(NO_ROUTE, node.router_id))
+        node.announce(SetupFailed(pending, Fault(None, node.router_id, reason)))

@@ -1,0 +1,204 @@
+"""Computing a tunnel's LSP: its first segment, and what the hops after that are asked."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from rsvpd.config.values import diversity_of
+from rsvpd.metrics import Metric
+from rsvpd.paths.request import Cause, PathRequest, Question
+from rsvpd.route import Hop
+from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
+from rsvpd.signaling.headend.sender import sender_path
+from rsvpd.signaling.headend.states import State
+from rsvpd.signaling.headend.tunnel import NoBetterPath, SetupFailed, TunnelLsp
+from rsvpd.signaling.lsr.crankback import excluded_links
+from rsvpd.signaling.lsr.requests import check_objectives, request_for
+from rsvpd.signaling.lsr.routing import NotFound, Routed, Routing, stored_hops
+from rsvpd.signaling.state.lsp import Fault, Route
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state.table import LspTable
+from rsvpd.units import SECOND, format_bandwidth
+from rsvpd.wire.rsvp import errors
+from rsvpd.wire.rsvp.errors import Refusal
+from rsvpd.wire.rsvp.explicit_route import read_route
+from rsvpd.wire.rsvp.intserv import bits_per_second, rate_within
+from rsvpd.wire.rsvp.path import Path
+
+Find: TypeAlias = Callable[[PathRequest, Routed], None]
+Done: TypeAlias = Callable[[TunnelLsp, Path], None]
+
+
+class _Search(Struct, frozen=True):
+    lsp: TunnelLsp
+    done: Done
+    path: Path
+    request: PathRequest
+    find: Find
+
+
+class Setup:
+    def __init__(self, node: Node, lsps: LspTable, routing: Routing) -> None:
+        self.node, self._lsps, self._routing = node, lsps, routing
+
+    def compute(self, lsp: TunnelLsp, done: Done) -> None:
+        """Give the LSP its route and its hops, and call `done`; or else announce why not."""
+        node = self.node
+        if lsp.state is not State.COMPUTING:
+            return
+        try:
+            search = self._search_for(lsp, done)
+        except ValueError as error:
+            if not self._wait(lsp, done):
+                self._refuse(lsp, Refusal(errors.NO_ROUTE, str(error)))
+        except Refusal as refusal:
+            self._refuse(lsp, refusal)
+        else:
+            if self._resume(lsp, search.request):
+                done(lsp, search.path)
+            elif not self._wait(lsp, done):
+                excluded = excluded_links(node, lsp.tunnel.excluded)
+                self._ask(search, replace(search.request, avoid_links=excluded))
+
+    def _search_for(self, lsp: TunnelLsp, done: Done) -> _Search:
+        """Raises `Refusal`, or ValueError for a name that the topology lacks."""
+        node, config, directory = self.node, lsp.config, self.node.ted.directory
+        lsp.legs = legs_of(config, directory, node.addresses, lsp.tunnel.round.thrift)
+        lsp.signalled = lsp.terms
+        path = sender_path(node, lsp, directory.resolve(config.to, config.is_ipv6))
+        if config.server and not lsp.fell_back:
+            request = self._whole(lsp, path)
+            find: Find = partial(self._routing.ask, config.server, at_once=config.at_once)
+        else:
+            request, find = self._first_leg(lsp, path), partial(self._locally, lsp.legs[0])
+        if lsp.legs[0].loose or config.server:
+            check_objectives(request.objectives, node.config.policy, node)
+        find = partial(self._one_of_two, lsp, find) if config.standby else find
+        return _Search(lsp, done, path, request, find)
+
+    def _first_leg(self, lsp: TunnelLsp, path: Path) -> PathRequest:
+        first, *later = lsp.legs
+        # A server that gave the path has judged it, by values that we may lack.
+        given = lsp.tunnel.steered and not first.loose
+        hop = Hop(first.address, bounds=() if given else first.bounds + lsp.config.limits)
+        request = request_for(self.node, self._lsps, path, hop, [leg.address for leg in later])
+        return replace(request, objectives=first.objectives or (Metric.TE,))
+
+    def _whole(self, lsp: TunnelLsp, path: Path) -> PathRequest:
+        """A server finds all of the path, so no other router is asked anything."""
+        config, end = lsp.config, lsp.legs[-1].address
+        aims = (() if it.objectives == config.objective else it.objectives for it in lsp.legs)
+        via = [
+            Hop(leg.address, leg.loose, own[0] if own else None, leg.bounds)
+            for leg, own in zip(lsp.legs, aims, strict=True)
+        ]
+        if not any(hop.objective or hop.bounds for hop in via):
+            lsp.legs = [Leg(end, True, config.objective, ())]
+        if via[-1] == Hop(end, loose=True):
+            via.pop()
+        request = request_for(self.node, self._lsps, path, Hop(end, bounds=config.limits), ())
+        return replace(request, objectives=config.objective or (Metric.TE,), via=tuple(via))
+
+    def _locally(self, leg: Leg, request: PathRequest, done: Routed) -> None:
+        if leg.loose:
+            insist = bool(leg.objectives) or not all(it.best_effort for it in request.bounds)
+            self._routing.expand(request, done, insist=insist)
+        else:
+            done(self._routing.to_neighbor(request))
+
+    def _one_of_two(self, lsp: TunnelLsp, alone: Find, request: PathRequest, done: Routed) -> None:
+        """A path that leaves room for a standby if any does; or the standby's own."""
+        config, active = lsp.config, lsp.tunnel.active
+        servers, diversity = () if lsp.fell_back else config.server, diversity_of(config.standby)
+        choose = partial(self._routing.choose, servers, at_once=config.at_once)
+        if lsp.secondary and active and active.route:
+            via = read_route([active.route.hops], self.node.codes)
+            fixed = PathRequest(request.source, request.to, ipv6=request.ipv6, via=via)
+            choose(Question((fixed, replace(request, in_place=None)), diversity), 1, done)
+            return
+
+        def hear(route: Route | Refusal) -> None:
+            if isinstance(route, Route) or _is_silence(route):
+                done(route)
+            else:
+                alone(request, done)
+
+        choose(Question((request, request), diversity), 0, hear)
+
+    def _resume(self, lsp: TunnelLsp, request: PathRequest) -> bool:
+        """Take the route of the last life, so that the routers on the way see no change."""
+        if stored := lsp.stored:
+            route = self._routing.as_before(request, stored.segment, stored.server)
+            if route and (hops := stored_hops(self.node, stored.beyond)) is not None:
+                lsp.route, lsp.hops = route, list(hops)
+        return lsp.route is not None
+
+    def _wait(self, lsp: TunnelLsp, done: Done) -> bool:
+        """The LSP of the last life goes on carrying traffic while the topology comes back."""
+        node = self.node
+        if patient := bool(lsp.stored) and node.settling_until > node.now:
+            node.timers.set(lsp, node.now + SECOND // 4, partial(self.compute, done=done))
+        return patient
+
+    def _ask(self, search: _Search, request: PathRequest) -> None:
+        search.find(request, partial(self._heard, search, request))
+
+    def _heard(self, search: _Search, request: PathRequest, route: Route | Refusal) -> None:
+        node, lsp = self.node, search.lsp
+        if lsp.state is not State.COMPUTING:
+            return
+        if isinstance(route, Route):
+            self._take(search, route)
+        elif _is_silence(route) and lsp.config.fallback == "local" and not lsp.fell_back:
+            lsp.fell_back = True
+            lsp.tunnel.note(node, "retry", f"looks for a path by itself: {route}")
+            self.compute(lsp, search.done)
+        elif request.avoid_links and not _is_silence(route):  # a link that refused beats none
+            self._ask(search, search.request)
+        elif less := _suggested(lsp, route):
+            lsp.bandwidth = less
+            lsp.tunnel.note(node, "retry", f"asks for {format_bandwidth(less)} instead: {route}")
+            self.compute(lsp, search.done)
+        else:
+            self._refuse(lsp, route)
+
+    def _take(self, search: _Search, route: Route) -> None:
+        node, lsp = self.node, search.lsp
+        lsp.route, tunnel = route, lsp.tunnel
+        if not (lsp.config.server and route.segment.server):
+            lsp.hops = remote_hops(lsp.config, lsp.legs, route, tunnel.round.spent)
+        elif _is_in_use(lsp, route) and not tunnel.must_move:
+            node.announce(NoBetterPath(lsp))
+            return
+        for hop in lsp.hops:
+            if spent := [bound.metric for bound in hop.bounds if bound.limit < 0]:
+                target = node.ted.directory.name(hop.address)
+                reason = f"nothing of the {spent[0]} bound is left for the route to {target}"
+                self._refuse(lsp, Refusal(node.codes.out_of_bounds, reason))
+                return
+        search.done(lsp, search.path)
+
+    def _refuse(self, lsp: TunnelLsp, refusal: Refusal) -> None:
+        self.node.announce(SetupFailed(lsp, Fault.of(refusal, self.node.router_id)))
+
+
+def _is_silence(refusal: Refusal) -> bool:
+    return isinstance(refusal, NotFound) and refusal.verdict.cause is Cause.UNANSWERED
+
+
+def _is_in_use(lsp: TunnelLsp, route: Route) -> bool:
+    active = lsp.tunnel.active
+    current = active.route if active and active.bandwidth == lsp.bandwidth else None
+    return current is not None and current.hops == route.hops
+
+
+def _suggested(lsp: TunnelLsp, refusal: Refusal) -> int | None:
+    """A lesser bandwidth that would work, if the tunnel has said that it would take one."""
+    least = lsp.config.min_bandwidth or lsp.bandwidth
+    for fault in refusal.verdict.faults if isinstance(refusal, NotFound) else ():
+        if fault.constraint == "bandwidth" and least <= (fault.nearest or 0) < lsp.bandwidth:
+            return bits_per_second(rate_within(int(fault.nearest or 0)))
+    return None

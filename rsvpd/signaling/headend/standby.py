@@ -1,0 +1,61 @@
+"""A second LSP, diverse from the one in use and signalled in advance, to take over from it."""
+
+from rsvpd.config.values import diversity_of
+from rsvpd.paths.together import shared_by
+from rsvpd.signaling.headend.crankback import crank_back
+from rsvpd.signaling.headend.reconcile import TunnelReconciler
+from rsvpd.signaling.headend.rounds import LAST_RETRY, retry_interval
+from rsvpd.signaling.headend.states import ON_ITS_WAY, State, Trigger
+from rsvpd.signaling.headend.tunnel import Tunnel, TunnelLsp
+from rsvpd.signaling.headend.wording import describe_route, tell
+from rsvpd.signaling.lsr.routing import present_state
+from rsvpd.signaling.state.lsp import Fault
+from rsvpd.signaling.state.node import Node
+
+
+class Standbys:
+    def __init__(self, node: Node, lsps: TunnelReconciler) -> None:
+        self.node, self._lsps = node, lsps
+
+    def provide(self, tunnel: Tunnel) -> None:
+        if tunnel.config.standby and not (tunnel.standby or tunnel.must_move):
+            standby = self._lsps.launch(tunnel, tunnel.active)
+            self.node.timers.set(standby, self.node.now + LAST_RETRY, self._timed_out)
+
+    def renew(self, tunnel: Tunnel) -> None:
+        """The LSP in use takes another way now."""
+        self._lsps.tear_down(tunnel.standby)
+        tunnel.standby_failures = 0
+        self.provide(tunnel)
+
+    def review(self, tunnel: Tunnel) -> None:
+        """A forwarding adjacency under one of the two may have moved onto the other's way."""
+        routes = [it.route for it in (tunnel.active, tunnel.standby) if it and it.route]
+        if len(routes) == 2 and any(k.adjacency for it in routes for k in it.segment.links):
+            one, other = (present_state(self.node, route) for route in routes)
+            topology, diversity = self.node.ted.topology(), diversity_of(tunnel.config.standby)
+            if one and other and shared_by(topology, one.links, other.links, diversity):
+                self.renew(tunnel)
+        self.provide(tunnel)
+
+    def reserved(self, standby: TunnelLsp) -> None:
+        node, tunnel = self.node, standby.tunnel
+        if standby.state is State.SIGNALLING:
+            self._lsps.move(standby, Trigger.HELD)
+            node.timers.cancel(standby)
+            tunnel.standby_failures, tunnel.standby_trouble = 0, None
+            tunnel.note(node, "standby", f"has a standby: {describe_route(node, standby)}")
+
+    def failed(self, standby: TunnelLsp, fault: Fault) -> None:
+        node, tunnel = self.node, standby.tunnel
+        tunnel.standby_trouble = tell(node, standby, fault).text
+        crank_back(node, standby, fault)
+        self._lsps.tear_down(standby)
+        tunnel.note(node, "standby", f"has no standby: {tunnel.standby_trouble}", warning=True)
+        when = node.now + retry_interval(tunnel.standby_failures)
+        tunnel.standby_failures += 1
+        node.timers.set((self, tunnel), when, lambda _: self.provide(tunnel))
+
+    def _timed_out(self, standby: TunnelLsp) -> None:
+        if standby.state in ON_ITS_WAY:
+            self.failed(standby, Fault(None, self.node.router_id, "no Resv came for it"))

@@ -1,0 +1,211 @@
+"""What a head end does about the news of its LSPs: it holds them to their bounds, and moves.
+
+Every change of path or bandwidth makes before it breaks (RFC 3209 2.5): a second LSP is
+signalled, judged by what it records, and takes the traffic before the first is torn down.
+"""
+
+from msgspec.structs import replace
+
+from rsvpd.signaling.headend.crankback import crank_back, exclude_suspect
+from rsvpd.signaling.headend.identities import Identities
+from rsvpd.signaling.headend.preference import is_better
+from rsvpd.signaling.headend.reconcile import TunnelReconciler
+from rsvpd.signaling.headend.rounds import FIRST_RETRY, Rounds
+from rsvpd.signaling.headend.standby import Standbys
+from rsvpd.signaling.headend.states import State, Trigger
+from rsvpd.signaling.headend.tunnel import (
+    NoBetterPath,
+    RoutesInstalled,
+    SetupFailed,
+    Trouble,
+    TunnelChanged,
+    TunnelLsp,
+)
+from rsvpd.signaling.headend.wording import describe_route, describe_violations, tell
+from rsvpd.signaling.state import notices
+from rsvpd.signaling.state.lsp import Fault
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.timers import NEVER
+from rsvpd.units import MILLISECOND
+from rsvpd.wire.rsvp import errors
+from rsvpd.wire.rsvp.errors import Code, Error
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
+
+_DRAIN = 500 * MILLISECOND  # for the packets still on the old LSP
+_REASONS_TO_LEAVE = (errors.LOCALLY_REPAIRED, errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE)
+
+
+class Supervision:
+    def __init__(
+        self,
+        node: Node,
+        lsps: TunnelReconciler,
+        rounds: Rounds,
+        standbys: Standbys,
+        identities: Identities,
+    ) -> None:
+        self.node, self._lsps, self._rounds = node, lsps, rounds
+        self._standbys, self._identities = standbys, identities
+
+    # Success
+
+    def lsp_reserved(self, notice: notices.LspReserved) -> None:
+        node, lsp = self.node, self._lsps.owners.get(notice.lsp)
+        if lsp is None or lsp.state is State.RETIRING or not notice.lsp.reservation:
+            return
+        tunnel, audit = lsp.tunnel, lsp.audit(node)
+        node.announce(TunnelChanged(tunnel))
+        if lsp.route and lsp.route.segment.server:
+            lsp.first_trace = lsp.first_trace or audit.trace
+        rerouted = lsp.follow(node, audit.trace)
+        if lsp is not tunnel.active:
+            lsp.verdicts = audit.verdicts(lsp.config)
+            self._verify(lsp)
+            return
+        if rerouted:
+            tunnel.reroutes += 1
+            tunnel.note(node, "reroute", f"was rerouted on the way: {describe_route(node, lsp)}")
+        self._lsps.reconcile(tunnel)
+        self.judge(lsp)
+        for hop in audit.trace.hops[1:]:  # the PathErr may have been lost, or never sent
+            if hop.flags & PROTECTION_IN_USE and hop.address:
+                self._warned(lsp, Fault(errors.LOCALLY_REPAIRED, hop.address))
+
+    def _verify(self, lsp: TunnelLsp) -> None:
+        """An LSP gets traffic only if what it recorded keeps the bounds, and is worth the move."""
+        node, tunnel = self.node, lsp.tunnel
+        if lsp.violations:
+            reason = describe_violations(node, lsp.violations)
+            self._failed(lsp, Fault(node.codes.out_of_bounds, node.router_id, reason))
+        elif lsp is tunnel.standby:
+            self._standbys.reserved(lsp)
+        elif lsp.state is State.INSTALLING:
+            self._lsps.reconcile(tunnel)
+        elif tunnel.must_move or is_better(node, lsp):
+            self._lsps.move(lsp, Trigger.CHOSEN)
+        else:
+            self.no_better_path(NoBetterPath(lsp))
+
+    def routes_installed(self, notice: RoutesInstalled) -> None:
+        node, lsp = self.node, notice.lsp
+        tunnel, old = lsp.tunnel, lsp.tunnel.active
+        if lsp.state is not State.INSTALLING:
+            return
+        if old:
+            tunnel.move(old, Trigger.REPLACED)
+            tunnel.moves += 1
+            node.timers.set(old, node.now + _DRAIN, self._lsps.tear_down)
+        self._lsps.move(lsp, Trigger.INSTALLED)
+        lsp.up_since = node.now
+        self._identities.remember(lsp)
+        tunnel.reroutes += bool(old) or tunnel.routers not in ([], lsp.routers)
+        kind, verb = ("move", "moved to") if old else ("up", "is up:")
+        tunnel.note(node, kind, f"{verb} {describe_route(node, lsp)}")
+        self._rounds.rest(tunnel)
+        self._standbys.renew(tunnel)
+
+    def lsp_rerouted(self, notice: notices.LspRerouted) -> None:
+        if lsp := self._lsps.owners.get(notice.lsp):
+            self._lsps.reconcile(lsp.tunnel)
+
+    def judge(self, active: TunnelLsp) -> None:
+        """Hold the LSP in use to the bounds, and look for another at once if it breaks one."""
+        node, tunnel = self.node, active.tunnel
+        before, active.verdicts = active.verdicts, active.audit(node).verdicts(tunnel.config)
+        if active.verdicts != before and all(it.status == "met" for it in active.verdicts):
+            active.notice = None
+        was_violating = any(verdict.violated for verdict in before)
+        if active.violations and not was_violating:
+            tunnel.violations += 1
+            text = f"breaks its promise: {describe_violations(node, active.violations)}"
+            tunnel.note(node, "violation", text, warning=True)
+            exclude_suspect(node, active)
+            self._rounds.start(tunnel)
+        elif was_violating and not active.violations:
+            tunnel.note(node, "recovery", "is within its bounds again")
+            self._standbys.provide(tunnel)
+            if not tunnel.must_move and tunnel.carrying is active:
+                self._rounds.abandon(tunnel)  # it was asked under what no longer holds
+                self._rounds.rest(tunnel)
+
+    # Trouble
+
+    def no_better_path(self, notice: NoBetterPath) -> None:
+        fault = Fault(None, self.node.router_id, "there is none better")
+        self._failed(notice.lsp, fault, conclusive=True)
+
+    def setup_failed(self, notice: SetupFailed) -> None:
+        self._failed(notice.lsp, notice.fault)
+
+    def lsp_failed(self, notice: notices.LspFailed) -> None:
+        if lsp := self._lsps.owners.get(notice.lsp):
+            self._failed(lsp, notice.fault)
+
+    def lsp_warned(self, notice: notices.LspWarned) -> None:
+        if lsp := self._lsps.owners.get(notice.lsp):
+            self._warned(lsp, notice.fault)
+
+    def _failed(self, lsp: TunnelLsp, fault: Fault, *, conclusive: bool = False) -> None:
+        node, tunnel = self.node, lsp.tunnel
+        if lsp is tunnel.standby:
+            self._standbys.failed(lsp, fault)
+        elif lsp is tunnel.active:
+            self._lose_active(lsp, fault)
+        elif lsp is tunnel.pending:
+            trouble = tell(node, lsp, fault)
+            worth_another = not conclusive and crank_back(node, lsp, fault)
+            self._rounds.abandon(tunnel)
+            if worth_another:
+                tunnel.note(node, "retry", f"tries again: {trouble.text}")
+                self._rounds.attempt(tunnel)
+            else:
+                self._rounds.give_up(tunnel, trouble)
+
+    def _lose_active(self, lsp: TunnelLsp, fault: Fault) -> None:
+        node, tunnel, trouble = self.node, lsp.tunnel, tell(self.node, lsp, fault)
+        crank_back(node, lsp, fault)
+        tunnel.move(lsp, Trigger.FAILED)
+        if self._rounds.fail_over(tunnel):
+            tunnel.note(node, "failover", f"takes its standby: {trouble.text}", warning=True)
+            return
+        self._rounds.take_down(tunnel)
+        tunnel.trouble = trouble
+        tunnel.note(node, "down", f"is down: {trouble.text}", warning=True)
+        if node.now - (lsp.up_since or 0) >= FIRST_RETRY:
+            self._rounds.start(tunnel)
+        elif not tunnel.pending:
+            self._rounds.rest(tunnel)
+
+    def _warned(self, lsp: TunnelLsp, fault: Fault) -> None:
+        node, tunnel, error = self.node, lsp.tunnel, fault.error
+        if error is None or (error == errors.LOCALLY_REPAIRED and lsp.must_leave):
+            return
+        refused = lsp is tunnel.pending and error.code != Code.NOTIFY
+        if refused or (lsp is tunnel.standby and _must_leave_for(error)):
+            self._failed(lsp, fault)
+        elif lsp in (tunnel.active, tunnel.pending):
+            trouble, bad = tell(node, lsp, fault), error != errors.PREFERABLE_PATH
+            tunnel.note(node, "notice", f"has a notice: {trouble.text}", warning=bad)
+            self._heed(lsp, error, trouble)
+
+    def _heed(self, lsp: TunnelLsp, error: Error, trouble: Trouble) -> None:
+        node, tunnel, fault = self.node, lsp.tunnel, trouble.fault
+        if error in (errors.RRO_TOO_LARGE, errors.RRO_NOTIFICATION):
+            lsp.record_route = False
+            self._lsps.resignal(lsp)
+        elif error == errors.PREFERABLE_PATH and lsp is tunnel.pending:
+            tunnel.move(lsp, Trigger.BETTER_PATH)
+        elif error == errors.PREFERABLE_PATH:
+            self._rounds.seek_better(tunnel)
+        elif error == node.codes.best_effort_only:
+            lsp.notice = trouble
+        elif _must_leave_for(error):
+            tunnel.move(lsp, Trigger.MUST_LEAVE)
+            repaired = error == errors.LOCALLY_REPAIRED
+            crank_back(node, lsp, replace(fault, error=errors.NO_ROUTE) if repaired else fault)
+            if tunnel.retry_at == NEVER:
+                self._rounds.start(tunnel)
+
+
+def _must_leave_for(error: Error) -> bool:
+    return error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE

@@ -1,0 +1,260 @@
+"""A tunnel at its head end: its settings, its LSPs, and what went wrong."""
+
+from enum import StrEnum
+from functools import partial
+
+from msgspec import Struct, field
+from msgspec.structs import replace
+
+from rsvpd.address import Address
+from rsvpd.config.tunnel import UNSIGNALLED, TunnelConfig
+from rsvpd.metrics import Metric, Recorded
+from rsvpd.paths.topology import LinkId
+from rsvpd.route import Hop
+from rsvpd.signaling.headend.bounds import Audit, Leg, Verdict
+from rsvpd.signaling.headend.history import History
+from rsvpd.signaling.headend.states import (
+    IN_USE,
+    ON_ITS_WAY,
+    POSTPONED,
+    TRANSITIONS,
+    State,
+    Trigger,
+)
+from rsvpd.signaling.lsr.recording import downstream_trace
+from rsvpd.signaling.lsr.routing import present_state
+from rsvpd.signaling.lsr.trace import Trace
+from rsvpd.signaling.state.lsp import Fault, Lsp, Route
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.timers import NEVER
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
+
+_SETBACKS = ("down", "retry", "stay")
+
+
+class Origin(StrEnum):
+    CONFIG = "config"
+    COMMAND = "command"
+    BYPASS = "bypass"
+    SERVER = "server"
+
+
+class Trouble(Struct, frozen=True):
+    fault: Fault
+    text: str
+
+
+class StoredLsp(Struct, array_like=True):
+    """A tunnel's LSP, as the state directory has it."""
+
+    tunnel_id: int
+    lsp_id: int
+    bandwidth: int
+    fingerprint: int  # of its configuration
+    segment: str  # as an ERO in hexadecimal, like the rest
+    beyond: str
+    server: str | None
+
+
+class Terms(Struct, frozen=True):
+    """What may change in an LSP's Path while it lives."""
+
+    recorded: tuple[Recorded, ...] = ()
+    record_route: bool = True
+    locked_out: bool = False
+
+
+class TunnelLsp(Struct, eq=False):
+    """One LSP of a tunnel, from the search for its first hop until it is torn down."""
+
+    tunnel: "Tunnel"
+    config: TunnelConfig  # as it was when this LSP began
+    tunnel_id: int
+    lsp_id: int
+    bandwidth: int  # less than the configuration's, if it has taken a suggestion
+    began: int
+    secondary: bool  # it is meant as a standby
+    state: State = State.COMPUTING
+    postponed: tuple[Trigger, ...] = ()
+    legs: list[Leg] = []
+    hops: list[Hop] = []  # as signalled, after the first segment
+    route: Route | None = None
+    lsp: Lsp | None = None
+    signalled: Terms = Terms()
+    routers: list[Address | None] = []  # as last recorded
+    verdicts: list[Verdict] = []
+    first_trace: Trace | None = None  # if a server gave the path
+    fell_back: bool = False  # no server answered, so the search is our own
+    stored: StoredLsp | None = None  # it is the LSP of the last life
+    record_route: bool = True  # until the RRO outgrows the MTU
+    notice: Trouble | None = None
+    up_since: int | None = None
+
+    @property
+    def must_leave(self) -> bool:
+        return self.state in (State.LEAVING, State.BROKEN) or Trigger.MUST_LEAVE in self.postponed
+
+    @property
+    def violations(self) -> list[Verdict]:
+        return [verdict for verdict in self.verdicts if verdict.violated]
+
+    @property
+    def terms(self) -> Terms:
+        """It records what the tunnel's present bounds need, since it is judged by them."""
+        config, wanted = self.config, self.tunnel.config
+        recorded = config.recorded
+        if wanted is not config:
+            recorded = tuple(it for it in Recorded if it in recorded + wanted.recorded)
+        # The egress must not send back by an LSP that may yet be turned down (RFC 4872 13).
+        unchosen = self.state in (State.COMPUTING, State.SIGNALLING, State.STANDBY)
+        locked_out = config.bidirectional and unchosen and self.tunnel.active is not None
+        return Terms(recorded, self.record_route, locked_out)
+
+    def audit(self, node: Node) -> Audit:
+        assert self.lsp
+        trace, estimate = downstream_trace(node, self.lsp), partial(self._estimate, node)
+        return Audit(self.legs, trace, node.ted.directory, node.config.policy, estimate)
+
+    def follow(self, node: Node, trace: Trace) -> bool:
+        """Take the recorded route, and say whether it is another than before."""
+        routers = [hop.address for hop in trace.hops]
+        for index, hop in enumerate(trace.hops[:-1]):
+            # A merge point is recorded by one address until it answers, and then by another.
+            if hop.flags & PROTECTION_IN_USE and (merge_point := routers[index + 1]):
+                routers[index + 1] = node.ted.directory.router(merge_point)
+        before, self.routers = self.routers, routers
+        return len(routers) > 1 and routers != before
+
+    def _estimate(self, node: Node, metric: Metric) -> float | None:
+        """What the topology, or a server, says of the first segment."""
+        if self.route and self.route.segment.server:
+            return self.route.segment.totals.get(metric)
+        segment = self.route and present_state(node, self.route)
+        return self.route.request.total(segment.links, metric) if self.route and segment else None
+
+
+class Round(Struct):
+    """What LSPs tried in quick succession have shown. Each new finding earns another try."""
+
+    findings: set[object] = field(default_factory=set)
+    spent: dict[tuple[int, Metric], int] = field(default_factory=dict)
+    thrift: Metric | None = None
+    overtaken: bool = False  # by a change of the topology
+
+
+class Tunnel:
+    def __init__(self, name: str, config: TunnelConfig, tunnel_id: int, origin: Origin) -> None:
+        self.name, self.tunnel_id, self.origin = name, tunnel_id, origin
+        self.config = config  # in force; a stateful server may have changed it
+        self.written = None if origin is Origin.SERVER else config  # by the operator
+        self.creator: str | None = None  # if that was a server
+        self.delegated_to: str | None = None
+        self.lsps: list[TunnelLsp] = []
+        self.active: TunnelLsp | None = None  # these three follow from the states of those
+        self.pending: TunnelLsp | None = None
+        self.standby: TunnelLsp | None = None
+        self.stored: StoredLsp | None = None
+        self.trouble: Trouble | None = None
+        self.standby_trouble: str | None = None
+        self.round = Round()
+        self.failures = self.standby_failures = 0
+        self.retry_at = NEVER
+        self.excluded: dict[LinkId, int] = {}  # links that failed it, and until when
+        self.routers: list[Address | None] = []  # of the LSP that was last taken down
+        self.reroutes = 0  # changes of path: our own moves, and others' repairs
+        self.moves = self.violations = 0
+        self.history = History()
+
+    def add(self, lsp: TunnelLsp) -> None:
+        self.lsps.append(lsp)
+        self._assign_roles()
+
+    def move(self, lsp: TunnelLsp, trigger: Trigger) -> None:
+        if trigger in POSTPONED and lsp.state in ON_ITS_WAY:
+            lsp.postponed = (*(it for it in lsp.postponed if it is not trigger), trigger)
+        lsp.state = TRANSITIONS.get((lsp.state, trigger), lsp.state)
+        if lsp.state in IN_USE:
+            for postponed in lsp.postponed:
+                lsp.state = TRANSITIONS.get((lsp.state, postponed), lsp.state)
+            lsp.postponed = ()
+        self._assign_roles()
+
+    def _assign_roles(self) -> None:
+        self.lsps = [it for it in self.lsps if it.state is not State.DOWN]
+        self.active = self.pending = self.standby = None
+        for lsp in self.lsps:
+            if lsp.state in IN_USE:
+                self.active = lsp
+            elif lsp.state is State.INSTALLING or (lsp.state in ON_ITS_WAY and not lsp.secondary):
+                self.pending = lsp
+            elif lsp.state is not State.RETIRING:
+                self.standby = lsp
+
+    @property
+    def carrying(self) -> TunnelLsp | None:
+        """The LSP that its traffic is to take."""
+        installing = self.pending and self.pending.state is State.INSTALLING
+        return self.pending if installing else self.active
+
+    @property
+    def state(self) -> str:
+        return "up" if self.active else "down" if self.trouble else "signaling"
+
+    @property
+    def condition(self) -> str:
+        return "violating" if self.active and self.active.violations else self.state
+
+    @property
+    def must_move(self) -> bool:
+        active = self.active
+        return not active or active.must_leave or bool(active.violations) or self.outgrew(active)
+
+    @property
+    def misses_a_bound(self) -> bool:
+        """Best effort or not."""
+        return bool(self.active and any(it.status == "exceeded" for it in self.active.verdicts))
+
+    @property
+    def steered(self) -> bool:
+        return self.config != self.written
+
+    def outgrew(self, lsp: TunnelLsp) -> bool:
+        """Whether the configuration has changed in a way that takes a new LSP."""
+        return lsp.config is not self.config and self.config_of(lsp) != self.config
+
+    def config_of(self, lsp: TunnelLsp) -> TunnelConfig:
+        """An LSP's configuration, with the keys that change without a new LSP as they are now."""
+        return replace(lsp.config, **{key: getattr(self.config, key) for key in UNSIGNALLED})
+
+    def note(self, node: Node, kind: str, text: str, *, warning: bool = False) -> None:
+        """Add to the history, and report what is not a repeat."""
+        node.announce(TunnelChanged(self))
+        if self.history.add(node.now, kind, text, among=_SETBACKS if kind in _SETBACKS else ()):
+            node.report(kind, self.name, f"{self.name} {text}", warning=warning)
+
+
+# The head end's notices
+
+
+class TunnelChanged(Struct, frozen=True):
+    """It may be gone."""
+
+    tunnel: Tunnel
+
+
+class ReviewDue(Struct, frozen=True):
+    tunnel: Tunnel
+    periodic: bool = False
+
+
+class SetupFailed(Struct, frozen=True):
+    lsp: TunnelLsp
+    fault: Fault
+
+
+class NoBetterPath(Struct, frozen=True):
+    lsp: TunnelLsp
+
+
+class RoutesInstalled(Struct, frozen=True):
+    lsp: TunnelLsp

@@ -1,0 +1,65 @@
+"""What a head end says about a tunnel."""
+
+from rsvpd.metrics import Metric
+from rsvpd.signaling.headend.bounds import Verdict
+from rsvpd.signaling.headend.tunnel import Trouble, TunnelLsp
+from rsvpd.signaling.state.lsp import Fault
+from rsvpd.signaling.state.node import Node
+from rsvpd.text import listing
+
+
+def tell(node: Node, lsp: TunnelLsp, fault: Fault) -> Trouble:
+    """Put a fault in words. Only its numbers cross the wire, so the rest is what we asked."""
+    directory, codes = node.ted.directory, node.codes
+    who = directory.introduce(fault.node)
+    if fault.reason or fault.error is None:
+        return Trouble(fault, fault.reason or "unknown")
+    said = f"{who} says: {codes.meaning(fault.error)}"
+    soft = fault.error == codes.best_effort_only
+    asked = [
+        (before, hop, bounds)
+        for before, hop in zip(lsp.legs, lsp.hops, strict=False)
+        if (bounds := [bound for bound in hop.bounds if soft or not bound.best_effort])
+    ]
+    if len(asked) > 1:
+        asked = [
+            it for it in asked if directory.router(it[0].address) == directory.router(fault.node)
+        ]
+    if asked and (soft or fault.error == codes.out_of_bounds):
+        _, hop, bounds = asked[0]
+        said = f"{who} found no route to {directory.name(hop.address)} within {listing(bounds)}"
+        metrics = {bound.metric for bound in bounds}
+        whole = [b for b in lsp.config.limits if b.metric in metrics and b not in bounds]
+        said += f", which was left of the tunnel's {listing(whole)}" if whole and hop.loose else ""
+        said += "; it uses the best there is" if soft else ""
+    return Trouble(fault, f"{said} (PathErr {fault.error})")
+
+
+def describe_violations(node: Node, verdicts: list[Verdict]) -> str:
+    def describe(verdict: Verdict) -> str:
+        metric = verdict.bound.metric
+        where = (
+            f" to {node.ted.directory.name(verdict.leg)}" if verdict.leg else " back" * verdict.back
+        )
+        limit = metric.show(verdict.bound.limit)
+        value = metric.show(verdict.value)
+        return f"the recorded {metric}{where} is {value}, over its bound of {limit}"
+
+    return "; ".join(map(describe, verdicts))
+
+
+def describe_route(node: Node, lsp: TunnelLsp) -> str:
+    audit = lsp.audit(node)
+    if not audit.trace.whole:
+        return "a route that was not recorded"
+    names = [
+        node.ted.directory.name(hop.address) if hop.address else "?" for hop in audit.trace.hops
+    ]
+    latency = audit.total(Metric.LATENCY)
+    known = latency.value is not None and not latency.partial
+    return " → ".join(names) + (f", {Metric.LATENCY.show(latency.value)}" if known else "")
+
+
+def and_then(violation: str, trouble: str | None) -> str:
+    """A broken bound, and why the tunnel has not moved, which may be the same bound again."""
+    return violation if trouble in (None, violation) else f"{violation}, and {trouble}"

@@ -1,0 +1,1 @@
+"""What every hop of an LSP does."""

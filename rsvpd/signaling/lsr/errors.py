@@ -1,0 +1,77 @@
+"""Saying what is wrong: by PathErr or ResvErr, or by a notice if the head end is this router."""
+
+from collections.abc import Iterable
+
+from rsvpd.address import Address, is_ipv6
+from rsvpd.metrics import Bound
+from rsvpd.signaling.lsr.crankback import naming
+from rsvpd.signaling.lsr.messages import SENDER_DESCRIPTOR
+from rsvpd.signaling.neighbors.delivery import Delivery
+from rsvpd.signaling.state.interface import Neighbor
+from rsvpd.signaling.state.lsp import Fault, Lsp, Route
+from rsvpd.signaling.state.messages import direct
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state.notices import LspFailed, LspWarned
+from rsvpd.wire.rsvp.errors import Error
+from rsvpd.wire.rsvp.explicit_route import take_hop
+from rsvpd.wire.rsvp.message import Message, MessageType
+from rsvpd.wire.rsvp.objects import Class, ErrorSpec, RsvpHop, SenderTemplate
+
+
+class Errors:
+    def __init__(self, node: Node, delivery: Delivery) -> None:
+        self.node, self._delivery = node, delivery
+
+    def notify(self, lsp: Lsp, fault: Fault, *, removed: bool = False) -> None:
+        """Pass a fault toward the head end. `removed` says that the LSP has no state here now."""
+        node, state = self.node, lsp.path_state
+        if state.neighbor is None:
+            node.announce(LspFailed(lsp, fault) if removed else LspWarned(lsp, fault))
+        elif fault.error:
+            fault = naming(fault, take_hop(lsp.route.hops, node.codes)[0]) if lsp.route else fault
+            path = lsp.path.message
+            if state.repairer:
+                sender = SenderTemplate(state.repairer, lsp.key.lsp_id).encode()
+                path = Message(path.type, (sender, *path.objects))
+            self.path_err(state.neighbor, path, node.lsp_name(lsp.key), fault, removed=removed)
+
+    def tell(self, lsp: Lsp, error: Error) -> None:
+        self.notify(lsp, Fault(error, self.node.router_id))
+
+    def tell_unmet(self, lsp: Lsp, route: Route, unmet: Iterable[Bound]) -> None:
+        node = self.node
+        target = node.ted.directory.name(route.request.to)
+        reason = f"the route to {target} is not within {', '.join(map(str, unmet))}"
+        self.notify(lsp, Fault(node.codes.best_effort_only, node.router_id, reason))
+
+    def path_err(
+        self, neighbor: Neighbor, path: Message, name: str, fault: Fault, *, removed: bool = False
+    ) -> None:
+        """`path` is the Path in error, which need not have been readable in full."""
+        assert fault.error
+        if fault.reason:
+            text = f"{name}: {fault.reason} (PathErr {fault.error})"
+            self.node.report_limited("refusal", name, text)
+        spec = self.spec(neighbor, fault.error, ErrorSpec.PATH_STATE_REMOVED * removed, fault.node)
+        self.node.counters.count_error("sent", fault.error)
+        heading = *path.pick(Class.SESSION), spec.encode()
+        body = b"".join((*heading, *fault.objects, *path.pick(*SENDER_DESCRIPTOR)))
+        self._delivery.send(direct(neighbor, MessageType.PathErr, body))
+
+    def resv_err(
+        self, neighbor: Neighbor, spec: ErrorSpec, session: bytes, flow: Iterable[bytes]
+    ) -> None:
+        self.node.counters.count_error("sent", Error(spec.code, spec.value))
+        hop = RsvpHop(neighbor.local, neighbor.interface.handle if neighbor.interface else 0)
+        body = b"".join((session, hop.encode(), spec.encode(), *flow))
+        self._delivery.send(direct(neighbor, MessageType.ResvErr, body))
+
+    def spec(
+        self, neighbor: Neighbor, error: Error, flags: int = 0, where: Address | None = None
+    ) -> ErrorSpec:
+        """By default it is we who speak. We name ourselves in the family of the session."""
+        node = self.node
+        if where is None or where == node.router_id:
+            ipv6 = is_ipv6(neighbor.address)
+            where = (node.ipv6_address or neighbor.local) if ipv6 else node.router_id
+        return ErrorSpec(where, flags, *error)

@@ -1,0 +1,115 @@
+"""Looking again at the segments that we expanded, when the topology changes (RFC 4736).
+
+A router never moves a segment while it works, which would lose packets. It tells the head end that
+a better one exists, and the head end makes before it breaks.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from rsvpd.paths.request import FoundPath, PathRequest
+from rsvpd.paths.topology import Link, LinkId
+from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR, excluded_links
+from rsvpd.signaling.lsr.errors import Errors
+from rsvpd.signaling.lsr.requests import held_by
+from rsvpd.signaling.lsr.routing import Routing, present_state, recognized
+from rsvpd.signaling.state.lsp import Lsp, Route
+from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state.notices import LspReserved, TedChanged
+from rsvpd.signaling.state.table import LspTable
+from rsvpd.units import MILLISECOND, SECOND
+from rsvpd.wire.rsvp.errors import PREFERABLE_PATH
+
+_SETTLE = 100 * MILLISECOND  # changes come in bursts
+_COSTS = (
+    *("te_metric", "igp_metric", "latency", "jitter"),
+    *("loss", "utilization", "reserved_utilization"),
+)
+
+
+class TedSettled(Struct, frozen=True):
+    """A notice, after a burst of changes."""
+
+    changed: set[LinkId]
+    attractive: bool  # what has only grown worse can affect only those that use it
+
+    def affects(self, route: Route | None) -> bool:
+        return self.attractive or not (route and self.changed.isdisjoint(route.segment.link_ids))
+
+
+def asked_again(
+    node: Node, lsps: LspTable, lsp: Lsp, route: Route, excluded: Mapping[LinkId, int]
+) -> PathRequest:
+    avoided, held = excluded_links(node, excluded), held_by(lsps, lsp.path)
+    return replace(route.request, avoid_links=avoided, held=held)
+
+
+class SegmentReview:
+    def __init__(self, node: Node, lsps: LspTable, routing: Routing, errors: Errors) -> None:
+        self.node, self._lsps, self._routing, self._errors = node, lsps, routing, errors
+        self._settled: dict[LinkId, Link] = {}
+
+    def ted_changed(self, _: TedChanged) -> None:
+        if self not in self.node.timers:
+            self.node.timers.set(self, self.node.now + _SETTLE, self._compare)
+
+    def ted_settled(self, settled: TedSettled) -> None:
+        def review(lsp: Lsp) -> None:
+            lsp.route = recognized(self.node, lsp.route)
+            if settled.affects(lsp.route):
+                self._review(lsp)
+
+        self.node.each(list(self._lsps.expanded), review)
+
+    def lsp_reserved(self, notice: LspReserved) -> None:
+        if notice.lsp.options.reevaluate and not notice.lsp.ingress:
+            self._review(notice.lsp)
+
+    def _compare(self, _: object) -> None:
+        node = self.node
+        old, new = self._settled, node.ted.topology().links
+        self._settled = dict(new)
+        for link_id in old.keys() - new.keys():
+            node.timers.set(link_id, node.now + EXCLUDE_FOR + SECOND, self._reconsider)
+        changed = {it for it in old.keys() | new.keys() if old.get(it) != new.get(it)}
+        node.announce(TedSettled(changed, any(_attracts(old.get(k), new.get(k)) for k in changed)))
+
+    def _reconsider(self, link_id: LinkId) -> None:
+        """A link that came back while its failure was held against it is news only now."""
+        if self._settled.pop(link_id, None):
+            self.node.topology_changed()
+
+    def _review(self, lsp: Lsp) -> None:
+        route = lsp.route
+        if route and route.expanded and (lsp.options.reevaluate or not route.segment.server):
+            excluded = lsp.expansion.excluded if lsp.expansion else {}
+            request = asked_again(self.node, self._lsps, lsp, route, excluded)
+            self._routing.look_for_better(route, request, partial(self._reviewed, lsp, route))
+
+    def _reviewed(self, lsp: Lsp, route: Route, better: FoundPath | None) -> None:
+        present = None if route.segment.server else present_state(self.node, route)
+        if lsp.route is not route or not (better or lsp.expansion or (present and present.unmet)):
+            return
+        told = lsp.recall()
+        if better and better.link_ids != told.suggested:
+            self._errors.tell(lsp, PREFERABLE_PATH)
+        told.suggested = better.link_ids if better else ()
+        if present and present.unmet != told.unmet:
+            told.unmet = present.unmet
+            if told.unmet and not (better and not better.unmet):
+                self._errors.tell_unmet(lsp, route, told.unmet)
+
+
+def _attracts(old: Link | None, new: Link | None) -> bool:
+    if old is None or new is None:
+        return new is not None
+    costs = {name: getattr(new, name) for name in _COSTS}
+    fallen = (
+        it is not None and (getattr(old, name) is None or it < getattr(old, name))
+        for name, it in costs.items()
+    )
+    freed = map(int.__gt__, new.unreserved or (), old.unreserved or ())
+    return any(fallen) or any(freed) or replace(old, unreserved=new.unreserved, **costs) != new

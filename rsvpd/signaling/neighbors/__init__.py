@@ -1,0 +1,1 @@
+"""Getting a message to the next router. It knows no LSP."""

@@ -1,0 +1,1 @@
+"""Surviving a failure: fast reroute, and graceful restart."""

@@ -27,6 +27,10 @@ _SOL_PACKET, _PACKET_STATISTICS, _PACKET_IGNORE_OUTGOING = 263, 6, 23
 _SIOCSIFFLAGS = 0x8914
 _MLD_ROUTERS = bytes.fromhex("333300000016")
 _SEND_FAILURES = {errno.EMSGSIZE: "too-big", errno.ENETDOWN: "link-down", errno.ENXIO: "link-down"}
+_REASONS = (  # each is told from the start, since a count that is missing means unknown
+    *("unknown-label", "no-tunnel", "ttl-expired", "too-big", "no-neighbor"),
+    *("link-down", "malformed", "send-failed", "overload"),
+)
 _NEW_NEIGHBOR, _GET_NEIGHBOR, _DESTINATION, _LINK_ADDRESS = 28, 30, 1, 2
 _ARP_SECONDS = 1.0
 _DISCARD_PORT = 9
@@ -139,7 +143,7 @@ class Forwarder:
         self._ports: dict[str, Port] = {}
         self._by_descriptor = {self._veth.socket.fileno(): self._veth}
         self._entries: dict[int | bytes, Entry] = {}  # by a label, or by a tunnel's MAC
-        self._drops: Counter[str] = Counter()
+        self._drops = Counter(dict.fromkeys(_REASONS, 0))
         self._orders = b""
         self._poller = select.epoll()
         self._poller.register(sys.stdin, select.EPOLLIN)

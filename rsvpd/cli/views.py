@@ -114,9 +114,12 @@ def _facts(row: Row, *skipped: str) -> None:
 
 def session(row: Row) -> None:
     say(f"{row['name']}: {row['role']}, {row['from_name']} → {row['to_name']}", "bold")
-    _facts(row, "name", "role", "from_name", "to_name", "hops", "recorded", "back", "traffic")
+    told_apart = "hops", "recorded", "back", "traffic", "back_traffic"
+    _facts(row, "name", "role", "from_name", "to_name", *told_apart)
     if row["role"] == "transit":
         say(f"  traffic: {words.traffic(row)}")
+        if row["back_in_label"]:
+            say(f"  traffic back: {words.traffic({'traffic': row.get('back_traffic')})}")
     if "hops" in row:
         _hops(row)
 

@@ -115,7 +115,8 @@ def _hop(data: Any) -> Any:
 
 
 def _interface(data: Any) -> bool | str:
-    name = text_of(data)
+    if not (name := text_of(data)):
+        raise ValueError("is empty; give true, false or a name")
     return BOOLEANS.get(name.lower(), name)
 
 

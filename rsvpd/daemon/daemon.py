@@ -30,7 +30,7 @@ from rsvpd.daemon.pacer import Pacer
 from rsvpd.daemon.questions import Questions
 from rsvpd.daemon.rsvp_socket import ROUTED, Batch, RsvpSocket
 from rsvpd.daemon.site import Site
-from rsvpd.daemon.store import Store
+from rsvpd.daemon.store import Store, Tables
 from rsvpd.daemon.streams import Streams
 from rsvpd.daemon.sysctl import ProcSysctls
 from rsvpd.daemon.telemetry import Telemetry, advertisement
@@ -104,9 +104,12 @@ class Daemon:
             self._netlink = await undo.enter_async_context(AsyncIPRoute())
             control = ControlServer(Path(config.control_socket), self._answer)
             undo.callback(control.close)
+            stored = Tables()
             if self._speaks_rsvp:
-                self._store = Store(Path(config.state_dir or ""))
-                undo.push_async_callback(self._store.close)
+                self._store = store = Store(Path(config.state_dir or ""))
+                undo.push_async_callback(store.close)
+                stored = store.take()
+                self._sysctls.resume(stored.pop("sysctls", {}), partial(store.remember, "sysctls"))
             await self._site.configure(config.http)
             undo.callback(self._site.close)
             host = await undo.enter_async_context(AsyncExitStack())
@@ -125,11 +128,8 @@ class Daemon:
             self._use_topology_of(self._loaded)
             await self._read_host()
             await self._streams.configure(config, self._loaded.certificates)
-            stored, inherited = (
-                self._store.take() if self._store else {},
-                self._forwarding.inherited,
-            )
-            self.handle(events.Started(stored, inherited))
+            self.handle(events.Started(stored, self._forwarding.inherited))
+            stored.clear()
             if self._socket:
                 self._socket.start()
             self._spawn(self._forwarding.run())

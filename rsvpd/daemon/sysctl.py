@@ -1,7 +1,9 @@
-"""Kernel settings that are changed only if need be, and put back."""
+"""Kernel settings that are changed only if need be, and put back, even by a later daemon."""
 
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from rsvpd.plugin import Unavailable
 
@@ -16,6 +18,22 @@ def dotted(path: str) -> str:
 class ProcSysctls:
     def __init__(self) -> None:
         self._originals: dict[str, int] = {}
+        self._remember: Callable[[str, Any], None] = lambda path, value: None
+        self._host = ""
+
+    def resume(self, stored: Mapping[str, Any], remember: Callable[[str, Any], None]) -> None:
+        """Take over what an earlier daemon changed, if in this boot and this namespace."""
+        self._remember = remember
+        with suppress(OSError):
+            boot = (_ROOT / "kernel/random/boot_id").read_text().strip()
+            self._host = f"{boot} {Path('/proc/self/ns/net').stat().st_ino}"
+        for path, entry in stored.items():
+            ours = self._host and path.startswith("net/") and ".." not in path.split("/")
+            match entry:
+                case [self._host, int(original)] if ours:
+                    self._originals[path] = original
+                case _:
+                    remember(path, None)
 
     def get(self, path: str) -> int | None:
         try:
@@ -33,8 +51,9 @@ class ProcSysctls:
             name = dotted(path)
             problem = f"{name} is {before} and cannot be set ({error.strerror})"
             raise Unavailable(f"{problem}; run: sysctl -w {name}={value}") from None
-        if before is not None:
-            self._originals.setdefault(path, before)
+        if before is not None and path not in self._originals:
+            self._originals[path] = before
+            self._remember(path, [self._host, before])
 
     def can_set(self, path: str) -> bool:
         try:
@@ -44,13 +63,20 @@ class ProcSysctls:
         return True
 
     def keep(self, under: str) -> None:
-        self._originals = {p: was for p, was in self._originals.items() if not p.startswith(under)}
+        self._forget(under)
 
     def names(self, path: str) -> list[str]:
         return sorted(entry.name for entry in (_ROOT / path).iterdir())
 
     def restore(self, under: str = "") -> None:
         """Put back the settings whose path starts so, the latest first."""
-        for path in [path for path in reversed(self._originals) if path.startswith(under)]:
+        for path, original in reversed(self._forget(under).items()):
             with suppress(OSError):  # its interface may be gone
-                (_ROOT / path).write_text(str(self._originals.pop(path)))
+                (_ROOT / path).write_text(str(original))
+
+    def _forget(self, under: str) -> dict[str, int]:
+        forgotten = {path: it for path, it in self._originals.items() if path.startswith(under)}
+        for path in forgotten:
+            del self._originals[path]
+            self._remember(path, None)
+        return forgotten

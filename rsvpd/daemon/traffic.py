@@ -19,11 +19,10 @@ class Meter:
     async def fill_in(self, rows: Sequence[Row]) -> None:
         """Of tunnels or of sessions, or a glance at tunnels."""
         inner = (it for row in rows if "picked" in row for it in _rows_in(row))
-        matched = [(row, self._match(row)) for row in (*rows, *inner) if "traffic" in row]
-        counted = [(row, match) for row, match in matched if match is not None]
-        counts = await self._forwarding.traffic([match for _, match in counted]) if counted else ()
-        for (row, _), it in zip(counted, counts, strict=True):
-            row["traffic"] = it and {"packets": it.packets, "bytes": it.octets}
+        counted = [(row, *it) for row in (*rows, *inner) for it in self._matches(row).items()]
+        counts = await self._forwarding.traffic([it[2] for it in counted]) if counted else ()
+        for (row, key, _), it in zip(counted, counts, strict=True):
+            row[key] = it and {"packets": it.packets, "bytes": it.octets}
 
     async def drops(self) -> list[Row]:
         drops = sorted((await self._forwarding.drops()).items())
@@ -43,12 +42,14 @@ class Meter:
             await asyncio.sleep(0)
         return samples
 
-    def _match(self, row: Row) -> int | str | None:
-        """A head end counts for the whole tunnel, and an egress sees no label of its own."""
-        if "role" in row:
-            label: int | None = row["in_label"] if row["role"] == "transit" else None
-            return label
-        return str(row["name"]) if self._is_counted(row["name"]) else None
+    def _matches(self, row: Row) -> dict[str, int | str]:
+        """By the key to fill in. A head end counts for the whole tunnel, not for each LSP."""
+        if "traffic" not in row:
+            return {}
+        if "role" not in row:
+            return {"traffic": row["name"]} if self._is_counted(row["name"]) else {}
+        labels = {"traffic": row["in_label"], "back_traffic": row["back_in_label"]}
+        return {key: it for key, it in labels.items() if it and row["role"] == "transit"}
 
     def _is_counted(self, name: str) -> bool:
         """What other LSPs send through a tunnel is counted as theirs."""

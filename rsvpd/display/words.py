@@ -86,7 +86,7 @@ def load(tunnel: Row) -> list[str]:
         carried.append("the LSPs that ride on it")
     if not carried:
         return ["carries nothing: give it `prefixes`, `autoroute: true` or `interface: true`"]
-    weight = f", with weight {tunnel['weight']}" if tunnel.get("weight") else ""
+    weight = f"; its weight is {tunnel['weight']}" if tunnel.get("weight") else ""
     return [f"carries {'; '.join(carried)}{weight}", f"traffic: {traffic(tunnel)}"]
 
 

@@ -245,6 +245,7 @@ def _session(node: Node, lsp: Lsp) -> Row:
         "shared": options.shared,
         "confirmed": lsp.confirmed,
         "traffic": None,
+        "back_traffic": None,
         "expanded": [node.ted.directory.name(k.target) for k in route.segment.links]
         if route and route.expanded
         else None,

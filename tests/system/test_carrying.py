@@ -14,7 +14,9 @@ FAR, FAR6 = "203.0.113.4", "2001:db8:ff::4"
 HOST = (
     "ip -o link; ip route show table all; ip -6 route show table all; ip rule; ip -6 rule; tc qdisc"
 )
-SETTINGS = "grep . /proc/sys/net/ipv[46]/fib_multipath_hash_policy"
+SETTINGS = (
+    "grep . /proc/sys/net/ipv[46]/fib_multipath_hash_policy /proc/sys/net/ipv4/conf/*/accept_local"
+)
 
 
 @pytest.fixture(scope="module")
@@ -161,7 +163,8 @@ def test_a_tunnel_that_carries_nothing_says_how_to_change_that(lab, tunnels):
     assert "carries nothing: give it `prefixes`, `autoroute" in lab.cli("a", "show", "tunnels", "t")
 
 
-def test_a_clean_stop_leaves_nothing_behind(start, dataplane):
+@pytest.mark.parametrize("ending", [None, signal.SIGKILL])
+def test_a_clean_stop_leaves_nothing_behind(start, dataplane, ending):
     lab = start(link("a-b"), link("b-c"), dataplane=dataplane)
     until(lambda: lab.sh("a", "ip -6 route show table all").count("local fe80"))
     lab.kill("a", signal.SIGTERM)
@@ -170,5 +173,9 @@ def test_a_clean_stop_leaves_nothing_behind(start, dataplane):
     lab.add("a", "t", to="c", interface=True, autoroute=True)
     lab.add("a", "u", to="c", autoroute=True)
     until(lambda: "weight" in lab.sh("a", "ip route show proto 46"))
+    if ending:
+        lab.kill("a", ending)
+        lab.revive("a")
+        until(lambda: lab.route("a", "u"))
     lab.kill("a", signal.SIGTERM)
     assert lab.sh("a", f"{HOST}; {SETTINGS}") == before

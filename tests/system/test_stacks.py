@@ -41,6 +41,8 @@ def test_an_ipv6_lsp_carries_pings_both_ways(lab, tmp_path, dataplane):
     assert "a → b → c → d, 3 ms" in said and "Hop back" in lab.cli("a", "show", "tunnels", "both")
     until(lambda: " 0% packet loss" in lab.sh("a", f"ping -c1 -W3 -I {NEAR6} {FAR6}", None))
     (session,) = lab.show("b", "sessions", "both")
+    if dataplane != "kernel":
+        assert session["back_traffic"]["packets"] >= 1
     assert {stack(it)[0][0] for it in wire.frames if stack(it)} == {
         session["out_label"],
         session["back_in_label"],

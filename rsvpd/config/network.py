@@ -127,6 +127,7 @@ class NetworkFile:
         file = load(data, NetworkKeys)
         self.data, self.igp = data, file.igp
         self._used: dict[Address, str] = {}
+        self._views: dict[object, Topology] = {}  # routers that see the same share one
         self.router_ids = self._number(file)
         self.cables = list(self._cable(file))
         self._links = [(cable, link) for cable in self.cables for link in self._directions(cable)]
@@ -179,17 +180,19 @@ class NetworkFile:
             *map(_area, also),
             *(c.config.area for c in self.cables if name in c.config.ends),
         }
-        links = (
-            link
-            for c, link in self._links
-            if seen_by is None
-            or "all" in also
-            or (
-                c.config.area in areas
-                and (not own or own in (ases.get(link.source, own), ases.get(link.target, own)))
+        view = None if seen_by is None or "all" in also else (own, frozenset(areas))
+        if not (igp and (known := self._views.get(view)) and known.igp is igp):
+            links = (
+                link
+                for cable, link in self._links
+                if view is None
+                or (
+                    cable.config.area in areas
+                    and (not own or own in (ases.get(link.source, own), ases.get(link.target, own)))
+                )
             )
-        )
-        return Topology(links, self.directory, igp=igp or self.stand_in_igp())
+            self._views[view] = Topology(links, self.directory, igp=igp or self.stand_in_igp())
+        return self._views[view]
 
     def _stated(self, file: NetworkKeys, key: str, kind: Any) -> dict[Address, int]:
         values = {}

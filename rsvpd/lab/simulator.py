@@ -1,10 +1,11 @@
 """The same routers on an in-memory network with a virtual clock. A seed replays a run exactly."""
 
-from collections.abc import Callable, Iterable
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
 from heapq import heappop, heappush
-from itertools import count
 from random import Random
 from typing import Any
 
@@ -30,6 +31,18 @@ _PROBE_INTERVAL = SECOND // 2
 _LEAST_DELAY = 10
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Routers leave hardly any cycles, and searching a large network for them is slow."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Packet(Struct, frozen=True):
     time_us: int
     sender: str
@@ -49,13 +62,14 @@ class Simulation:
         self.tap: Callable[[Packet], bool] = lambda packet: True
         # How much later than its turn each copy of a packet arrives: for duplicates and reordering.
         self.copies: Callable[[], Iterable[int]] = lambda: (0,)
-        self._queue: list[tuple[int, int, Callable[[], None]]] = []
-        self._serial = count()
+        self._due: dict[int, list[Callable[[], None]]] = {}
+        self._times: list[int] = []  # a heap
         self.streams = SimulatedStreams(self.random, self._after, self._pce_at)
         self.routers = {name: SimulatedRouter(self, name) for name in network.configs}
         for index, cable in enumerate(network.cables):
             for near, far in cable.ends, cable.ends[::-1]:
-                self.routers[near.router].ports[near.interface] = Port(index, near, far)
+                neighbors = {ip_of(it.address) for it in far.addresses}
+                self.routers[near.router].ports[near.interface] = Port(index, near, far, neighbors)
         for router in self.routers.values():
             router.start()
         if any(is_measured(network, cable) for cable in network.cables):
@@ -65,7 +79,10 @@ class Simulation:
         return self.routers[name]
 
     def at(self, when: int, work: Callable[[], None]) -> None:
-        heappush(self._queue, (when, next(self._serial), work))
+        if when not in self._due:
+            self._due[when] = []
+            heappush(self._times, when)
+        self._due[when].append(work)
 
     def _after(self, delay: int, work: Callable[[], None]) -> None:
         self.at(self.now + delay, work)
@@ -76,10 +93,12 @@ class Simulation:
 
     def run(self, seconds: float) -> None:
         end = self.now + round(seconds * SECOND)
-        while self._queue and self._queue[0][0] <= end:
-            when, _, work = heappop(self._queue)
-            self.now = max(self.now, when)
-            work()
+        with _uncollected():
+            while self._times and self._times[0] <= end:
+                when = heappop(self._times)
+                self.now = max(self.now, when)
+                for work in self._due.pop(when):
+                    work()
         self.now = end
 
     def ask(self, router: str, command: str, **arguments: Any) -> list[Row]:
@@ -119,6 +138,7 @@ class Port(Struct):
     cable: int
     near: End
     far: End
+    neighbors: set[Address]  # the far end's addresses
     busy_until: int = 0  # a link never reorders
 
 
@@ -223,7 +243,9 @@ class SimulatedRouter:
         if router is None:
             return
         for action in router.handle(event, simulation.now):
-            if answer := self._perform(router, action):
+            if isinstance(action, actions.Send):
+                self._send(action)
+            elif answer := self._perform(router, action):
                 simulation.at(simulation.now, partial(self._answer, router, answer))
         wake = router.next_wake
         if wake is not None and (self._wake is None or wake < self._wake):
@@ -239,19 +261,16 @@ class SimulatedRouter:
             self._wake = None
             self.handle(events.TimePassed())
 
+    def _send(self, send: actions.Send) -> None:
+        datagram = send.datagram
+        if send.interface is None:
+            self._route(replace(datagram, source=datagram.source or self.config.router_id))
+        elif send.next_hop in (port := self.ports[send.interface]).neighbors:
+            onward = not datagram.router_alert and datagram.destination != send.next_hop
+            self._transmit(port, datagram, routed=onward)
+
     def _perform(self, router: Router, action: actions.Action) -> events.Answer | None:
         match action:
-            case actions.Send():
-                if action.interface is None:
-                    source = action.datagram.source or self.config.router_id
-                    self._route(replace(action.datagram, source=source))
-                elif any(
-                    action.next_hop == ip_of(it.address)
-                    for it in self.ports[action.interface].far.addresses
-                ):
-                    datagram = action.datagram
-                    onward = not datagram.router_alert and datagram.destination != action.next_hop
-                    self._transmit(self.ports[action.interface], datagram, routed=onward)
             case actions.Compute():
                 result = finish(action.search(router.node.ted.topology()))
                 return events.Computed(action.ticket, result)
@@ -280,7 +299,7 @@ class SimulatedRouter:
                     del table[action.key]
             case actions.Report():
                 self.reports.append(action)
-            case _:
+            case actions.Connect() | actions.Write() | actions.StartTls() | actions.HangUp():
                 self.simulation.streams.perform(self, self.config.router_id, action)
         return None
 
@@ -311,7 +330,8 @@ class SimulatedRouter:
         link, random = simulation.impairments[port.cable], simulation.random
         arrives = simulation.tap(Packet(simulation.now, self.name, port.far.router, datagram))
         if arrives and random.random() * 100 >= link.loss:
-            delay = max(link.latency + random.randint(-link.spread, link.spread), _LEAST_DELAY)
+            wobble = round(link.spread * (2 * random.random() - 1))
+            delay = max(link.latency + wobble, _LEAST_DELAY)
             port.busy_until = max(port.busy_until, simulation.now + delay)
             for late in simulation.copies():
                 simulation.at(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 from rsvpd.address import Address
 from rsvpd.metrics import ADDITIVE, Bound, Metric
@@ -17,6 +17,7 @@ _LOSS_SCALE = 10**14  # loss adds as -ln(1 - loss), kept in integers
 _LOSS_SLACK = 100  # forgives the rounding of each link, so a path equal to its bound passes
 _UNKNOWN = 2**62  # under a best-effort bound, a link of unknown value is the last resort
 _DIGIT = 2**64  # a blend is a number in this base: the sum, then the first objective
+_graph = lru_cache(maxsize=4)(Graph)  # a topology's values change more often than its shape
 
 
 class _Prepared:
@@ -24,7 +25,7 @@ class _Prepared:
 
     def __init__(self, links: Sequence[Link]) -> None:
         self.links = links
-        self.graph = Graph([(link.source, link.target) for link in links])
+        self.graph = _graph(tuple([(link.source, link.target) for link in links]))
         self._weights: dict[Metric, list[int]] = {}
         self._costs: dict[Metric | None, list[int]] = {}
 

@@ -147,6 +147,7 @@ class Topology:
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}
         self.prepared: dict[Hashable, Any] = {}  # for the search's own use
+        self._leaving: dict[Address, list[Link]] | None = None
         self.has_ipv6 = any(is_ipv6(local) for local, _ in self.links)
 
     @property
@@ -158,6 +159,13 @@ class Topology:
                 tuple(Reach(router, Prefix.host(router)) for router in sorted(self.routers)),
             )
         return self._igp
+
+    def leaving(self, router: Address) -> list[Link]:
+        if self._leaving is None:
+            self._leaving = {}
+            for link in self.links.values():
+                self._leaving.setdefault(link.source, []).append(link)
+        return self._leaving.get(router, [])
 
     def routers_at(self, node: Prefix) -> set[Address]:
         """The routers of an abstract node that this topology has links to."""
@@ -205,7 +213,7 @@ class Topology:
         """A copy with new links or values, and without some others."""
         revision = copy(self)
         new = {link.id: link for link in changed}
-        revision.prepared, revision.links = {}, self.links | new
+        revision.prepared, revision._leaving, revision.links = {}, None, self.links | new
         if len(revision.links) > len(self.links):
             revision.routers = self.routers | {
                 end for it in new.values() for end in (it.source, it.target)

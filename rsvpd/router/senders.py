@@ -1,5 +1,7 @@
 """Who sent a message: the neighbour on the link that it came by, or a distant router."""
 
+import struct
+
 from rsvpd.address import Address, is_ipv6, is_loopback, is_unicast, unpack_address
 from rsvpd.signaling.neighbors.hello import Hellos
 from rsvpd.signaling.state.interface import Interface
@@ -8,9 +10,10 @@ from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.envelope import Envelope
 from rsvpd.wire.rsvp.message import MessageType
-from rsvpd.wire.rsvp.objects import Class
+from rsvpd.wire.rsvp.objects import Class, Session
 
 _HOP, _BUNDLE = int(Class.RSVP_HOP), int(MessageType.Bundle)
+_SESSION, _OBJECT = Session.HEADER, struct.Struct("!HBB").unpack_from
 
 
 class Senders:
@@ -52,12 +55,14 @@ class Senders:
 
     def _named(self, interface: Interface, datagram: Datagram, envelope: Envelope) -> Address:
         """The address in its RSVP_HOP, or else its source (RFC 2961 4.5)."""
-        body, offset, address = envelope.body, 0, datagram.source
+        body, address = envelope.body, datagram.source
+        offset = 16 if body.startswith(_SESSION) else 0
         while offset < len(body) and envelope.type != _BUNDLE:
-            size = body[offset] << 8 | body[offset + 1]
-            if body[offset + 2] == _HOP and size >= 12:
-                wide = body[offset + 3] in (2, 4)
-                address = unpack_address(body[offset + 4 : offset + (20 if wide else 8)])
+            size, number, c_type = _OBJECT(body, offset)
+            if number == _HOP and size >= 12:
+                address = unpack_address(
+                    body[offset + 4 : offset + (20 if c_type in (2, 4) else 8)]
+                )
                 break
             offset += size & ~3 or len(body)
         if address not in interface.neighbors:

@@ -4,13 +4,15 @@ import struct
 
 from msgspec import Struct
 
-from rsvpd.address import Address, is_ipv6, pack_address, unpack_address
+from rsvpd.address import IPV6, Address, is_ipv6, pack_address, unpack_address
 from rsvpd.wire.malformed import Malformed
 
 RSVP_PROTOCOL = 46
 
 _HEADER = struct.Struct("!BBHHHBBHII")
+_READ, _LENGTH = struct.Struct("!2xH4xB3xII"), _HEADER.size
 _ROUTER_ALERT = bytes((0x94, 4, 0, 0))  # RFC 2113; it is copied into every fragment
+_ALERT_SUM = int.from_bytes(_ROUTER_ALERT) % 0xFFFF
 _NETWORK_CONTROL = 0xC0
 _MORE_FRAGMENTS = 0x2000
 
@@ -40,13 +42,14 @@ class Datagram(Struct, frozen=True, gc=False):
     @classmethod
     def decode(cls, packet: bytes) -> "Datagram":
         """Read a whole datagram, as a raw socket delivers it."""
-        if packet[:1] >= b"\x60":
+        first = packet[0] if packet else 0
+        if first >= 0x60:
             return cls._decode6(packet)
-        start = (packet[0] & 0x0F) * 4 if packet else 0
-        if not _HEADER.size <= start <= len(packet):
+        start = first % 16 * 4
+        if not _LENGTH <= start <= len(packet):
             raise Malformed("truncated", "the IP header is cut short")
-        _, _, length, _, _, ttl, _, _, source, destination = _HEADER.unpack_from(packet)
-        alert = _ROUTER_ALERT in packet[_HEADER.size : start]
+        length, ttl, source, destination = _READ.unpack_from(packet)
+        alert = start > _LENGTH and packet.find(_ROUTER_ALERT, _LENGTH, start) > 0
         return cls(source, destination, packet[start:length], ttl, alert)
 
     @classmethod
@@ -63,10 +66,10 @@ class Datagram(Struct, frozen=True, gc=False):
 
     def encode(self, mtu: int, identification: int) -> list[bytes]:
         """One packet, or fragments: the kernel will not fragment a packet that has our header."""
-        wrap = self._wrap6 if is_ipv6(self.destination) else self._wrap
-        room, payload = mtu - header_length(self.destination, self.router_alert), self.payload
-        if len(payload) <= room:
-            return [wrap(payload, identification, 0, False)]
+        wrap, payload = self._wrap6 if self.destination >= IPV6 else self._wrap, self.payload
+        if len(whole := wrap(payload, identification, 0, False)) <= mtu:
+            return [whole]
+        room = mtu - header_length(self.destination, self.router_alert)
         room = room - 8 * is_ipv6(self.destination) & ~7
         return [
             wrap(
@@ -79,13 +82,13 @@ class Datagram(Struct, frozen=True, gc=False):
         ]
 
     def _wrap(self, piece: bytes, identification: int, offset: int, more: bool) -> bytes:
-        options = _ROUTER_ALERT if self.router_alert else b""
-        start, place = _HEADER.size + len(options), _MORE_FRAGMENTS * more | offset // 8
-        fields = identification, place, self.ttl, RSVP_PROTOCOL, 0, self.source, self.destination
-        header = (
-            _HEADER.pack(0x40 | start // 4, _NETWORK_CONTROL, start + len(piece), *fields) + options
-        )
-        return b"".join((header[:10], checksum(header).to_bytes(2), header[12:], piece))
+        first, rest = (0x46, _ROUTER_ALERT + piece) if self.router_alert else (0x45, piece)
+        length, place = _LENGTH + len(rest), offset // 8 + _MORE_FRAGMENTS * more
+        source, destination, ttl = self.source, self.destination, self.ttl
+        total = (first + ttl) * 256 + length + identification + place + source + destination
+        total += _NETWORK_CONTROL + RSVP_PROTOCOL + _ALERT_SUM * self.router_alert
+        sums = ttl, RSVP_PROTOCOL, 0xFFFF - total % 0xFFFF, source, destination
+        return _HEADER.pack(first, _NETWORK_CONTROL, length, identification, place, *sums) + rest
 
     def _wrap6(self, piece: bytes, identification: int, offset: int, more: bool) -> bytes:
         protocol = RSVP_PROTOCOL

@@ -1,20 +1,24 @@
 """A cache for what many messages have alike, so that it is read once and its value is shared."""
 
 from collections.abc import Callable
-from functools import lru_cache, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar
 
-F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 _MOST, _LONGEST = 2048, 512
 
 
-def recurring(read: F) -> F:
-    """For a pure function of bytes. Long ones are not kept, or a peer could fill the memory."""
-    cached = lru_cache(_MOST)(read)
+class Recurring(dict[Any, T], Generic[T]):
+    """Wraps a pure function whose first argument is bytes. Write `read[a, b]` for `read(a, b)`."""
 
-    @wraps(read)
-    def reader(*arguments: Any) -> Any:
-        return (cached if len(arguments[0]) <= _LONGEST else read)(*arguments)
+    def __init__(self, read: Callable[..., T]) -> None:
+        self._read = read
 
-    return cast(F, reader)
+    def __missing__(self, key: Any) -> T:
+        arguments = key if isinstance(key, tuple) else (key,)
+        value = self._read(*arguments)
+        if len(self) >= _MOST:
+            self.clear()
+        if len(arguments[0]) <= _LONGEST:  # or a peer could fill the memory
+            self[key] = value
+        return value

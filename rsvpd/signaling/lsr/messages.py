@@ -64,7 +64,7 @@ def path_message(node: Node, lsp: Lsp, route: Route, *, record: bool = True) -> 
     if heard.adspec:
         denied = state.policy.deny_recording
         latency = None if denied and Recorded.LATENCY in denied else interface.link.latency
-        body += adspec_across(heard.adspec, interface.link.bandwidth, latency, interface.mtu)
+        body += adspec_across[heard.adspec, interface.link.bandwidth, latency, interface.mtu]
     if heard.record_route and record:
         recorded = push_own_hop(node, lsp, interface, route.link.local, heard.record_route[4:])
         body += frame(_RRO, 1, recorded)

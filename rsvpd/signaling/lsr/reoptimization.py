@@ -71,7 +71,7 @@ class SegmentReview:
     def _compare(self, _: object) -> None:
         node = self.node
         old, new = self._settled, node.ted.topology().links
-        self._settled = dict(new)
+        self._settled = new
         for link_id in old.keys() - new.keys():
             node.timers.set(link_id, node.now + EXCLUDE_FOR + SECOND, self._reconsider)
         changed = {it for it in old.keys() | new.keys() if old.get(it) != new.get(it)}
@@ -79,7 +79,8 @@ class SegmentReview:
 
     def _reconsider(self, link_id: LinkId) -> None:
         """A link that came back while its failure was held against it is news only now."""
-        if self._settled.pop(link_id, None):
+        if link_id in self._settled:
+            self._settled = {key: it for key, it in self._settled.items() if key != link_id}
             self.node.topology_changed()
 
     def _review(self, lsp: Lsp) -> None:

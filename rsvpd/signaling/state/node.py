@@ -1,5 +1,6 @@
 """This router as a node of the network: its addresses, its interfaces and its neighbours."""
 
+import re
 from collections.abc import Hashable, Iterable
 from random import Random
 
@@ -34,7 +35,8 @@ class Node(Runtime):
 
     def set_addresses(self, addresses: Iterable[Address]) -> None:
         self.addresses = set(addresses)
-        self._packed = {pack_address(ip_of(it)) for it in self.addresses if not it >> 130}
+        octets = {pack_address(ip_of(it)) for it in self.addresses if not it >> 130}
+        self._find_own = re.compile(b"|".join(map(re.escape, sorted(octets)))).search
 
     def is_in(self, abstract_node: Prefix) -> bool:
         if not abstract_node.host_bits:
@@ -43,7 +45,7 @@ class Node(Runtime):
 
     def is_recorded_in(self, route: bytes) -> bool:
         """An RRO is taken apart only if it has the octets of one of our addresses."""
-        return any(map(route.__contains__, self._packed)) and not self.addresses.isdisjoint(
+        return self._find_own(route) is not None and not self.addresses.isdisjoint(
             recorded_addresses(split_route(route))
         )
 

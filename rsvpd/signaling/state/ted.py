@@ -38,7 +38,6 @@ class TeDatabase:
         self.under_maintenance: dict[LinkId, int] = {}  # and until when
         self.plans: dict[Hashable, Any] = {}  # answers that hold until something changes
         self._built: tuple[object, Topology] | None = None
-        self._leaving: dict[Address, list[Link]] = {}
         self._igp_routes: tuple[Igp, set[Address], IgpRoutes] | None = None
 
     def load(self, topology: Topology) -> None:
@@ -50,9 +49,6 @@ class TeDatabase:
             if topology.links.get(link_id) == old[link_id]
         }
         self.changed()
-        self._leaving = {}
-        for link in topology.links.values():
-            self._leaving.setdefault(link.source, []).append(link)
 
     def changed(self) -> None:
         self.plans, self._built = {}, None
@@ -67,7 +63,7 @@ class TeDatabase:
     def own_links(self) -> Iterator[tuple[Link, Interface | None]]:
         """The source's links from this router, each with the interface that has its address."""
         holders = {own.address: i for i in self._interfaces.values() for own in i.addresses}
-        for link in self._leaving.get(self._router_id, ()):
+        for link in self.source.leaving(self._router_id):
             yield link, holders.get(link.local)
 
     def links_to(self, neighbor: Prefix) -> list[Link]:
@@ -141,7 +137,7 @@ class TeDatabase:
         target = self.directory.router(far)
         links = [
             k
-            for k in self._leaving.get(self.directory.router(near), ())
+            for k in self.source.leaving(self.directory.router(near))
             if k.target == target and is_ipv6(k.local) == is_ipv6(far)
         ]
         if len(links) > 1:

@@ -5,7 +5,7 @@ They lead the message. The rest is its body, which is the same from one refresh 
 
 import hmac
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
@@ -23,42 +23,47 @@ _INTEGRITY = struct.Struct("!4xBx6sQ")
 _WILL_HANDSHAKE = 0x80
 _LEADING = frozenset(map(int, (Class.INTEGRITY, Class.MESSAGE_ID, Class.MESSAGE_ID_ACK)))
 _MESSAGE_ID, _MESSAGE_ID_ACK = int(Class.MESSAGE_ID), int(Class.MESSAGE_ID_ACK)
+_INTEGRITY_CLASS, _BUNDLE = int(Class.INTEGRITY), int(MessageType.Bundle)
 
 
 class Envelope(Struct, gc=False):
     type: int
     flags: int
     ttl: int
-    body: bytes = b""
+    body: bytes
     integrity: slice | None = None  # where that object lies
     stamp: int = 0  # the epoch and the number of its MESSAGE_ID, as one value; 0 for none
     wants_ack: bool = False
-    answers: list[tuple[int, int]] = []  # ACK or NACK, and a stamp
+    answers: Sequence[tuple[int, int]] = ()  # ACK or NACK, and a stamp
 
 
 def open_envelope(data: bytes) -> Envelope:
     """Raises `Malformed`."""
-    envelope = Envelope(*read_header(data))
+    kind, flags, ttl = read_header(data)
     verify_checksum(data)
-    offset, bundle = HEADER_LENGTH, data[1] == MessageType.Bundle
+    envelope = Envelope(kind, flags, ttl, data[HEADER_LENGTH:])
+    if envelope.body and envelope.body[2] in _LEADING:
+        _read_leading(envelope, data)
+    return envelope
+
+
+def _read_leading(envelope: Envelope, data: bytes) -> None:
+    offset, bundle, answers = HEADER_LENGTH, envelope.type == _BUNDLE, []
     # A sub-message starts with its version where an object has the top of its length.
     while offset < len(data) and data[offset + 2] in _LEADING and not (bundle and data[offset]):
         size, kind = data[offset] << 8 | data[offset + 1], data[offset + 2]
-        sound = size == IDENTIFIER.size if kind != Class.INTEGRITY else size > _INTEGRITY.size
+        sound = size == IDENTIFIER.size if kind != _INTEGRITY_CLASS else size > _INTEGRITY.size
         if not sound or size % 4 or offset + size > len(data):
             raise Malformed("bad-object", f"{Class(kind).name} has length {size}")
         if kind == _MESSAGE_ID:
             word = int.from_bytes(data[offset + 4 : offset + 12])
             envelope.stamp, envelope.wants_ack = word & _STAMP, bool(word >> 56 & ACK_DESIRED)
         elif kind == _MESSAGE_ID_ACK:
-            envelope.answers.append(
-                (data[offset + 3], int.from_bytes(data[offset + 5 : offset + 12]))
-            )
+            answers.append((data[offset + 3], int.from_bytes(data[offset + 5 : offset + 12])))
         else:
             envelope.integrity = slice(offset, offset + size)
         offset += size
-    envelope.body = data[offset:]
-    return envelope
+    envelope.body, envelope.answers = data[offset:], answers
 
 
 def message_id(stamp: int) -> bytes:
@@ -89,7 +94,7 @@ def sub_messages(body: bytes) -> Iterator[bytes]:
     offset = 0
     while offset < len(body):
         length = int.from_bytes(body[offset + 6 : offset + 8])
-        if length < HEADER_LENGTH or length % 4 or body[offset + 1] == MessageType.Bundle:
+        if length < HEADER_LENGTH or length % 4 or body[offset + 1] == _BUNDLE:
             raise Malformed("bad-length", "a Bundle holds something that is no message")
         yield body[offset : offset + length]
         offset += length

@@ -16,7 +16,7 @@ from rsvpd.route import Exclusion, Hop
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.recurring import recurring
+from rsvpd.wire.recurring import Recurring
 from rsvpd.wire.rsvp.errors import BAD_ERO, Refusal
 from rsvpd.wire.rsvp.exclude_route import read_exclusion
 from rsvpd.wire.rsvp.nodes import LOOSE, encode_node, node_of
@@ -76,12 +76,12 @@ def take_hop(route: bytes, codes: CodePoints) -> tuple[Hop, bytes]:
     while end < length and route[end] & ~LOOSE in (codes.objective_function, codes.metric_bound):
         end += route[end + 1]
     try:
-        return _recurring_hop(route[:end], codes), route[end:]
+        return _recurring_hop[route[:end], codes], route[end:]
     except Refusal:
         return _read_hop(split_route(route), codes), b""  # it fails again, with all the evidence
 
 
-@recurring
+@Recurring
 def _recurring_hop(subobjects: bytes, codes: CodePoints) -> Hop:
     return _read_hop(split_route(subobjects), codes)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import ClassVar, Self
 
-from rsvpd.wire.recurring import recurring
+from rsvpd.wire.recurring import Recurring
 from rsvpd.wire.rsvp.objects import Class, Object, bad_object, frame
 
 GENERAL, GUARANTEED, CONTROLLED_LOAD, NULL_SERVICE = 1, 2, 5, 6
@@ -146,7 +146,7 @@ class Adspec(Object, frozen=True):
         }
 
 
-@recurring
+@Recurring
 def adspec_across(adspec: bytes, bandwidth: int | None, latency: int | None, mtu: int) -> bytes:
     """Compose one more link into it, by the rules of RFC 2215."""
     raw = bytearray(adspec)

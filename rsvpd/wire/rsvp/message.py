@@ -4,7 +4,9 @@ A message holds its objects as bytes, headers included, so that whatever a route
 read passes on unchanged. `objects` turns one into a value when it is needed.
 """
 
+import re
 import struct
+from collections.abc import Iterator
 from enum import IntEnum
 
 from msgspec import Struct
@@ -14,6 +16,15 @@ from rsvpd.wire.malformed import Malformed
 
 _HEADER = struct.Struct("!BBHBBH")
 _VERSION = 1
+# A length that is a multiple of 4, and that many octets in all. A regular expression finds
+# these several times faster than a loop does.
+_SHORT_OBJECT = re.compile(
+    b"|".join(
+        rb"\x%02x(?:%b)" % (high, b"|".join(rb"\x%02x.{%d}" % (it % 256, it - 2) for it in lengths))
+        for high, lengths in enumerate((range(4, 256, 4), range(256, 512, 4)))
+    ),
+    re.DOTALL,
+)
 
 HEADER_LENGTH = _HEADER.size
 MAX_LENGTH = 0xFFFF - 128  # leaves room for IP's header and the envelope
@@ -81,9 +92,10 @@ class Message(Struct, frozen=True, gc=False):
 
 def read_header(data: bytes) -> tuple[int, int, int]:
     """The type, the flags and the TTL. Raises `Malformed`."""
-    if len(data) < HEADER_LENGTH:
-        raise Malformed("truncated", f"{len(data)} octets are too few for an RSVP header")
-    first, message_type, _, ttl, _, length = _HEADER.unpack_from(data)
+    try:
+        first, message_type, _, ttl, _, length = _HEADER.unpack_from(data)
+    except struct.error:
+        raise Malformed("truncated", f"{len(data)} octets are too few for an RSVP header") from None
     if first >> 4 != _VERSION:
         raise Malformed("bad-version", f"RSVP version {first >> 4} is not 1")
     if length != len(data) or length % 4:
@@ -92,16 +104,21 @@ def read_header(data: bytes) -> tuple[int, int, int]:
 
 
 def split(body: bytes) -> tuple[bytes, ...]:
-    objects: list[bytes] = []
-    offset, length = 0, len(body)
-    while offset < length:
-        end = offset + (body[offset] * 256 + body[offset + 1])
-        if end % 4 or not offset < end <= length:
+    objects: list[bytes] = _SHORT_OBJECT.findall(body)
+    if sum(map(len, objects)) < len(body):  # one is long, or unsound
+        objects = list(_walk(body))
+    return tuple(objects)
+
+
+def _walk(body: bytes) -> Iterator[bytes]:
+    offset = 0
+    while offset < len(body):
+        end = offset + int.from_bytes(body[offset : offset + 2])
+        if end % 4 or not offset < end <= len(body):
             detail = f"an object of class {body[offset + 2]} has length {end - offset}"
             raise Malformed("bad-object", detail)
-        objects.append(body[offset:end])
+        yield body[offset:end]
         offset = end
-    return tuple(objects)
 
 
 def bounded(objects: tuple[bytes, ...]) -> tuple[bytes, ...]:
@@ -111,14 +128,13 @@ def bounded(objects: tuple[bytes, ...]) -> tuple[bytes, ...]:
 
 
 def framed(message_type: int, flags: int, ttl: int, body: bytes, reserved: int = 0) -> bytes:
-    first, length = _VERSION << 4 | flags, HEADER_LENGTH + len(body)
-    total = (first << 8 | message_type) + (ttl << 8 | reserved) + length + int.from_bytes(body)
+    first, length = _VERSION * 16 + flags, HEADER_LENGTH + len(body)
+    total = (first + ttl) * 256 + message_type + reserved + length + int.from_bytes(body) % 0xFFFF
     return _HEADER.pack(first, message_type, 0xFFFF - total % 0xFFFF, ttl, reserved, length) + body
 
 
 def verify_checksum(data: bytes) -> None:
     """Check a message that `Message.decode` accepts. Zero means that none was sent."""
-    sent = int.from_bytes(data[2:4])
-    if sent and checksum(data) != 0xFFFF:
+    if int.from_bytes(data) % 0xFFFF and (sent := int.from_bytes(data[2:4])):
         right = checksum(data[:2] + data[4:])
         raise Malformed("bad-checksum", f"wrong checksum 0x{sent:04x}, should be 0x{right:04x}")

@@ -15,7 +15,7 @@ from msgspec import Struct
 from rsvpd.address import Address
 from rsvpd.route import Exclusion
 from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.recurring import recurring
+from rsvpd.wire.recurring import Recurring
 from rsvpd.wire.rsvp.errors import BAD_ERO, BAD_TSPEC, XRO_TOO_COMPLEX, Error, Refusal
 from rsvpd.wire.rsvp.exclude_route import read_exclusion
 from rsvpd.wire.rsvp.grammar import (
@@ -64,7 +64,7 @@ _REBUILT = (
     *(Class.SESSION, Class.RSVP_HOP, Class.TIME_VALUES),
     *(Class.EXPLICIT_ROUTE, Class.ADSPEC, Class.RECORD_ROUTE),
 )
-_check_adspec = recurring(Adspec.decode)
+_adspecs = Recurring(Adspec.decode)
 
 
 class PathObjects(Struct, frozen=True, gc=False):
@@ -116,14 +116,14 @@ class Path(Struct, frozen=True, gc=False):
         if objects.record_route:
             route_in(objects.record_route)
         if objects.adspec:
-            _check_adspec(objects.adspec)
+            _ = _adspecs[objects.adspec]
         back = objects.upstream_label
-        options = _read_options(
+        options = _read_options[
             objects.options,
             objects.attribute and SessionAttribute.nameless(objects.attribute),
             objects.record_route != b"",
             back != b"",
-        )
+        ]
         key = lsp_key(Session.decode(objects.session), objects.sender)
         if objects.sender[3] != objects.session[3]:
             raise Malformed("bad-object", "SESSION and SENDER_TEMPLATE are of different families")
@@ -154,12 +154,12 @@ class Path(Struct, frozen=True, gc=False):
 @lru_cache(maxsize=16)  # a Path is read, examined and passed on in one go
 def path_objects(body: bytes) -> PathObjects:
     objects = split(body)
-    own, options, carried = _layout(shape_of(objects))
+    own, options, carried = _layout[shape_of(objects)]
     joined = b"".join(compress(objects, options)), b"".join(compress(objects, carried))
     return PathObjects(*own((*objects, b"")) + joined)
 
 
-@recurring
+@Recurring
 def _layout(shape: bytes) -> tuple[Callable[[Any], Any], list[bool], list[bool]]:
     """Where the fields of `PathObjects` lie. An object that is absent is looked for at the end."""
     check_shape(shape)
@@ -172,7 +172,7 @@ def _layout(shape: bytes) -> tuple[Callable[[Any], Any], list[bool], list[bool]]
     )
 
 
-@recurring
+@Recurring
 def _read_options(
     joined: bytes, nameless: bytes, records_route: bool, bidirectional: bool
 ) -> PathOptions:

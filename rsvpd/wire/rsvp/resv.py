@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from rsvpd.wire.recurring import recurring
+from rsvpd.wire.recurring import Recurring
 from rsvpd.wire.rsvp.errors import BAD_FLOWSPEC, Code, Error, Refusal
 from rsvpd.wire.rsvp.grammar import (
     PASSENGERS,
@@ -45,9 +45,9 @@ class Resv(Struct, frozen=True, gc=False):
     @classmethod
     def read(cls, body: bytes) -> "Resv":
         objects = split(body)
-        heading, flows, carried = _layout(shape_of(objects))
+        heading, flows, carried = _layout[shape_of(objects)]
         named, hop, time_values, style, confirm = heading((*objects, b""))
-        interval, options = _read_heading(hop, time_values, style)
+        interval, options = _read_heading[hop, time_values, style]
         session, passengers = Session.decode(named), tuple(compress(objects, carried))
         reservations = {}
         for flowspec, sender, label, recorded in flows:
@@ -72,7 +72,7 @@ def filtered_keys(message: Message) -> list[LspKey]:
     return keys
 
 
-@recurring
+@Recurring
 def _layout(shape: bytes) -> tuple[Callable[[Any], Any], list[list[int]], list[bool]]:
     """Where the heading lies, each flow, and the passengers. -1 is for an object that is absent.
 
@@ -98,7 +98,7 @@ def _layout(shape: bytes) -> tuple[Callable[[Any], Any], list[list[int]], list[b
     return heading, flows, [it in PASSENGERS for it in classes]
 
 
-@recurring
+@Recurring
 def _read_heading(hop: bytes, time_values: bytes, style: bytes) -> tuple[int, int]:
     RsvpHop.decode(hop)
     interval, options = refresh_period(time_values), Style.decode(style).options & 0b11111

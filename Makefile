@@ -7,7 +7,7 @@ QUICK := tests/cli tests/config tests/plugins tests/scenarios tests/wire tests/t
 IGP := $(wildcard tests/system/test_igp*.py)
 
 .PHONY: demo test test-quick test-newest-python test-newest-frr test-kernel-traffic test-containers \
-	lint bench soak fuzz compiled clean
+	test-upgrade lint bench soak fuzz compiled clean
 
 demo: $(VENV)/.run
 	@$(BIN)/rsvpd demo
@@ -38,6 +38,9 @@ test-newest-frr: compiled
 test-kernel-traffic: compiled
 	@tests/install-tools
 	$(BIN)/pytest tests/kernel/traffic.py $(ARGS)
+
+test-upgrade: compiled
+	$(BIN)/pytest tests/format1/upgrade.py $(ARGS)
 
 test-containers: $(VENV)/.test
 	@tests/install-tools containers

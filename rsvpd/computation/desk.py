@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from rsvpd.paths.graph import Work
 from rsvpd.paths.topology import Topology
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from rsvpd.config.servers import ServerConfig
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, Itinerary, NoPath, PathRequest, Question, Reply
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.units import SECOND
 
 _ROUNDING = 4e-6  # of the coarsest encoding of a percentage

@@ -13,8 +13,7 @@ from rsvpd.signaling.actions import HangUp
 from rsvpd.signaling.events import Accepted
 from rsvpd.signaling.headend.headend import HeadEnd
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.interface import Neighbor
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Neighbor, Node
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.message import Message
 

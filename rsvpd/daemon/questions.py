@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from rsvpd.daemon.pacer import Pacer
 from rsvpd.signaling import actions, events
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 
 
 class Questions:

@@ -12,7 +12,7 @@ from rsvpd.daemon import plugins
 from rsvpd.metrics import Metric
 from rsvpd.plugin import Advertisement, Context, LocalLink, TelemetrySource
 from rsvpd.signaling.events import LinkMeasured
-from rsvpd.signaling.state.interface import Interface
+from rsvpd.signaling.state import Interface
 from rsvpd.units import SECOND
 
 

@@ -5,9 +5,7 @@ from rsvpd.config.neighbors import Authentication
 from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.neighbors.delivery import Delivery
 from rsvpd.signaling.neighbors.integrity import Integrity, Unproven
-from rsvpd.signaling.state.interface import Interface, Neighbor
-from rsvpd.signaling.state.messages import direct
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Interface, Neighbor, Node, direct
 from rsvpd.wire.rsvp.envelope import Envelope
 from rsvpd.wire.rsvp.message import MessageType
 from rsvpd.wire.rsvp.objects import Class

@@ -40,10 +40,7 @@ from rsvpd.signaling.recovery.helper import RestartHelper
 from rsvpd.signaling.recovery.local_repair import LocalRepair
 from rsvpd.signaling.recovery.merge_point import MergePoint
 from rsvpd.signaling.recovery.restart import Restart
-from rsvpd.signaling.state import notices
-from rsvpd.signaling.state.labels import LabelSpace
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import LabelSpace, LspTable, Node, notices
 
 
 class Procedures:
@@ -97,8 +94,7 @@ class Procedures:
             TedSettled: [review.ted_settled, services.ted_settled, segments.ted_settled],
             notices.Overbooked: [lifecycle.preempt],
             notices.LabelFailed: [lifecycle.label_failed],
-            notices.PathTimedOut: [lifecycle.path_timed_out],
-            notices.ResvTimedOut: [lifecycle.resv_timed_out],
+            notices.LspTimedOut: [lifecycle.timed_out],
             notices.LspReserved: [learning.learn, segments.lsp_reserved, supervision.lsp_reserved],
             notices.RecordConfirmed: [learning.learn],
             notices.LspChanged: [self.tail_end.lsp_changed, bypasses.lsp_changed],
@@ -106,7 +102,6 @@ class Procedures:
             notices.LspWarned: [supervision.lsp_warned],
             notices.LspFailed: [supervision.lsp_failed],
             tunnel.SetupFailed: [supervision.setup_failed],
-            tunnel.NoBetterPath: [supervision.no_better_path],
             tunnel.RoutesInstalled: [supervision.routes_installed],
             tunnel.ReviewDue: [review.review_due],
             tunnel.TunnelChanged: [

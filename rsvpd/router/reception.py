@@ -6,8 +6,7 @@ from rsvpd.router.authenticity import Authenticity
 from rsvpd.router.procedures import Procedures
 from rsvpd.router.senders import Senders
 from rsvpd.signaling.events import PacketReceived
-from rsvpd.signaling.state.interface import Interface, Neighbor
-from rsvpd.signaling.state.messages import Arrival
+from rsvpd.signaling.state import Arrival, Interface, Neighbor
 from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed, Unmatched
 from rsvpd.wire.rsvp.envelope import (

@@ -13,8 +13,7 @@ from rsvpd.router.router import Router
 from rsvpd.signaling.counters import Histogram
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel
 from rsvpd.signaling.lsr.recording import downstream_trace, recorded_as
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Interface, Node
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.message import MessageType
 

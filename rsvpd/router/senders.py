@@ -4,8 +4,7 @@ import struct
 
 from rsvpd.address import Address, is_ipv6, is_loopback, is_unicast, unpack_address
 from rsvpd.signaling.neighbors.hello import Hellos
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Interface, Node
 from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.envelope import Envelope

@@ -20,9 +20,7 @@ from rsvpd.signaling.headend.wording import and_then, describe_violations
 from rsvpd.signaling.lsr.flowspec import payload_mtu
 from rsvpd.signaling.lsr.recording import asked_of, downstream_trace, upstream_trace
 from rsvpd.signaling.lsr.trace import Trace
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.lsp import Fault, Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Interface, Lsp, Node
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.objects import Style

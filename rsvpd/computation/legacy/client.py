@@ -11,8 +11,7 @@ from rsvpd.computation.legacy.requests import correlation_of, flags_of, write_re
 from rsvpd.config.servers import ServerConfig
 from rsvpd.paths.request import Cause, Itinerary, NoPath, Question, Reply
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.messages import Outgoing
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node, Outgoing
 from rsvpd.units import SECOND, format_duration
 from rsvpd.wire.rsvp.computation import (
     ALL_PATHS,

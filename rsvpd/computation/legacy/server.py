@@ -21,9 +21,7 @@ from rsvpd.config.servers import RsvpService
 from rsvpd.paths.request import Cause, NoPath
 from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.interface import Neighbor
-from rsvpd.signaling.state.messages import Outgoing
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Neighbor, Node, Outgoing
 from rsvpd.units import MILLISECOND, MINUTE, SECOND
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.computation import NbPath, Opaque, PathCorrelated, RequestId

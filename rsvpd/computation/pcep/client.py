@@ -14,7 +14,7 @@ from rsvpd.config.servers import ServerConfig
 from rsvpd.metrics import ADDITIVE
 from rsvpd.paths.request import Cause, NoPath, PathRequest, Question, Reply
 from rsvpd.signaling.actions import Connect
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MINUTE, SECOND, format_duration
 from rsvpd.wire.pcep import errors

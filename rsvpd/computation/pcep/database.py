@@ -26,7 +26,7 @@ from rsvpd.paths.request import Cause, FoundPath, InPlace, Itinerary, NoPath, Pa
 from rsvpd.paths.search import improves, search
 from rsvpd.paths.topology import LinkId, Topology
 from rsvpd.route import Hop
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep.errors import Rejection
 from rsvpd.wire.pcep.message import MessageType, runs

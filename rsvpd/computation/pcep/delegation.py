@@ -23,7 +23,7 @@ from rsvpd.computation.servers import Servers
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.signaling.headend.headend import HeadEnd
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.units import MINUTE
 from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep.errors import Rejection

@@ -34,7 +34,7 @@ from rsvpd.paths.search import DEFAULT_BUDGET
 from rsvpd.paths.together import peak_loads
 from rsvpd.paths.topology import Link, Topology
 from rsvpd.route import Hop
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.wire.pcep.objects import Rp
 
 _MOST_DOMAINS = 16

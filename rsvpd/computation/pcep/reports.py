@@ -19,7 +19,7 @@ from rsvpd.metrics import ADDITIVE, Metric
 from rsvpd.paths.request import PathRequest
 from rsvpd.route import Hop
 from rsvpd.signaling.headend.tunnel import Tunnel
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.wire.pcep.dialects import Dialect
 from rsvpd.wire.pcep.objects import Bandwidth, Ero, Lspa, LspIdentifiers, Rro, Tlv, tlv
 from rsvpd.wire.rsvp import errors

@@ -20,7 +20,7 @@ from rsvpd.computation.servers import Servers
 from rsvpd.config.servers import PcepService
 from rsvpd.paths.request import Cause, NoPath, Reply
 from rsvpd.signaling.actions import HangUp, Write
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.units import SECOND
 from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep import objects as pcep

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from rsvpd.address import Address
 from rsvpd.config.servers import SessionConfig
 from rsvpd.signaling.actions import HangUp, StartTls, Write
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MINUTE, SECOND
 from rsvpd.wire.malformed import Malformed

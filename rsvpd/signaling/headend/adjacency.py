@@ -20,9 +20,7 @@ from rsvpd.signaling.lsr.flowspec import payload_mtu
 from rsvpd.signaling.lsr.links import Links
 from rsvpd.signaling.lsr.recording import downstream_trace
 from rsvpd.signaling.lsr.trace import Trace
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.lsp import Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Interface, Lsp, Node
 from rsvpd.wire.rsvp.grammar import link_end_in
 from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 

@@ -19,7 +19,7 @@ from rsvpd.paths.topology import Directory
 from rsvpd.route import Hop
 from rsvpd.signaling.lsr.recording import recorded_as
 from rsvpd.signaling.lsr.trace import Total, Trace
-from rsvpd.signaling.state.lsp import Route
+from rsvpd.signaling.state import Route
 
 Spent: TypeAlias = Mapping[tuple[int, Metric], int]  # by hop and metric, the first segment aside
 

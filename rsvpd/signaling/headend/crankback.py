@@ -4,8 +4,7 @@ from rsvpd.metrics import Metric
 from rsvpd.signaling.headend.tunnel import TunnelLsp
 from rsvpd.signaling.lsr.crankback import exclude_until, failed_link
 from rsvpd.signaling.lsr.recording import recorded_as
-from rsvpd.signaling.state.lsp import Fault
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Node
 
 _MOST_FINDINGS = 8  # in one round
 

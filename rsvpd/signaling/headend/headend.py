@@ -7,7 +7,7 @@ from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.steering import Steering
 from rsvpd.signaling.headend.supervision import Supervision
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 
 
 class HeadEnd:

@@ -3,7 +3,7 @@
 from rsvpd.metrics import Metric
 from rsvpd.signaling.headend.tunnel import TunnelLsp
 from rsvpd.signaling.lsr.routing import present_state
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 
 
 def is_better(node: Node, lsp: TunnelLsp) -> bool:

@@ -20,8 +20,7 @@ from rsvpd.signaling.headend.tunnel import (
 )
 from rsvpd.signaling.lsr.flowspec import payload_mtu
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
-from rsvpd.signaling.state.lsp import Fault, Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Lsp, Node
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.path import Path
 

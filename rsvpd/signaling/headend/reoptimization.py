@@ -10,8 +10,7 @@ from rsvpd.signaling.headend.supervision import Supervision
 from rsvpd.signaling.headend.tunnel import ReviewDue, Tunnel, TunnelLsp
 from rsvpd.signaling.lsr.reoptimization import TedSettled, asked_again
 from rsvpd.signaling.lsr.routing import Routing, recognized
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import LspTable, Node
 from rsvpd.wire.rsvp.objects import SessionAttribute
 
 

@@ -11,8 +11,7 @@ from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.states import State, Trigger
 from rsvpd.signaling.headend.tunnel import ReviewDue, Round, SetupFailed, Trouble, Tunnel
 from rsvpd.signaling.headend.wording import and_then, describe_violations
-from rsvpd.signaling.state.lsp import Fault
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Node
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.errors import NO_ROUTE

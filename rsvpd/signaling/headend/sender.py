@@ -5,8 +5,7 @@ from rsvpd.metrics import NO_AFFINITIES
 from rsvpd.signaling.headend.tunnel import TunnelLsp
 from rsvpd.signaling.lsr.egress import link_end_object
 from rsvpd.signaling.lsr.recording import agree_to_record
-from rsvpd.signaling.state.lsp import PathState
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node, PathState
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.rsvp import objects
 from rsvpd.wire.rsvp.exclude_route import encode_exclusion

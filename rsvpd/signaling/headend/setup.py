@@ -14,13 +14,11 @@ from rsvpd.route import Hop
 from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
 from rsvpd.signaling.headend.sender import sender_path
 from rsvpd.signaling.headend.states import State
-from rsvpd.signaling.headend.tunnel import NoBetterPath, SetupFailed, TunnelLsp
+from rsvpd.signaling.headend.tunnel import SetupFailed, TunnelLsp
 from rsvpd.signaling.lsr.crankback import excluded_links
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
 from rsvpd.signaling.lsr.routing import NotFound, Routed, Routing, stored_hops
-from rsvpd.signaling.state.lsp import Fault, Route
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Fault, LspTable, Node, Route
 from rsvpd.units import SECOND, format_bandwidth
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
@@ -171,7 +169,7 @@ class Setup:
         if not (lsp.config.server and route.segment.server):
             lsp.hops = remote_hops(lsp.config, lsp.legs, route, tunnel.round.spent)
         elif _is_in_use(lsp, route) and not tunnel.must_move:
-            node.announce(NoBetterPath(lsp))
+            node.announce(SetupFailed(lsp, None))
             return
         for hop in lsp.hops:
             if spent := [bound.metric for bound in hop.bounds if bound.limit < 0]:

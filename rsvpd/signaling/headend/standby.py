@@ -9,8 +9,7 @@ from rsvpd.signaling.headend.states import ON_ITS_WAY, State, Trigger
 from rsvpd.signaling.headend.tunnel import Tunnel, TunnelLsp
 from rsvpd.signaling.headend.wording import describe_route, tell
 from rsvpd.signaling.lsr.routing import present_state
-from rsvpd.signaling.state.lsp import Fault
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Node
 
 
 class Standbys:

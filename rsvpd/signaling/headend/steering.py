@@ -14,7 +14,7 @@ from rsvpd.address import Address, Prefix, covering, is_ipv6
 from rsvpd.paths.igp import IgpNode
 from rsvpd.signaling.actions import Install, Match, PrefixRoute, Share, TunnelRoute, Uninstall
 from rsvpd.signaling.events import Installed
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.units import MILLISECOND
 
 _SETTLE = 20 * MILLISECOND  # a mesh comes up all at once

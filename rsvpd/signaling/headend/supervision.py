@@ -14,7 +14,6 @@ from rsvpd.signaling.headend.rounds import FIRST_RETRY, Rounds
 from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.states import State, Trigger
 from rsvpd.signaling.headend.tunnel import (
-    NoBetterPath,
     RoutesInstalled,
     SetupFailed,
     Trouble,
@@ -22,9 +21,7 @@ from rsvpd.signaling.headend.tunnel import (
     TunnelLsp,
 )
 from rsvpd.signaling.headend.wording import describe_route, describe_violations, tell
-from rsvpd.signaling.state import notices
-from rsvpd.signaling.state.lsp import Fault
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Node, notices
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.rsvp import errors
@@ -84,7 +81,7 @@ class Supervision:
         elif tunnel.must_move or is_better(node, lsp):
             self._lsps.move(lsp, Trigger.CHOSEN)
         else:
-            self.no_better_path(NoBetterPath(lsp))
+            self._failed(lsp, None)
 
     def routes_installed(self, notice: RoutesInstalled) -> None:
         node, lsp = self.node, notice.lsp
@@ -130,10 +127,6 @@ class Supervision:
 
     # Trouble
 
-    def no_better_path(self, notice: NoBetterPath) -> None:
-        fault = Fault(None, self.node.router_id, "there is none better")
-        self._failed(notice.lsp, fault, conclusive=True)
-
     def setup_failed(self, notice: SetupFailed) -> None:
         self._failed(notice.lsp, notice.fault)
 
@@ -145,15 +138,16 @@ class Supervision:
         if lsp := self._lsps.owners.get(notice.lsp):
             self._warned(lsp, notice.fault)
 
-    def _failed(self, lsp: TunnelLsp, fault: Fault, *, conclusive: bool = False) -> None:
+    def _failed(self, lsp: TunnelLsp, cause: Fault | None) -> None:
         node, tunnel = self.node, lsp.tunnel
+        fault = cause or Fault(None, node.router_id, "there is none better")
         if lsp is tunnel.standby:
             self._standbys.failed(lsp, fault)
         elif lsp is tunnel.active:
             self._lose_active(lsp, fault)
         elif lsp is tunnel.pending:
             trouble = tell(node, lsp, fault)
-            worth_another = not conclusive and crank_back(node, lsp, fault)
+            worth_another = cause and crank_back(node, lsp, fault)
             self._rounds.abandon(tunnel)
             if worth_another:
                 tunnel.note(node, "retry", f"tries again: {trouble.text}")

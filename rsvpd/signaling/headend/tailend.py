@@ -9,10 +9,8 @@ from rsvpd.signaling.lsr.bidirectional import way_back
 from rsvpd.signaling.lsr.egress import link_end
 from rsvpd.signaling.lsr.flowspec import payload_mtu
 from rsvpd.signaling.lsr.recording import upstream_trace
-from rsvpd.signaling.state.lsp import Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Lsp, LspTable, Node
 from rsvpd.signaling.state.notices import LspChanged
-from rsvpd.signaling.state.table import LspTable
 from rsvpd.wire.rsvp.objects import AdminStatus, Session
 
 

@@ -24,8 +24,7 @@ from rsvpd.signaling.headend.states import (
 from rsvpd.signaling.lsr.recording import downstream_trace
 from rsvpd.signaling.lsr.routing import present_state
 from rsvpd.signaling.lsr.trace import Trace
-from rsvpd.signaling.state.lsp import Fault, Lsp, Route
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Lsp, Node, Route
 from rsvpd.signaling.timers import NEVER
 from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
@@ -249,11 +248,7 @@ class ReviewDue(Struct, frozen=True):
 
 class SetupFailed(Struct, frozen=True):
     lsp: TunnelLsp
-    fault: Fault
-
-
-class NoBetterPath(Struct, frozen=True):
-    lsp: TunnelLsp
+    fault: Fault | None  # None: its path is no better than the one in use
 
 
 class RoutesInstalled(Struct, frozen=True):

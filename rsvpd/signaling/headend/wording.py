@@ -3,8 +3,7 @@
 from rsvpd.metrics import Metric
 from rsvpd.signaling.headend.bounds import Verdict
 from rsvpd.signaling.headend.tunnel import Trouble, TunnelLsp
-from rsvpd.signaling.state.lsp import Fault
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Node
 from rsvpd.text import listing
 
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Hashable
 
+from rsvpd.signaling.state import Direction, Interface, Lsp
 from rsvpd.signaling.state.bandwidth import Booking
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.lsp import Direction, Lsp
 from rsvpd.units import format_bandwidth
 from rsvpd.wire.rsvp.errors import NO_BANDWIDTH, Refusal
 from rsvpd.wire.rsvp.path import Path

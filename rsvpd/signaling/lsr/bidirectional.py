@@ -5,8 +5,7 @@ from collections.abc import Callable
 from rsvpd.signaling.actions import NextHop
 from rsvpd.signaling.lsr.admission import book, check_room
 from rsvpd.signaling.lsr.switching import Switching
-from rsvpd.signaling.state.interface import Interface, Neighbor, nested
-from rsvpd.signaling.state.lsp import Direction, Lsp, PathState
+from rsvpd.signaling.state import Direction, Interface, Lsp, Neighbor, PathState, nested
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.objects import NULL_LABELS, UNRESERVED_LABELS

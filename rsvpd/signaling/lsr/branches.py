@@ -8,9 +8,8 @@ LSP lives for as long as any does.
 from functools import partial
 
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.interface import Neighbor
-from rsvpd.signaling.state.lsp import Branch, Lsp, PathState
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Lsp, LspTable, Neighbor, PathState
+from rsvpd.signaling.state.lsp import Branch
 from rsvpd.signaling.timers import Timers
 
 _MOST_BRANCHES = 4

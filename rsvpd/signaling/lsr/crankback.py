@@ -7,8 +7,7 @@ from msgspec.structs import replace
 from rsvpd.address import Prefix
 from rsvpd.paths.topology import Link, LinkId
 from rsvpd.route import Hop
-from rsvpd.signaling.state.lsp import Fault, Route
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Node, Route
 from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code

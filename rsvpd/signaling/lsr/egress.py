@@ -4,8 +4,7 @@ from zlib import crc32
 
 from rsvpd.address import Address, interface_id, unnumbered
 from rsvpd.signaling.lsr.flowspec import asked_flowspec
-from rsvpd.signaling.state.lsp import Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Lsp, Node
 from rsvpd.wire.rsvp.objects import AdminStatus, Session, Style, TunnelInterfaceId
 from rsvpd.wire.rsvp.resv import Reservation
 

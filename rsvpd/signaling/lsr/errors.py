@@ -7,10 +7,7 @@ from rsvpd.metrics import Bound
 from rsvpd.signaling.lsr.crankback import naming
 from rsvpd.signaling.lsr.messages import SENDER_DESCRIPTOR
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.interface import Neighbor
-from rsvpd.signaling.state.lsp import Fault, Lsp, Route
-from rsvpd.signaling.state.messages import direct
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Fault, Lsp, Neighbor, Node, Route, direct
 from rsvpd.signaling.state.notices import LspFailed, LspWarned
 from rsvpd.wire.rsvp.errors import Error
 from rsvpd.wire.rsvp.explicit_route import take_hop

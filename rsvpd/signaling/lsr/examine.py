@@ -4,10 +4,7 @@ from rsvpd.address import Address, Prefix, as_number, autonomous_system, interfa
 from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.lsr.bidirectional import check_upstream_label
 from rsvpd.signaling.lsr.recording import agree_to_record
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.lsp import PathState
-from rsvpd.signaling.state.messages import Arrival
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Arrival, Interface, Node, PathState
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import take_hop

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from rsvpd.signaling.actions import NextHop
-from rsvpd.signaling.state.lsp import Lsp
+from rsvpd.signaling.state import Lsp
 from rsvpd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
 from rsvpd.wire.rsvp.path import Path
 

@@ -4,8 +4,7 @@ from itertools import pairwise
 
 from rsvpd.metrics import Recorded
 from rsvpd.signaling.lsr.trace import routers_in
-from rsvpd.signaling.state.lsp import lifetime
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node, lifetime
 from rsvpd.signaling.state.notices import LspNotice
 from rsvpd.units import MINUTE, SECOND
 from rsvpd.wire.rsvp.objects import split_route

@@ -18,12 +18,18 @@ from rsvpd.signaling.lsr.messages import path_tear, resv_tear
 from rsvpd.signaling.lsr.placement import Placement, demands
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state import notices
-from rsvpd.signaling.state.interface import Neighbor
-from rsvpd.signaling.state.lsp import Expansion, Fault, Lsp, PathState, Route
-from rsvpd.signaling.state.messages import Arrival
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import (
+    Arrival,
+    Fault,
+    Lsp,
+    LspTable,
+    Neighbor,
+    Node,
+    PathState,
+    Route,
+    notices,
+)
+from rsvpd.signaling.state.lsp import Expansion
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp import errors
@@ -249,16 +255,13 @@ class Lifecycle:
     def label_failed(self, failed: notices.LabelFailed) -> None:
         self.fail(failed.lsp, failed.fault)
 
-    def path_timed_out(self, notice: notices.PathTimedOut) -> None:
+    def timed_out(self, notice: notices.LspTimedOut) -> None:
         node, lsp = self.node, notice.lsp
-        if lsp.alive:
+        if lsp.alive and lsp.path_expires <= node.now:
             node.counters.timeouts["path"] += 1
             name = node.lsp_name(lsp.key)
             node.report_limited("timeout", name, f"{name}: the previous hop stopped refreshing it")
             self.lose_previous_hop(lsp)
-
-    def resv_timed_out(self, notice: notices.ResvTimedOut) -> None:
-        node, lsp = self.node, notice.lsp
         if lsp.resv_expires > node.now:
             return
         node.counters.timeouts["reservation"] += lsp.reservation is not None

@@ -11,12 +11,9 @@ from rsvpd.metrics import Metric, Recorded
 from rsvpd.signaling.events import HostInterface, LinkMeasured, LinkOverridden
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.reconcile import Reconciler
+from rsvpd.signaling.state import Interface, Lsp, LspTable, Node
 from rsvpd.signaling.state.gauge import Reading
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.lsp import Lsp
-from rsvpd.signaling.state.node import Node
 from rsvpd.signaling.state.notices import LinkLost, Overbooked
-from rsvpd.signaling.state.table import LspTable
 from rsvpd.signaling.timers import NEVER
 
 _DEFAULT_DAMPING = Damping()

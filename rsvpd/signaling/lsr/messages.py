@@ -14,9 +14,7 @@ from rsvpd.address import Address, Prefix, is_ipv6
 from rsvpd.metrics import Recorded
 from rsvpd.signaling.lsr.flowspec import merged_flowspec
 from rsvpd.signaling.lsr.recording import protection_flags, push_own_hop
-from rsvpd.signaling.state.lsp import Lsp, Route
-from rsvpd.signaling.state.messages import Outgoing, direct
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Lsp, Node, Outgoing, Route, direct
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.rsvp.intserv import adspec_across
 from rsvpd.wire.rsvp.message import Message, MessageType, split

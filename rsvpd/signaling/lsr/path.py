@@ -9,10 +9,7 @@ from rsvpd.signaling.lsr.examine import examine
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.reconcile import FIRST_RESEND
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.lsp import Fault
-from rsvpd.signaling.state.messages import Arrival
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Arrival, Fault, LspTable, Node
 from rsvpd.wire.malformed import Malformed, Unmatched
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.envelope import is_older

@@ -10,10 +10,7 @@ from rsvpd.signaling.lsr.crankback import excluded_links
 from rsvpd.signaling.lsr.plans import MOST_PLANS, relaxed
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
 from rsvpd.signaling.lsr.routing import Routed, Routing
-from rsvpd.signaling.state.labels import RecoveredState
-from rsvpd.signaling.state.lsp import Lsp, PathState, Route
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Lsp, LspTable, Node, PathState, RecoveredState, Route
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.nodes import node_of
 from rsvpd.wire.rsvp.objects import split_route

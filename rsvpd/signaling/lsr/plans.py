@@ -16,7 +16,7 @@ from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, FoundPath, NoPath, PathAnswer, PathRequest
 from rsvpd.paths.search import search
 from rsvpd.paths.topology import Link
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 
 Done: TypeAlias = Callable[[PathAnswer], None]
 

@@ -19,9 +19,7 @@ from rsvpd.signaling.lsr.messages import path_message
 from rsvpd.signaling.lsr.switching import Switching
 from rsvpd.signaling.lsr.upstream import Upstream
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state import notices
-from rsvpd.signaling.state.lsp import Direction, Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Direction, Lsp, Node, notices
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.errors import RRO_TOO_LARGE
@@ -139,14 +137,12 @@ class Reconciler:
 
     def _wake(self, lsp: Lsp) -> None:
         node = self.node
-        if lsp.path_expires <= node.now:
-            node.announce(notices.PathTimedOut(lsp))
-        elif lsp.resv_expires <= node.now:
-            node.announce(notices.ResvTimedOut(lsp))
-        else:
-            if lsp.refresh_at <= node.now:
-                self._refresh(lsp)
-            self._schedule(lsp)
+        if min(lsp.path_expires, lsp.resv_expires) <= node.now:
+            node.announce(notices.LspTimedOut(lsp))
+            return
+        if lsp.refresh_at <= node.now:
+            self._refresh(lsp)
+        self._schedule(lsp)
 
     def _refresh(self, lsp: Lsp) -> None:
         lsp.refresh_at, sent = NEVER, lsp.sent_path

@@ -11,9 +11,7 @@ from rsvpd.address import Address
 from rsvpd.config.router import Policy
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.signaling.lsr.trace import Trace, routers_in
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.lsp import Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Interface, Lsp, Node
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
 from rsvpd.wire.rsvp.objects import LspAttributes

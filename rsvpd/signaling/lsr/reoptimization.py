@@ -16,10 +16,8 @@ from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR, excluded_links
 from rsvpd.signaling.lsr.errors import Errors
 from rsvpd.signaling.lsr.requests import held_by
 from rsvpd.signaling.lsr.routing import Routing, present_state, recognized
-from rsvpd.signaling.state.lsp import Lsp, Route
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Lsp, LspTable, Node, Route
 from rsvpd.signaling.state.notices import LspReserved, TedChanged
-from rsvpd.signaling.state.table import LspTable
 from rsvpd.units import MILLISECOND, SECOND
 from rsvpd.wire.rsvp.errors import PREFERABLE_PATH
 

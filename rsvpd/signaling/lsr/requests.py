@@ -8,9 +8,7 @@ from rsvpd.metrics import Metric
 from rsvpd.paths.request import InPlace, PathRequest
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Hop
-from rsvpd.signaling.state.lsp import Lsp, Route
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Lsp, LspTable, Node, Route
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.path import Path
 

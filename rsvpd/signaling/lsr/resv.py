@@ -7,11 +7,8 @@ from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.messages import resv_conf
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.interface import Neighbor
-from rsvpd.signaling.state.lsp import Fault, Lsp, ResvState, lifetime
-from rsvpd.signaling.state.messages import Arrival
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Arrival, Fault, Lsp, LspTable, Neighbor, Node, lifetime
+from rsvpd.signaling.state.lsp import ResvState
 from rsvpd.wire.malformed import Malformed, Unmatched
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.envelope import is_older

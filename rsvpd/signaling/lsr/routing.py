@@ -33,9 +33,7 @@ from rsvpd.route import Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
 from rsvpd.signaling.lsr.plans import Plans
-from rsvpd.signaling.state.interface import Interface
-from rsvpd.signaling.state.lsp import Route
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Interface, Node, Route
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, encode_hops, read_route

@@ -6,10 +6,16 @@ from functools import partial
 from rsvpd.address import is_ipv6
 from rsvpd.signaling.actions import Install, LabelRoute, NextHop, Uninstall
 from rsvpd.signaling.events import Installed
-from rsvpd.signaling.state.interface import nested
-from rsvpd.signaling.state.labels import LabelSpace, RecoveredState, token_of
-from rsvpd.signaling.state.lsp import Direction, Fault, Lsp
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import (
+    Direction,
+    Fault,
+    LabelSpace,
+    Lsp,
+    Node,
+    RecoveredState,
+    nested,
+    token_of,
+)
 from rsvpd.signaling.state.notices import LabelFailed
 from rsvpd.wire.rsvp.errors import NO_LABEL, Refusal
 from rsvpd.wire.rsvp.objects import EXPLICIT_NULL, IMPLICIT_NULL, IPV6_EXPLICIT_NULL

@@ -5,7 +5,7 @@ from itertools import pairwise
 from msgspec import Struct
 
 from rsvpd.metrics import Recorded
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Node
 from rsvpd.wire.rsvp.objects import split_route
 from rsvpd.wire.rsvp.record_route import MAX_DELAY, NODE_ID, RecordedHop, read_hops
 

@@ -5,10 +5,7 @@ from msgspec.structs import replace
 from rsvpd.signaling.lsr.errors import Errors
 from rsvpd.signaling.lsr.messages import flow_descriptor, resv_conf, resv_message
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.lsp import Lsp
-from rsvpd.signaling.state.messages import Outgoing
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Lsp, LspTable, Node, Outgoing
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.objects import ErrorSpec, ResvConfirm, Style
 

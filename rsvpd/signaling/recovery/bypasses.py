@@ -18,9 +18,7 @@ from rsvpd.signaling.headend.headend import HeadEnd
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.lsr.trace import routers_in
-from rsvpd.signaling.state.interface import nested
-from rsvpd.signaling.state.lsp import Backup, Lsp, Route
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Backup, Lsp, Node, Route, nested
 from rsvpd.signaling.state.notices import LspChanged
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp.objects import SessionAttribute

@@ -5,11 +5,8 @@ from msgspec.structs import replace
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.messages import recovery_path
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.interface import Neighbor
-from rsvpd.signaling.state.lsp import Lsp, lifetime
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Lsp, LspTable, Neighbor, Node, lifetime
 from rsvpd.signaling.state.notices import NeighborRestarted, NeighborSilent
-from rsvpd.signaling.state.table import LspTable
 
 
 class RestartHelper:

@@ -13,10 +13,8 @@ from rsvpd.signaling.lsr.admission import share_of
 from rsvpd.signaling.lsr.errors import Errors
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state.lsp import Lsp, Route, lifetime
-from rsvpd.signaling.state.node import Node
+from rsvpd.signaling.state import Lsp, LspTable, Node, Route, lifetime
 from rsvpd.signaling.state.notices import LinkLost, NeighborRestarted, NeighborSilent
-from rsvpd.signaling.state.table import LspTable
 from rsvpd.units import MILLISECOND
 from rsvpd.wire.rsvp.errors import LOCALLY_REPAIRED
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
@@ -27,12 +25,7 @@ _PACKETS_FIRST = 50 * MILLISECOND
 
 class LocalRepair:
     def __init__(
-        self,
-        node: Node,
-        lsps: LspTable,
-        delivery: Delivery,
-        errors: Errors,
-        reconciler: Reconciler,
+        self, node: Node, lsps: LspTable, delivery: Delivery, errors: Errors, reconciler: Reconciler
     ) -> None:
         self.node, self._lsps, self._delivery = node, lsps, delivery
         self._errors, self._reconciler = errors, reconciler

@@ -5,10 +5,7 @@ from msgspec.structs import replace
 from rsvpd.signaling.lsr.branches import Branches, branch_from
 from rsvpd.signaling.lsr.examine import examine
 from rsvpd.signaling.lsr.reconcile import Reconciler
-from rsvpd.signaling.state.lsp import Lsp, PathState, lifetime
-from rsvpd.signaling.state.messages import Arrival
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
+from rsvpd.signaling.state import Arrival, Lsp, LspTable, Node, PathState, lifetime
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.objects import Class, split_route
 from rsvpd.wire.rsvp.path import Path

@@ -20,12 +20,18 @@ from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.messages import SENDER_DESCRIPTOR
 from rsvpd.signaling.lsr.placement import Placement
 from rsvpd.signaling.neighbors.delivery import Delivery
+from rsvpd.signaling.state import (
+    Arrival,
+    LabelSpace,
+    LspTable,
+    Node,
+    PathState,
+    RecoveredState,
+    Route,
+    direct,
+    token_of,
+)
 from rsvpd.signaling.state.bandwidth import Booking
-from rsvpd.signaling.state.labels import LabelSpace, RecoveredState, token_of
-from rsvpd.signaling.state.lsp import PathState, Route
-from rsvpd.signaling.state.messages import Arrival, direct
-from rsvpd.signaling.state.node import Node
-from rsvpd.signaling.state.table import LspTable
 from rsvpd.text import counted
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp import errors

@@ -66,12 +66,8 @@ class LspRerouted(LspNotice, frozen=True):
     """Its packets have another way out, or another backup."""
 
 
-class PathTimedOut(LspNotice, frozen=True):
-    pass
-
-
-class ResvTimedOut(LspNotice, frozen=True):
-    pass
+class LspTimedOut(LspNotice, frozen=True):
+    """Its Path state or its Resv state."""
 
 
 class LabelFailed(LspNotice, frozen=True):

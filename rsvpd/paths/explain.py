@@ -17,7 +17,12 @@ from rsvpd.units import format_bandwidth
 
 LIFTED: dict[str, dict[str, Any]] = {
     "affinities": {"affinities": NO_AFFINITIES},
-    "exclusions": {"exclude": (), "avoid_routers": frozenset(), "avoid_links": frozenset()},
+    "exclusions": {
+        "exclude": (),
+        "avoid_routers": frozenset(),
+        "avoid_links": frozenset(),
+        "is_link": False,
+    },
     "hops to pass": {"via": ()},
     "protection": {"protected": False},
     "way back": {"bidirectional": False},

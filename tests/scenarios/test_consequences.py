@@ -12,6 +12,7 @@ from tests.support.spec import Lsp, strict
 
 NEAR, FAR = "203.0.113.1", "203.0.113.4"
 A, B_IN, C_IN = "198.51.1.1", "198.51.1.2", "198.51.2.2"
+BOUND = {"bounds": {"latency": "5ms"}}
 WAY_BACK = {"incoming": {"t": {"from": "a", "prefixes": NEAR}}}
 
 
@@ -49,6 +50,17 @@ def test_a_stronger_lsp_that_grows_in_place_preempts():
     assert net.reserved("b")["eth2"] == 800e6
 
 
+def test_growth_that_is_refused_further_on_preempts_nothing():
+    net = Network(link("a-b"), link("b-c"), link("c-d", bandwidth="200Mbps")).play("a")
+    net["b"].add_tunnel("t", to="c", bandwidth="500Mbps")
+    net.settle()
+    route = [strict(it) for it in (B_IN, C_IN, "198.51.3.2")]
+    strong = spec.session_attribute(setup=3, hold=3)
+    for bps in 100e6, 800e6:
+        net.say("a", "b", Lsp("192.0.2.1", "192.0.2.4", bps=bps).path(A, *route, attribute=strong))
+    assert net.sent("b", "a", spec.PATH_ERR)[0].error == (1, 2) and net.story("b") == ["up"]
+
+
 def test_a_new_holding_priority_is_booked():
     net = Network(link("a-b"), link("b-c")).play("a")
     for hold in 7, 2:
@@ -57,15 +69,16 @@ def test_a_new_holding_priority_is_booked():
 
 
 @pytest.mark.parametrize(("policy", "state"), [("down", "down"), ("keep", "up")])
-def test_a_new_bound_makes_an_lsp_record_and_holds_it(policy, state):
+@pytest.mark.parametrize("goal", [BOUND, {"path": [{"hop": "d", "loose": True} | BOUND]}])
+def test_a_new_bound_makes_an_lsp_record_and_holds_it(goal, policy, state):
     tunnel = {"to": "d", "prefixes": FAR}
     net = chain(a={"tunnels": {"t": tunnel}})
     net.settle()
-    net["a"].reload(tunnels={"t": tunnel | {"bounds": {"latency": "5ms"}, "on-violation": policy}})
+    net["a"].reload(tunnels={"t": tunnel | goal | {"on-violation": policy}})
     net.settle()
     row = net["a"].tunnel("t")
     assert (row["state"], row["violating"]) == (state, state == "up")
-    assert "recorded latency is 7 ms" in row["error"]["text"]
+    assert "is 7 ms, over its bound" in row["error"]["text"]
     assert bool(net.follow("a", FAR)) == (state == "up")
 
 
@@ -96,6 +109,45 @@ def test_reoptimizing_a_bidirectional_tunnel_never_darkens_the_way_back(better):
         net.run(0.001)
         assert net.follow("d", NEAR)
     assert net.follow("d", NEAR) == list("ca" if better else "ba")
+
+
+def test_an_lsp_of_a_new_session_that_is_turned_down_never_has_the_way_back():
+    tunnel = {"to": "d", "bidirectional": True, "path": list("bcd")}
+    net = chain(a={"tunnels": {"t": tunnel}}, d=WAY_BACK)
+    net.run(2)
+    net["a"].reload(tunnels={"t": tunnel | BOUND | {"style": "ff"}})
+    for _ in range(2000):
+        net.run(0.001)
+        assert net.follow("d", NEAR)
+
+
+def test_the_way_back_follows_a_sessions_lsps_as_they_change_their_names_and_kinds():
+    net = Network(link("a-b"), b=WAY_BACK).play("a")
+    one, two = (Lsp("192.0.2.1", "192.0.2.2", 1, lsp_id) for lsp_id in (1, 2))
+
+    def labels_after(*messages):
+        net.say("a", "b", *messages)
+        return [it.next_hop.labels for it in net["b"].forwarding.values()]
+
+    def both_ways(label, name=b"t"):
+        upstream = spec.obj(35, 2, label.to_bytes(4))
+        return one.path(A, extra=[upstream], attribute=spec.session_attribute(name))
+
+    assert labels_after(both_ways(99), two.path(A), both_ways(97), two.path_tear(A)) == [(97,)]
+    assert labels_after(both_ways(97, b"renamed")) == []
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_a_tunnel_that_is_deleted_while_its_old_lsp_drains_leaves_nothing(again):
+    tunnel = {"to": "d", "prefixes": FAR, "interface": True}
+    net = chain(a={"tunnels": {"t": tunnel}})
+    net.run(2)
+    net["a"].reload(tunnels={"t": tunnel | {"bandwidth": "1Mbps"}})
+    net.run(0.1)
+    net["a"].reload(tunnels={})
+    net["a"].reload(tunnels={"t": tunnel} if again else {})
+    net.run(2)
+    assert bool(net.follow("a", FAR)) == bool(net["a"].tunnel_routes) == again
 
 
 @pytest.mark.parametrize(("bypass_mtu", "mtu"), [(1500, 1492), (1400, 1392)])
@@ -186,3 +238,27 @@ def test_a_standby_is_diverse_from_what_lies_beneath_an_adjacency():
     net.set_link("c", "d", latency="50ms")
     net.run(60)
     assert (net.follow("b", FAR), standby()) == (list("xd"), list("yd"))
+
+
+def triangle():
+    """The link from a to x rides on a y x, and has a b x to move to."""
+    net = Network(link("a-b"), link("b-x", te=50), link("a-y", te=20), link("y-x", te=20))
+    net["a"].add_tunnel("fa", to="x", te_link=True, protect="link")
+    net.run(2)
+    return net
+
+
+def test_an_lsp_goes_down_rather_than_ride_through_what_it_excludes():
+    net = triangle()
+    net["a"].add_tunnel("t", to="x", exclude="b", prefixes=FAR)
+    net.run(2)
+    net.set_link("a", "y", up=False)
+    net.run(10)
+    assert net["a"].tunnel("t")["state"] == "down" and not net.follow("a", FAR)
+
+
+def test_a_bypass_never_rides_on_an_adjacency_that_it_might_come_to_protect():
+    net = triangle()
+    net["a"].add_tunnel("t", to="b", protect="link", record="latency")
+    net.run(2)
+    assert {it["out_interface"] for it in net["a"].show("sessions")} == {"eth1", "eth2"}

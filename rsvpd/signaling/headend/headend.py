@@ -14,13 +14,18 @@ class HeadEnd:
     def __init__(
         self,
         node: Node,
-        lsps: TunnelReconciler,
+        reconciler: TunnelReconciler,
         rounds: Rounds,
         supervision: Supervision,
         steering: Steering,
         identities: Identities,
     ) -> None:
-        self.node, self._lsps, self._rounds, self._supervision = node, lsps, rounds, supervision
+        self.node, self._reconciler, self._rounds, self._supervision = (
+            node,
+            reconciler,
+            rounds,
+            supervision,
+        )
         self._steering, self._identities = steering, identities
         self.tunnels = identities.tunnels
 
@@ -43,7 +48,7 @@ class HeadEnd:
         tunnel.note(self.node, "change", why)
         tunnel.failures = 0
         self._rounds.abandon(tunnel)
-        self._lsps.reconcile(tunnel)
+        self._reconciler.reconcile(tunnel)
         if tunnel.active:
             self._supervision.judge(tunnel.active)
         if tunnel.must_move:
@@ -55,7 +60,7 @@ class HeadEnd:
         self._rounds.abandon(tunnel)
         self._rounds.take_down(tunnel)
         for retiring in list(tunnel.lsps):
-            self._lsps.tear_down(retiring)
+            self._reconciler.tear_down(retiring)
         self._steering.carry(tunnel.name, None)
         self.node.timers.cancel(tunnel)
         self._identities.release(tunnel)
@@ -72,7 +77,7 @@ class HeadEnd:
 
     def reexamine(self) -> None:
         """Apply a changed policy to every LSP that starts here."""
-        self.node.each(list(self._lsps.owners.values()), self._lsps.resignal)
+        self.node.each(list(self._reconciler.owners.values()), self._reconciler.resignal)
 
     def retry_stranded(self) -> None:
         """A server is back, so those that lacked one need not wait for their timers."""

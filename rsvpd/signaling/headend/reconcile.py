@@ -52,12 +52,13 @@ class TunnelReconciler:
     def move(self, lsp: TunnelLsp, trigger: Trigger) -> None:
         lsp.tunnel.move(lsp, trigger)
         self.reconcile(lsp.tunnel, lsp if trigger is Trigger.CHOSEN else None)
-        if lsp.state is State.DOWN and lsp.lsp and self.owners.pop(lsp.lsp, None):
-            self._lifecycle.remove(lsp.lsp)
 
     def tear_down(self, lsp: TunnelLsp | None) -> None:
         if lsp:
+            self.node.timers.cancel(lsp)
             self.move(lsp, Trigger.TORN_DOWN)
+            if lsp.lsp and self.owners.pop(lsp.lsp, None):
+                self._lifecycle.remove(lsp.lsp)
 
     def reconcile(self, tunnel: Tunnel, chosen: TunnelLsp | None = None) -> None:
         """Make the Paths and the routes agree with the tunnel. `chosen` awaits the data plane."""

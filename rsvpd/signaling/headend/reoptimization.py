@@ -20,12 +20,12 @@ class TunnelReview:
         node: Node,
         table: LspTable,
         routing: Routing,
-        lsps: TunnelReconciler,
+        reconciler: TunnelReconciler,
         rounds: Rounds,
         standbys: Standbys,
         supervision: Supervision,
     ) -> None:
-        self.node, self._table, self._routing, self._lsps = node, table, routing, lsps
+        self.node, self._table, self._routing, self._reconciler = node, table, routing, reconciler
         self._rounds, self._standbys, self._supervision = rounds, standbys, supervision
 
     def ted_settled(self, settled: TedSettled) -> None:
@@ -56,8 +56,8 @@ class TunnelReview:
             if served or active.bandwidth < tunnel.config.bandwidth:
                 self._rounds.start(tunnel)
             if any(hop.loose for hop in active.hops):
-                self._lsps.resignal(active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1
-                self._lsps.resignal(active)
+                self._reconciler.resignal(active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1
+                self._reconciler.resignal(active)
 
     def _review(self, tunnel: Tunnel) -> None:
         active = tunnel.active

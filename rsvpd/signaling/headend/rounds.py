@@ -25,8 +25,10 @@ def retry_interval(failures: int) -> int:
 
 
 class Rounds:
-    def __init__(self, node: Node, tunnels: dict[str, Tunnel], lsps: TunnelReconciler) -> None:
-        self.node, self.tunnels, self._lsps = node, tunnels, lsps
+    def __init__(
+        self, node: Node, tunnels: dict[str, Tunnel], reconciler: TunnelReconciler
+    ) -> None:
+        self.node, self.tunnels, self._reconciler = node, tunnels, reconciler
 
     def start(self, tunnel: Tunnel) -> None:
         if self.tunnels.get(tunnel.name) is tunnel and not tunnel.pending:
@@ -42,14 +44,14 @@ class Rounds:
         fit = standby and standby.state is State.STANDBY and standby.lsp and standby.lsp.alive
         if not (standby and fit and tunnel.must_move) or tunnel.outgrew(standby):
             return False
-        self._lsps.tear_down(tunnel.pending)
+        self._reconciler.tear_down(tunnel.pending)
         self.node.timers.cancel(tunnel)
         tunnel.retry_at = NEVER
-        self._lsps.move(standby, Trigger.CHOSEN)
+        self._reconciler.move(standby, Trigger.CHOSEN)
         return True
 
     def attempt(self, tunnel: Tunnel) -> None:
-        node, lsp, tunnel.retry_at = self.node, self._lsps.launch(tunnel), NEVER
+        node, lsp, tunnel.retry_at = self.node, self._reconciler.launch(tunnel), NEVER
         patience = node.recovering_until if lsp.stored else 0
         node.timers.set(tunnel, max(node.now + SETUP_TIMEOUT, patience), self._timed_out)
 
@@ -57,7 +59,7 @@ class Rounds:
         """The LSP that is on its way."""
         if tunnel.pending:
             self.node.timers.cancel(tunnel)
-            self._lsps.tear_down(tunnel.pending)
+            self._reconciler.tear_down(tunnel.pending)
             if tunnel.active and tunnel.active.state is State.BROKEN:
                 self.take_down(tunnel)
 
@@ -65,8 +67,8 @@ class Rounds:
         """The LSP that is in use, and its standby."""
         self.node.remember("heads", tunnel.name, None)
         tunnel.routers = tunnel.active.routers if tunnel.active else tunnel.routers
-        self._lsps.tear_down(tunnel.standby)
-        self._lsps.tear_down(tunnel.active)
+        self._reconciler.tear_down(tunnel.standby)
+        self._reconciler.tear_down(tunnel.active)
 
     def give_up(self, tunnel: Tunnel, trouble: Trouble) -> None:
         """End a round that found nothing."""

@@ -14,7 +14,7 @@ from rsvpd.route import Hop
 from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
 from rsvpd.signaling.headend.sender import sender_path
 from rsvpd.signaling.headend.states import State
-from rsvpd.signaling.headend.tunnel import SetupFailed, TunnelLsp
+from rsvpd.signaling.headend.tunnel import Origin, SetupFailed, TunnelLsp
 from rsvpd.signaling.lsr.crankback import excluded_links
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
 from rsvpd.signaling.lsr.routing import NotFound, Routed, Routing, stored_hops
@@ -83,7 +83,8 @@ class Setup:
         given = lsp.tunnel.steered and not first.loose
         hop = Hop(first.address, bounds=() if given else first.bounds + lsp.config.limits)
         request = request_for(self.node, self._lsps, path, hop, [leg.address for leg in later])
-        return replace(request, objectives=first.objectives or (Metric.TE,))
+        is_link = request.is_link or lsp.tunnel.origin is Origin.BYPASS
+        return replace(request, objectives=first.objectives or (Metric.TE,), is_link=is_link)
 
     def _whole(self, lsp: TunnelLsp, path: Path) -> PathRequest:
         """A server finds all of the path, so no other router is asked anything."""

@@ -13,17 +13,17 @@ from rsvpd.signaling.state import Fault, Node
 
 
 class Standbys:
-    def __init__(self, node: Node, lsps: TunnelReconciler) -> None:
-        self.node, self._lsps = node, lsps
+    def __init__(self, node: Node, reconciler: TunnelReconciler) -> None:
+        self.node, self._reconciler = node, reconciler
 
     def provide(self, tunnel: Tunnel) -> None:
         if tunnel.config.standby and not (tunnel.standby or tunnel.must_move):
-            standby = self._lsps.launch(tunnel, tunnel.active)
+            standby = self._reconciler.launch(tunnel, tunnel.active)
             self.node.timers.set(standby, self.node.now + LAST_RETRY, self._timed_out)
 
     def renew(self, tunnel: Tunnel) -> None:
         """The LSP in use takes another way now."""
-        self._lsps.tear_down(tunnel.standby)
+        self._reconciler.tear_down(tunnel.standby)
         tunnel.standby_failures = 0
         self.provide(tunnel)
 
@@ -40,7 +40,7 @@ class Standbys:
     def reserved(self, standby: TunnelLsp) -> None:
         node, tunnel = self.node, standby.tunnel
         if standby.state is State.SIGNALLING:
-            self._lsps.move(standby, Trigger.HELD)
+            self._reconciler.move(standby, Trigger.HELD)
             node.timers.cancel(standby)
             tunnel.standby_failures, tunnel.standby_trouble = 0, None
             tunnel.note(node, "standby", f"has a standby: {describe_route(node, standby)}")
@@ -49,7 +49,7 @@ class Standbys:
         node, tunnel = self.node, standby.tunnel
         tunnel.standby_trouble = tell(node, standby, fault).text
         crank_back(node, standby, fault)
-        self._lsps.tear_down(standby)
+        self._reconciler.tear_down(standby)
         tunnel.note(node, "standby", f"has no standby: {tunnel.standby_trouble}", warning=True)
         when = node.now + retry_interval(tunnel.standby_failures)
         tunnel.standby_failures += 1

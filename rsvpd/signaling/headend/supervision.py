@@ -36,18 +36,18 @@ class Supervision:
     def __init__(
         self,
         node: Node,
-        lsps: TunnelReconciler,
+        reconciler: TunnelReconciler,
         rounds: Rounds,
         standbys: Standbys,
         identities: Identities,
     ) -> None:
-        self.node, self._lsps, self._rounds = node, lsps, rounds
+        self.node, self._reconciler, self._rounds = node, reconciler, rounds
         self._standbys, self._identities = standbys, identities
 
     # Success
 
     def lsp_reserved(self, notice: notices.LspReserved) -> None:
-        node, lsp = self.node, self._lsps.owners.get(notice.lsp)
+        node, lsp = self.node, self._reconciler.owners.get(notice.lsp)
         if lsp is None or lsp.state is State.RETIRING or not notice.lsp.reservation:
             return
         tunnel, audit = lsp.tunnel, lsp.audit(node)
@@ -62,7 +62,7 @@ class Supervision:
         if rerouted:
             tunnel.reroutes += 1
             tunnel.note(node, "reroute", f"was rerouted on the way: {describe_route(node, lsp)}")
-        self._lsps.reconcile(tunnel)
+        self._reconciler.reconcile(tunnel)
         self.judge(lsp)
         for hop in audit.trace.hops[1:]:  # the PathErr may have been lost, or never sent
             if hop.flags & PROTECTION_IN_USE and hop.address:
@@ -77,9 +77,9 @@ class Supervision:
         elif lsp is tunnel.standby:
             self._standbys.reserved(lsp)
         elif lsp.state is State.INSTALLING:
-            self._lsps.reconcile(tunnel)
+            self._reconciler.reconcile(tunnel)
         elif tunnel.must_move or is_better(node, lsp):
-            self._lsps.move(lsp, Trigger.CHOSEN)
+            self._reconciler.move(lsp, Trigger.CHOSEN)
         else:
             self._failed(lsp, None)
 
@@ -91,8 +91,8 @@ class Supervision:
         if old:
             tunnel.move(old, Trigger.REPLACED)
             tunnel.moves += 1
-            node.timers.set(old, node.now + _DRAIN, self._lsps.tear_down)
-        self._lsps.move(lsp, Trigger.INSTALLED)
+            node.timers.set(old, node.now + _DRAIN, self._reconciler.tear_down)
+        self._reconciler.move(lsp, Trigger.INSTALLED)
         lsp.up_since = node.now
         self._identities.remember(lsp)
         tunnel.reroutes += bool(old) or tunnel.routers not in ([], lsp.routers)
@@ -102,8 +102,8 @@ class Supervision:
         self._standbys.renew(tunnel)
 
     def lsp_rerouted(self, notice: notices.LspRerouted) -> None:
-        if lsp := self._lsps.owners.get(notice.lsp):
-            self._lsps.reconcile(lsp.tunnel)
+        if lsp := self._reconciler.owners.get(notice.lsp):
+            self._reconciler.reconcile(lsp.tunnel)
 
     def judge(self, active: TunnelLsp) -> None:
         """Hold the LSP in use to the bounds, and look for another at once if it breaks one."""
@@ -131,11 +131,11 @@ class Supervision:
         self._failed(notice.lsp, notice.fault)
 
     def lsp_failed(self, notice: notices.LspFailed) -> None:
-        if lsp := self._lsps.owners.get(notice.lsp):
+        if lsp := self._reconciler.owners.get(notice.lsp):
             self._failed(lsp, notice.fault)
 
     def lsp_warned(self, notice: notices.LspWarned) -> None:
-        if lsp := self._lsps.owners.get(notice.lsp):
+        if lsp := self._reconciler.owners.get(notice.lsp):
             self._warned(lsp, notice.fault)
 
     def _failed(self, lsp: TunnelLsp, cause: Fault | None) -> None:
@@ -186,7 +186,7 @@ class Supervision:
         node, tunnel, fault = self.node, lsp.tunnel, trouble.fault
         if error in (errors.RRO_TOO_LARGE, errors.RRO_NOTIFICATION):
             lsp.record_route = False
-            self._lsps.resignal(lsp)
+            self._reconciler.resignal(lsp)
         elif error == errors.PREFERABLE_PATH and lsp is tunnel.pending:
             tunnel.move(lsp, Trigger.BETTER_PATH)
         elif error == errors.PREFERABLE_PATH:

@@ -1,5 +1,7 @@
 """What an egress does beyond answering: be the far end of a TE link, and use the way back."""
 
+from msgspec import Struct
+
 from rsvpd.address import is_ipv6
 from rsvpd.config.tunnel import IncomingConfig
 from rsvpd.signaling.actions import TunnelRoute
@@ -14,13 +16,20 @@ from rsvpd.signaling.state.notices import LspChanged
 from rsvpd.wire.rsvp.objects import AdminStatus, Session
 
 
+class _WayBack(Struct, frozen=True):
+    name: str
+    carrier: Carrier
+    locked_out: bool
+
+
 class TailEnd:
     def __init__(
         self, node: Node, lsps: LspTable, adjacencies: Adjacencies, steering: Steering
     ) -> None:
         self.node, self._lsps, self._adjacencies, self._steering = node, lsps, adjacencies, steering
         # A head end that has restarted may bring the same tunnel as another session.
-        self._ways_back: dict[str, dict[Session, Carrier]] = {}
+        self._ways_back: dict[str, dict[Session, _WayBack]] = {}
+        self._names: dict[Session, str] = {}
 
     def restore(self) -> None:
         """The last life's routes back stay while their LSPs may return."""
@@ -34,20 +43,20 @@ class TailEnd:
         if not notice.lsp.egress:
             return
         session = notice.lsp.key.session
-        siblings = (it for it in self._lsps.of_session(session) if it.egress)
-        lsp = min(
-            siblings, key=lambda it: it.options.admin_status & AdminStatus.LOCKOUT, default=None
-        )
-        self._route(session, (lsp or notice.lsp).path.name, self._carrier(lsp) if lsp else None)
+        siblings = self._lsps.of_session(session)
+        useful = (it for it in siblings if it.egress and (it.reverse or it.options.link_end))
+        lsp = min(useful, key=_is_locked_out, default=None)
+        self._route(session, self._way_back(lsp) if lsp else None)
         self._adjacencies.reconcile(session, self._adjacency(lsp) if lsp else None)
 
-    def _carrier(self, lsp: Lsp) -> Carrier | None:
+    def _way_back(self, lsp: Lsp) -> _WayBack | None:
         wanted, back = self._wanted(lsp), way_back(lsp)
         if not (wanted and back):
             return None
         prefixes = [it for it in wanted.prefixes if is_ipv6(it.address) == is_ipv6(back.address)]
-        route = TunnelRoute(_carrier_name(lsp.path.name), back, payload_mtu(lsp, back))
-        return Carrier(route, tuple(prefixes)) if prefixes else None
+        route = TunnelRoute(_carrier_name(name := lsp.path.name), back, payload_mtu(lsp, back))
+        carrier = Carrier(route, tuple(prefixes))
+        return _WayBack(name, carrier, _is_locked_out(lsp)) if prefixes else None
 
     def _adjacency(self, lsp: Lsp) -> Adjacency | None:
         if not (far_end := lsp.options.link_end):
@@ -64,20 +73,26 @@ class TailEnd:
         theirs = sender and directory.router(sender) == directory.router(lsp.key.sender)
         return wanted if theirs else None
 
-    def _route(self, session: Session, name: str, carrier: Carrier | None) -> None:
-        sessions = self._ways_back.pop(name, {})
-        changed = carrier != sessions.get(session)
-        if changed:
-            sessions.pop(session, None)
-            sessions |= {session: carrier} if carrier else {}
-        if sessions:
-            self._ways_back[name] = sessions
-        if changed:
+    def _route(self, session: Session, wanted: _WayBack | None) -> None:
+        was = self._names.get(session)
+        if wanted == (None if was is None else self._ways_back[was][session]):
+            return
+        if was is not None:
+            del self._names[session], self._ways_back[was][session]
+        if wanted:
+            self._names[session] = wanted.name
+            self._ways_back.setdefault(wanted.name, {})[session] = wanted
+        for name in dict.fromkeys(filter(None, (was, wanted.name if wanted else None))):
             self._steer(name)
 
     def _steer(self, name: str) -> None:
-        latest = next(reversed(self._ways_back.get(name, {}).values()), None)
-        self._steering.carry(_carrier_name(name), latest)
+        latest_first = reversed(self._ways_back.get(name, {}).values())
+        way = min(latest_first, key=lambda it: it.locked_out, default=None)
+        self._steering.carry(_carrier_name(name), way.carrier if way else None)
+
+
+def _is_locked_out(lsp: Lsp) -> bool:
+    return bool(lsp.options.admin_status & AdminStatus.LOCKOUT)
 
 
 def _carrier_name(name: str) -> str:

@@ -1,5 +1,6 @@
 """A tunnel at its head end: its settings, its LSPs, and what went wrong."""
 
+from contextlib import suppress
 from enum import StrEnum
 from functools import partial
 
@@ -11,7 +12,7 @@ from rsvpd.config.tunnel import UNSIGNALLED, TunnelConfig
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Hop
-from rsvpd.signaling.headend.bounds import Audit, Leg, Verdict
+from rsvpd.signaling.headend.bounds import Audit, Leg, Verdict, legs_of
 from rsvpd.signaling.headend.history import History
 from rsvpd.signaling.headend.states import (
     IN_USE,
@@ -110,9 +111,14 @@ class TunnelLsp(Struct, eq=False):
         return Terms(recorded, self.record_route, locked_out)
 
     def audit(self, node: Node) -> Audit:
+        """By the tunnel's hops as they are now, which have the bounds that it is held to."""
         assert self.lsp
+        legs = self.legs
+        if self.tunnel.outgrew(self):
+            with suppress(ValueError):
+                legs = legs_of(self.tunnel.config, node.ted.directory, node.addresses, None)
         trace, estimate = downstream_trace(node, self.lsp), partial(self._estimate, node)
-        return Audit(self.legs, trace, node.ted.directory, node.config.policy, estimate)
+        return Audit(legs, trace, node.ted.directory, node.config.policy, estimate)
 
     def follow(self, node: Node, trace: Trace) -> bool:
         """Take the recorded route, and say whether it is another than before."""

@@ -20,6 +20,10 @@ def asked_flowspec(path: Path) -> bytes:
     return Flowspec(tspec.rate, tspec.bucket, tspec.peak, tspec.min_unit, largest).encode()
 
 
+def granted(lsp: Lsp) -> int:
+    return Flowspec.decode(lsp.reservation.flowspec).bandwidth if lsp.reservation else 0
+
+
 def merged_flowspec(lsps: Sequence[Lsp]) -> bytes:
     """The largest rate, and the smallest packet size (RFC 2211 8)."""
     flowspecs = [Flowspec.decode(it.reservation.flowspec) for it in lsps if it.reservation]

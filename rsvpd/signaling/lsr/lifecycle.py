@@ -97,7 +97,9 @@ class Lifecycle:
                 raise Refusal(errors.BAD_ERO, "its next hop is not of its own address family")
             check_room(route.interface, path, lsp.forward if lsp else None)
         check_room_back(state, lsp)
-        if lsp is None:
+        if lsp and lsp.egress != (route is None):  # its destination is ours now, or is no longer
+            self.remove(lsp)
+        if not (lsp and lsp.alive):
             lsp = self._lsps.add(state)
         else:
             self._change(lsp, state, route)

@@ -8,13 +8,15 @@ from msgspec.structs import replace
 from rsvpd.address import Prefix, autonomous_system, is_ipv6, is_loopback, unnumbered
 from rsvpd.config.router import Damping
 from rsvpd.metrics import Metric, Recorded
+from rsvpd.paths.prune import barred_links
 from rsvpd.signaling.events import HostInterface, LinkMeasured, LinkOverridden
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.reconcile import Reconciler
-from rsvpd.signaling.state import Interface, Lsp, LspTable, Node
+from rsvpd.signaling.state import Fault, Interface, Lsp, LspTable, Node
 from rsvpd.signaling.state.gauge import Reading
 from rsvpd.signaling.state.notices import LinkLost, Overbooked
 from rsvpd.signaling.timers import NEVER
+from rsvpd.wire.rsvp.errors import BLOCKED_BY_EXCLUSION
 
 _DEFAULT_DAMPING = Damping()
 
@@ -143,6 +145,8 @@ class Links:
         node.topology_changed()
         if interface.link.capacity != old.capacity:
             node.announce(Overbooked(interface.pool))
+        if interface.link.beneath not in ((), old.beneath):
+            node.each(self._lsps.leaving(interface), self._hold_to_exclusions)
 
         def tell(lsp: Lsp) -> None:
             if not changed.isdisjoint(lsp.path_state.recording):
@@ -153,6 +157,13 @@ class Links:
         if changed or interface.link.bandwidth != old.bandwidth:
             back = [it for it in self._lsps.arriving(interface) if it.reverse]
             node.each(self._lsps.leaving(interface) + back, tell)
+
+    def _hold_to_exclusions(self, lsp: Lsp) -> None:
+        """The forwarding adjacency that it rides on has moved."""
+        node, route = self.node, lsp.route
+        if route and route.link.id in barred_links(node.ted.topology(), route.request.unfussy):
+            reason = f"{route.interface.name} now crosses what it excludes"
+            self._lifecycle.fail(lsp, Fault(BLOCKED_BY_EXCLUSION, node.router_id, reason))
 
 
 def _recordable(interface: Interface) -> dict[Recorded, object]:

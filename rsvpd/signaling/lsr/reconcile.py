@@ -15,6 +15,7 @@ from rsvpd.signaling.lsr.admission import book
 from rsvpd.signaling.lsr.bidirectional import reconcile_way_back
 from rsvpd.signaling.lsr.egress import reservation_at_egress
 from rsvpd.signaling.lsr.errors import Errors
+from rsvpd.signaling.lsr.flowspec import granted
 from rsvpd.signaling.lsr.messages import path_message
 from rsvpd.signaling.lsr.switching import Switching
 from rsvpd.signaling.lsr.upstream import Upstream
@@ -55,15 +56,18 @@ class Reconciler:
                 confirm = ResvConfirm(self.node.address_like(lsp.key.sender))
         self.reconcile_reservation(lsp, confirm)
 
-    def reconcile_reservation(self, lsp: Lsp, confirm: ResvConfirm | None = None) -> None:
+    def reconcile_reservation(
+        self, lsp: Lsp, confirm: ResvConfirm | None = None, *, heard: bool = False
+    ) -> None:
+        """`heard` says that a Resv has just come."""
         node, options = self.node, lsp.options
         if lsp.reservation:
-            self._claim(lsp, lsp.forward)
+            self._preempt_for(lsp, lsp.forward, heard)
             if lsp.reverse:
-                self._claim(lsp, lsp.reverse)
+                self._preempt_for(lsp, lsp.reverse, heard)
             if lsp.ingress and confirm:
                 self._upstream.confirm(lsp, confirm)
-            elif not lsp.ingress and (lsp.egress or self._bind(lsp, confirm)):
+            elif not lsp.ingress and (lsp.egress or self._install_label(lsp, confirm)):
                 self._upstream.answer(lsp, confirm)
             if lsp.route and (lsp.ingress or lsp.route.expanded):
                 node.announce(notices.LspReserved(lsp))
@@ -79,8 +83,8 @@ class Reconciler:
         self._book(lsp)
         if lsp.ingress:
             self.node.announce(notices.LspRerouted(lsp))
-        elif lsp.reservation and self._bind(lsp):
-            self._bound(lsp)
+        elif lsp.reservation and self._install_label(lsp):
+            self._label_installed(lsp)
 
     def outdate(self, lsp: Lsp) -> None:
         """Something has changed that can wait for a refresh."""
@@ -102,21 +106,22 @@ class Reconciler:
                 lsp.outdated = True  # so that each refresh says it again (RFC 3209 4.4.3)
         lsp.sent_path = self._delivery.keep(lsp.sent_path, wanted)
 
-    def _claim(self, lsp: Lsp, direction: Direction) -> None:
-        """Preemption waits for the Resv: an LSP that is refused further on must cost no other."""
-        if (booking := direction.booking) and booking.pool.overbooked:
+    def _preempt_for(self, lsp: Lsp, direction: Direction, heard: bool) -> None:
+        """Only once the Resv has come: what is refused further on must cost no other LSP."""
+        booking = direction.booking
+        if booking and booking.pool.overbooked and (heard or granted(lsp) >= booking.bandwidth):
             priority = lsp.options.attribute.setup_priority
             self.node.announce(notices.Overbooked(booking.pool, priority, booking.share))
 
-    def _bind(self, lsp: Lsp, confirm: ResvConfirm | None = None) -> bool:
+    def _install_label(self, lsp: Lsp, confirm: ResvConfirm | None = None) -> bool:
         """A label is installed before it is advertised."""
         route, reservation = lsp.route, lsp.reservation
         assert route and reservation
-        then = partial(self._upstream.answer, confirm=confirm) if confirm else self._bound
+        then = partial(self._upstream.answer, confirm=confirm) if confirm else self._label_installed
         via = route.interface.way_to(route.peer)
         return self._switching.bind(lsp, lsp.forward, via, reservation.label, then)
 
-    def _bound(self, lsp: Lsp) -> None:
+    def _label_installed(self, lsp: Lsp) -> None:
         if lsp.sent_path:  # or it has been repaired, and its messages wait their turn
             self._upstream.answer(lsp)
 
@@ -139,10 +144,9 @@ class Reconciler:
         node = self.node
         if min(lsp.path_expires, lsp.resv_expires) <= node.now:
             node.announce(notices.LspTimedOut(lsp))
-            return
-        if lsp.refresh_at <= node.now:
+        elif lsp.refresh_at <= node.now:
             self._refresh(lsp)
-        self._schedule(lsp)
+        node.defer(partial(self._schedule, lsp))
 
     def _refresh(self, lsp: Lsp) -> None:
         lsp.refresh_at, sent = NEVER, lsp.sent_path

@@ -101,7 +101,7 @@ class ResvProcedures:
         lsp.resv_expires = self.node.now + lifetime(resv.refresh_interval)
         if lsp.recovering:  # its RECOVERY_LABEL goes with the next refresh
             lsp.recovering, lsp.outdated = False, True
-        self._reconciler.reconcile_reservation(lsp, resv.confirm)
+        self._reconciler.reconcile_reservation(lsp, resv.confirm, heard=True)
 
     def receive_tear(self, arrival: Arrival, message: Message) -> None:
         check_classes(message)

@@ -1,14 +1,15 @@
 """For `rsvpd doctor`: read FRR's database and write to its configuration, as the daemon will."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
 from rsvpd.plugin import Address, Link, Skipped, Unavailable, format_address
 from rsvpd_frr.database import links_in
-from rsvpd_frr.editors import editing
+from rsvpd_frr.editors import open_editor
 from rsvpd_frr.reader import read_database
-from rsvpd_frr.vty import Locked, Refused, Silent, Vty, connected
+from rsvpd_frr.vty import Locked, Refused, Silent, Vty, connect
 
 _TRIAL_INTERFACE = "rsvpd-doctor"  # no link has this name, so nothing is flooded
 _SECTIONS = {"ospfd": "router ospf", "isisd": "router isis"}
@@ -24,7 +25,7 @@ async def try_reading(folder: Path, daemons: Sequence[str], router_id: Address) 
     found, faults, silences = [], [], []
     for daemon in daemons:
         try:
-            async with connected(folder, daemon) as vty:
+            with closing(await connect(folder, daemon)) as vty:
                 if f"\n{_SECTIONS[daemon]}" in f"\n{(await vty.ask('show running-config'))}":
                     found.append(await _read(vty, router_id))
                 else:
@@ -68,7 +69,7 @@ async def try_writing(folder: Path) -> str:
     """Returns what it found. Raises `Unavailable`."""
     trial = {"delay": "1"}
     try:
-        async with editing(folder) as editor:
+        with closing(await open_editor(folder)) as editor:
             await editor.change(_TRIAL_INTERFACE, None, trial)
             held = (await editor.read()).get(_TRIAL_INTERFACE)
             await editor.configure(f"no interface {_TRIAL_INTERFACE}")

@@ -3,17 +3,18 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from time import monotonic
 
 from rsvpd_frr import params
 from rsvpd_frr.params import ALWAYS_SET, KEYS, LOADS, Params
-from rsvpd_frr.vty import Locked, Refused, Silent, Vty, connected
+from rsvpd_frr.vty import Locked, Refused, Silent, Vty, connect
 
 _JUST_UNDER = 0.99999  # to six digits: ospfd may flood a passing value, and keep to it for 5 s
 _LOCK_PATIENCE_SECONDS = 3
 _RETRY_SECONDS = 0.05
+_TRIES = 5
 
 
 class Editor(ABC):
@@ -21,6 +22,9 @@ class Editor(ABC):
 
     def __init__(self, vty: Vty) -> None:
         self.vty = vty
+
+    def close(self) -> None:
+        self.vty.close()
 
     async def read(self) -> dict[str, Params]:
         return params.parse(await self.vty.ask("show running-config"))
@@ -34,19 +38,16 @@ class Editor(ABC):
         """Raises `Refused`."""
 
 
-@asynccontextmanager
-async def editing(folder: Path) -> AsyncIterator[Editor]:
+async def open_editor(folder: Path) -> Editor:
     """Whichever suits the FRR that is running. Raises `Silent`."""
-    async with AsyncExitStack() as stack:
-        zebra = await stack.enter_async_context(connected(folder, "zebra"))
-        if not zebra.release.managed:
-            yield _Zebra(zebra)
-            return
-        try:
-            mgmtd = await stack.enter_async_context(connected(folder, "mgmtd"))
-        except Silent as error:
-            raise Silent(f"{zebra.release.name} takes `link-params` by mgmtd: {error}") from None
-        yield _Mgmtd(mgmtd)
+    zebra = await connect(folder, "zebra")
+    if not zebra.release.managed:
+        return _Zebra(zebra)
+    zebra.close()
+    try:
+        return _Mgmtd(await connect(folder, "mgmtd"))
+    except Silent as error:
+        raise Silent(f"{zebra.release.name} takes `link-params` by mgmtd: {error}") from None
 
 
 class _Zebra(Editor):
@@ -103,18 +104,33 @@ class _Zebra(Editor):
 
 class _Mgmtd(Editor):
     async def change(self, name: str, held: Params | None, wanted: Params | None) -> None:
+        """Before FRR 10.4 any session that ends discards what another has not yet committed.
+
+        So a commit may lack its first lines, or be refused for that. It is read back, and redone.
+        """
         async with self._lock():
-            if wanted is not None and all(it in wanted for it in ALWAYS_SET if it in (held or ())):
-                return await self._set(name, held or {}, wanted)
-            # Nothing but this makes zebra forget a bandwidth that it always floods.
-            await self._commit(f"interface {name}", "no link-params")
-            if wanted is not None:
+            former = held
+            for tries_left in reversed(range(_TRIES)):
                 try:
-                    await self._set(name, {}, wanted)
+                    await self._change(name, held, wanted)
                 except Refused:
-                    await self._set(name, {}, held or {})
-                    raise
-        return None
+                    if not tries_left:
+                        with suppress(Refused):
+                            await self._change(name, await self._held(name), former)
+                        raise
+                if (held := await self._held(name)) == wanted:
+                    return
+
+    async def _held(self, name: str) -> Params | None:
+        return params.parse(await self.vty.ask("do show running-config")).get(name)
+
+    async def _change(self, name: str, held: Params | None, wanted: Params | None) -> None:
+        # Nothing but this makes zebra forget a bandwidth that it always floods.
+        if wanted is None or any(it not in wanted for it in ALWAYS_SET if it in (held or ())):
+            await self._commit(f"interface {name}", "no link-params")
+            held = None
+        if wanted is not None and wanted != held:
+            await self._set(name, held or {}, wanted)
 
     async def configure(self, *lines: str) -> None:
         async with self._lock():
@@ -139,7 +155,7 @@ class _Mgmtd(Editor):
         try:
             yield
         finally:
-            with suppress(Refused):
+            with suppress(Refused, Silent):
                 await self.vty.ask("end")
 
     async def _commit(self, *lines: str) -> None:

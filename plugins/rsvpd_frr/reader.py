@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from logging import Logger
 from pathlib import Path
 from time import monotonic
@@ -10,7 +11,7 @@ from rsvpd.plugin import Address, Igp, Link, Skipped
 from rsvpd_frr import isis, ospf
 from rsvpd_frr.database import Database, igp_in, links_in
 from rsvpd_frr.notices import Notices
-from rsvpd_frr.vty import Refused, Silent, Vty, connected
+from rsvpd_frr.vty import Refused, Silent, Vty, connect
 
 DAEMONS = {"ospf": "ospfd", "isis": "isisd"}
 
@@ -65,7 +66,7 @@ class Reader:
         """What was known is kept while the daemon is away, and for `grace` seconds after."""
         while True:
             try:
-                async with connected(self._folder, self.daemon) as vty:
+                with closing(await connect(self._folder, self.daemon)) as vty:
                     self._notices.once(vty.release, vty.release.doubt)
                     await self._poll(vty, monotonic() + grace, changed)
             except (Silent, Refused) as error:

@@ -2,8 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 from rsvpd_frr.release import Release
@@ -35,39 +34,52 @@ class Locked(Refused):
 
 class Vty:
     def __init__(
-        self, daemon: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+        self, path: Path, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
-        self.daemon, self._reader, self._writer = daemon, reader, writer
+        self.daemon, self._path, self._reader, self._writer = path.stem, path, reader, writer
         self.release = Release()
 
     def __str__(self) -> str:
         return f"{self.release.name}'s {self.daemon}"
 
+    @property
+    def is_open(self) -> bool:
+        return not (self._reader.at_eof() or self._writer.is_closing())
+
     async def ask(self, line: str, meaning: str | None = None) -> str:
-        """A refusal names the line, or what it is `meaning` to do."""
-        async with asyncio.timeout(_PATIENCE_SECONDS):
-            self._writer.write(line.encode() + b"\0")
-            text = (await self._reader.readuntil(_END))[: -len(_END)].decode(errors="replace")
-            (status,) = await self._reader.readexactly(1)
+        """Raises `Silent`, or `Refused`, which names the line or what it is `meaning` to do."""
+        try:
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                self._writer.write(line.encode() + b"\0")
+                text = (await self._reader.readuntil(_END))[: -len(_END)].decode(errors="replace")
+                (status,) = await self._reader.readexactly(1)
+        except (OSError, EOFError, asyncio.LimitOverrunError) as error:
+            self.close()
+            raise _silence(self._path, error) from None
         if status:
             kind = Locked if status == _LOCKED_STATUS or _LOCKED.search(text) else Refused
             reason = " ".join(text.split())[:_LONGEST_QUOTE]
             raise kind(f"{self} refused `{meaning or line}`: {reason!r}")
         return text
 
+    def close(self) -> None:
+        self._writer.close()
 
-@asynccontextmanager
-async def connected(folder: Path, daemon: str) -> AsyncIterator[Vty]:
-    """Raises `Silent` if the connection cannot be made, or is lost while in use."""
+
+async def connect(folder: Path, daemon: str) -> Vty:
+    """Raises `Silent`."""
     path = folder / f"{daemon}.vty"
     try:
-        reader, writer = await asyncio.open_unix_connection(path, limit=_LONGEST_ANSWER)
-        try:
-            vty = Vty(daemon, reader, writer)
-            vty.release = Release.of(await vty.ask("show version"))
-            await vty.ask("enable")
-            yield vty
-        finally:
-            writer.close()
-    except (OSError, EOFError, asyncio.LimitOverrunError) as error:
-        raise Silent(f"{path}: {getattr(error, 'strerror', None) or 'no answer'}") from None
+        vty = Vty(path, *await asyncio.open_unix_connection(path, limit=_LONGEST_ANSWER))
+    except OSError as error:
+        raise _silence(path, error) from None
+    with ExitStack() as undo:
+        undo.callback(vty.close)
+        vty.release = Release.of(await vty.ask("show version"))
+        await vty.ask("enable")
+        undo.pop_all()
+    return vty
+
+
+def _silence(path: Path, error: Exception) -> Silent:
+    return Silent(f"{path}: {getattr(error, 'strerror', None) or 'no answer'}")

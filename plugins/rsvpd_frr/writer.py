@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from rsvpd.plugin import Address, Advertisement
 from rsvpd_frr import params
-from rsvpd_frr.editors import Editor, editing
+from rsvpd_frr.editors import Editor, open_editor
 from rsvpd_frr.ledger import Account, Ledger
 from rsvpd_frr.notices import Notices
 from rsvpd_frr.params import Params
@@ -66,6 +66,7 @@ class Writer:
         for name in ledger.accounts:  # what the last rsvpd measured stands until we have measured
             self._interfaces[name].written = monotonic() + _FIRST_SAMPLE_SECONDS
         self._busy = asyncio.Lock()
+        self._editor: Editor | None = None
 
     async def follow(self, interval: float, tried: Callable[[], None]) -> None:
         checked = -inf
@@ -108,7 +109,8 @@ class Writer:
 
     async def _write(self, due: Mapping[str, Advertisement | None]) -> None:
         try:
-            async with self._busy, editing(self._folder) as editor:
+            async with self._busy:
+                editor = await self._session()
                 held = await editor.read()
                 for name, link in due.items():
                     await self._bring_into_line(editor, name, link, held.get(name))
@@ -117,6 +119,14 @@ class Writer:
         else:
             self.problem = None
         self._ledger.save()
+
+    async def _session(self) -> Editor:
+        """It is kept: before FRR 10.4 its end would discard what an operator has not committed."""
+        if self._editor and not self._editor.vty.is_open:
+            self._editor.close()
+            self._editor = None
+        self._editor = self._editor or await open_editor(self._folder)
+        return self._editor
 
     async def _bring_into_line(
         self, editor: Editor, name: str, link: Advertisement | None, held: Params | None

@@ -188,9 +188,12 @@ def test_the_example_lab_carries_pings_and_moves_when_a_link_slows(tmp_path, sui
 def test_a_link_that_was_silent_for_a_while_is_flooded_again(start_igp, igp):
     lab = start_igp(igp, link("a-b", bandwidth=None), link("b-c", bandwidth=None))
     until(lambda: len(lab.links("a")) == 4)
-    lab.sh("b", "tc qdisc add dev eth2 root pfifo limit 0")  # the carrier stays
+    ends = {"b": "eth2", "c": "eth1"}
+    for router, name in ends.items():
+        lab.sh(router, f"tc qdisc add dev {name} root pfifo limit 0")  # the carrier stays
     until(lambda: len(lab.links("a")) == 2)
-    lab.sh("b", "tc qdisc del dev eth2 root")
+    for router, name in ends.items():
+        lab.sh(router, f"tc qdisc del dev {name} root")
     until(lambda: len(lab.links("a")) == 4 and value(lab, "a", "b-c", "jitter_us") == 10)
 
 
@@ -251,10 +254,13 @@ def test_a_management_default_route_attracts_no_path_out_of_a_level_1_area(start
 def test_a_default_route_by_an_rsvp_interface_beats_the_management_networks(start):
     lab = start(link("a-b", area=1), link("b-c", area=0))
     lab.sh("a", "ip link add eth0 up type veth peer name far && ip link set far up")
-    lab.sh("a", "ip route del 192.0.2.3 && ip route add default dev eth0")
-    assert "routed by eth0, without RSVP" in lab.add("a", "lost", to="192.0.2.3")["error"]["text"]
+    far = "203.0.113.3"  # which the topology has no route to
+    lab.sh("c", f"ip address add {far} dev lo")
+    lab.sh("b", f"ip route add {far} via 198.51.2.2")
+    lab.sh("a", "ip route add default dev eth0")
+    assert "routed by eth0, without RSVP" in lab.add("a", "lost", to=far)["error"]["text"]
     lab.sh("a", "ip route add default via 198.51.1.2 metric 20")
-    assert lab.add("a", to="192.0.2.3")["state"] == "up"
+    assert lab.add("a", to=far)["state"] == "up"
 
 
 def test_zebra_keeps_a_tunnels_route_that_changes(start_igp):
@@ -293,9 +299,8 @@ def test_lab_up_waits_for_the_igp_or_says_what_is_missing(tmp_path, suite):
 
     said, topology = up("0%", 0)
     assert "Waiting for isis: 3 of 3 know their links" in said and topology.count(" up ") == 4
-    assert (
-        "b → c is not known to a or b: the IGP on b lists no neighbour on eth2" in up("100%", 1)[0]
-    )
+    said, _ = up("100%", 1)
+    assert "b → c is not known to a, b or c: the IGP on b lists no neighbour on eth2" in said
 
 
 def test_a_lab_with_an_igp_and_no_frr_says_what_to_do(tmp_path):

@@ -93,6 +93,26 @@ def test_a_write_waits_for_an_operator_who_holds_the_lock(start_igp):
     assert lab.log("a").count("refused") == 1
 
 
+@pytest.mark.parametrize("suite", ["trixie"])
+def test_an_operators_slow_transaction_is_not_spoiled(start_igp):
+    lab = start_igp("isis", link("a-b"))
+    frr = lab.frr("a")
+    until(lambda: any(it.startswith("res-bw") for it in frr.link_params("eth1")))
+    with socket.socket(socket.AF_UNIX) as operator:
+        operator.connect(str(frr.file("mgmtd", "vty")))
+
+        def say(*lines):
+            for line in lines:
+                until(lambda line=line: operator.send(line) and operator.recv(999)[-1] == 0)
+
+        say(b"enable\0", b"configure terminal file-lock\0", b"XFRR_start_configuration\0")
+        say(b"interface eth1\0", b"description mine\0")
+        lab.cli("a", "link", "set", "eth1", "--latency", "7ms")
+        until(lambda: "mgmtd refused `configure terminal" in lab.log("a"))
+        say(b"XFRR_end_configuration\0")
+    assert "description mine" in frr.link_params("eth1")
+
+
 def test_the_doctor_names_the_release_reads_and_writes_and_leaves_no_trace(start_igp, suite):
     lab = start_igp("ospf", link("a-b"))
     frr, writer = lab.frr("a"), "mgmtd" if lab.frr("a").managed else "zebra"

@@ -138,7 +138,8 @@ def test_doctor_says_what_is_wrong_and_how_to_mend_it(start, tmp_path):
     frr.ask("ospfd", "configure", "router ospf", "mpls-te on")
     assert "router ospf" in findings(status=1)["frr"]
     frr.ask("ospfd", "configure", "router ospf", "mpls-te router-address 192.0.2.1")
-    assert "frr" not in findings()
+    (found,) = [it for it in json.loads(lab.sh("a", "rsvpd doctor --json")) if it["check"] == "frr"]
+    assert found["status"] == "warning" and found["text"].endswith("ospfd has no adjacency")
 
 
 @pytest.mark.parametrize("form", ["auto", "json"])

@@ -1,8 +1,10 @@
 """Long jobs give the event loop back."""
 
 import asyncio
+import gc
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from rsvpd.paths.graph import Work
@@ -10,6 +12,18 @@ from rsvpd.paths.graph import Work
 T = TypeVar("T")
 
 _SLICE_SECONDS = 0.005
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """For a job whose many objects would set off a search of the whole heap for cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Pacer:

@@ -10,7 +10,7 @@ from rsvpd import __version__
 from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import Endpoint
 from rsvpd.daemon.http import HttpServer, Response, listen
-from rsvpd.daemon.pacer import Pacer
+from rsvpd.daemon.pacer import Pacer, uncollected
 from rsvpd.daemon.traffic import Meter
 from rsvpd.display.page import MOST_LISTED, Choice, render
 from rsvpd.plugin import Unavailable
@@ -69,7 +69,8 @@ class Site:
         yield from samples(self._router)
 
     async def _metrics(self, _: Mapping[str, str]) -> Response:
-        return await asyncio.to_thread(_expose, await self.samples())
+        with uncollected():
+            return await asyncio.to_thread(_expose, await self.samples())
 
     async def _page(self, query: Mapping[str, str]) -> Response:
         choice = Choice.of(query)

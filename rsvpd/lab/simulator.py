@@ -1,8 +1,6 @@
 """The same routers on an in-memory network with a virtual clock. A seed replays a run exactly."""
 
-import gc
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from functools import partial
 from heapq import heappop, heappush
@@ -17,6 +15,7 @@ from rsvpd.config.convert import convert, keyed, load
 from rsvpd.config.network import End, NetworkFile
 from rsvpd.config.router import RouterConfig
 from rsvpd.daemon.commands import WAITING, run_command
+from rsvpd.daemon.pacer import uncollected
 from rsvpd.lab.plan import Impairment, find_cable, ip_routes, is_measured, with_link_values
 from rsvpd.lab.streams import SimulatedStreams
 from rsvpd.metrics import Metric
@@ -29,18 +28,6 @@ from rsvpd.wire.ip import Datagram
 
 _PROBE_INTERVAL = SECOND // 2
 _LEAST_DELAY = 10
-
-
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """Routers leave hardly any cycles, and searching a large network for them is slow."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Packet(Struct, frozen=True):
@@ -93,7 +80,7 @@ class Simulation:
 
     def run(self, seconds: float) -> None:
         end = self.now + round(seconds * SECOND)
-        with _uncollected():
+        with uncollected():  # routers leave hardly any cycles
             while self._times and self._times[0] <= end:
                 when = heappop(self._times)
                 self.now = max(self.now, when)

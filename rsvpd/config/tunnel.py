@@ -1,13 +1,14 @@
 """What a user can ask of a tunnel."""
 
 import re
+from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import Prefix, is_ipv6
+from rsvpd.address import Prefix, format_address, is_ipv6
 from rsvpd.config.convert import BOOLEANS, FromData, FromText, convert, text_of
 from rsvpd.config.document import Invalid, under
 from rsvpd.config.values import (
@@ -23,7 +24,8 @@ from rsvpd.config.values import (
     Word,
 )
 from rsvpd.metrics import NO_AFFINITIES, Bound, Metric, Recorded
-from rsvpd.paths.topology import Topology
+from rsvpd.paths.prune import excluded_links
+from rsvpd.paths.topology import LinkId, Topology
 from rsvpd.route import Exclusion
 from rsvpd.units import parse_integer
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES
@@ -78,6 +80,14 @@ class Course(Goal, frozen=True, kw_only=True):
             *(Exclusion("srlg", group) for group in self.exclude_srlg),
             *(Exclusion("as", number) for number in self.exclude_as),
         )
+
+    def excluding(self, exclusions: Iterable[Exclusion], topology: Topology) -> Self:
+        """With what an XRO rules out, as far as the topology has it."""
+        links: set[LinkId] = set()
+        for exclusion in exclusions:
+            links |= set() if exclusion.desired else excluded_links(topology, exclusion)
+        far_ends = tuple(format_address(remote) for _, remote in sorted(links))
+        return replace(self, exclude_link=self.exclude_link + far_ends)
 
 
 def _links(text: str, topology: Topology) -> list[Exclusion]:

@@ -79,7 +79,7 @@ def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
         if name in (None, tunnel.name, bypass.interface):
             yield _tunnel(router, tunnel) | {
                 "interface": bypass.interface,
-                "protects": "node" if tunnel.config.exclude else "link",
+                "protects": "node" if bypass.round_node else "link",
                 "lsps": len(users),
                 "in_use": sum(lsp.on_bypass for lsp in users),
             }

@@ -111,7 +111,8 @@ def write_course(request: PathRequest) -> list[bytes]:
         *(Exclusion("link", Prefix.host(remote)) for _, remote in sorted(request.avoid_links)),
     ]
     objects: list[Object] = [Iro(tail=write_hops(request.via))] if request.via else []
-    objects += [Xro(tail=b"".join(map(encode_exclusion, exclusions)))] if exclusions else []
+    excluded = b"".join(encode_exclusion(it, pcep=True) for it in exclusions)
+    objects += [Xro(tail=excluded)] if exclusions else []
     return [it.encode(PROCESS) for it in objects]
 
 

@@ -58,7 +58,7 @@ class Setup:
             if self._resume(lsp, search.request):
                 done(lsp, search.path)
             elif not self._wait(lsp, done):
-                excluded = excluded_links(node, lsp.tunnel.excluded)
+                excluded = excluded_links(node, lsp.tunnel.excluded) | search.request.avoid_links
                 self._ask(search, replace(search.request, avoid_links=excluded))
 
     def _search_for(self, lsp: TunnelLsp, done: Done) -> _Search:
@@ -99,7 +99,9 @@ class Setup:
         if via[-1] == Hop(end, loose=True):
             via.pop()
         request = request_for(self.node, self._lsps, path, Hop(end, bounds=config.limits), ())
-        return replace(request, objectives=config.objective or (Metric.TE,), via=tuple(via))
+        down = frozenset(self.node.ted.own_links_down())  # which it may not know
+        aim = config.objective or (Metric.TE,)
+        return replace(request, objectives=aim, via=tuple(via), avoid_links=down)
 
     def _locally(self, leg: Leg, request: PathRequest, done: Routed) -> None:
         if leg.loose:
@@ -155,7 +157,7 @@ class Setup:
             lsp.fell_back = True
             lsp.tunnel.note(node, "retry", f"looks for a path by itself: {route}")
             self.compute(lsp, search.done)
-        elif request.avoid_links and not _is_silence(route):  # a link that refused beats none
+        elif request != search.request and not _is_silence(route):  # a link that refused beats none
             self._ask(search, search.request)
         elif less := _suggested(lsp, route):
             lsp.bandwidth = less

@@ -55,15 +55,17 @@ class Supervision:
         if lsp.route and lsp.route.segment.server:
             lsp.first_trace = lsp.first_trace or audit.trace
         rerouted = lsp.follow(node, audit.trace)
-        if lsp is not tunnel.active:
+        if lsp is tunnel.active:
+            if rerouted:
+                tunnel.reroutes += 1
+                tunnel.note(
+                    node, "reroute", f"was rerouted on the way: {describe_route(node, lsp)}"
+                )
+            self._reconciler.reconcile(tunnel)
+            self.judge(lsp)
+        else:
             lsp.verdicts = audit.verdicts(lsp.config)
             self._verify(lsp)
-            return
-        if rerouted:
-            tunnel.reroutes += 1
-            tunnel.note(node, "reroute", f"was rerouted on the way: {describe_route(node, lsp)}")
-        self._reconciler.reconcile(tunnel)
-        self.judge(lsp)
         for hop in audit.trace.hops[1:]:  # the PathErr may have been lost, or never sent
             if hop.flags & PROTECTION_IN_USE and hop.address:
                 self._warned(lsp, Fault(errors.LOCALLY_REPAIRED, hop.address))
@@ -71,7 +73,8 @@ class Supervision:
     def _verify(self, lsp: TunnelLsp) -> None:
         """An LSP gets traffic only if what it recorded keeps the bounds, and is worth the move."""
         node, tunnel = self.node, lsp.tunnel
-        if lsp.violations:
+        kept = lsp.resumed and tunnel.config.on_violation == "keep"  # it has the traffic already
+        if lsp.violations and not kept:
             reason = describe_violations(node, lsp.violations)
             self._failed(lsp, Fault(node.codes.out_of_bounds, node.router_id, reason))
         elif lsp is tunnel.standby:

@@ -95,6 +95,10 @@ class TunnelLsp(Struct, eq=False):
         return self.state in (State.LEAVING, State.BROKEN) or Trigger.MUST_LEAVE in self.postponed
 
     @property
+    def resumed(self) -> bool:
+        return bool(self.stored and self.route and self.route.hops.hex() == self.stored.segment)
+
+    @property
     def violations(self) -> list[Verdict]:
         return [verdict for verdict in self.verdicts if verdict.violated]
 

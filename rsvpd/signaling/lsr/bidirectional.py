@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 
+from rsvpd.address import Prefix
 from rsvpd.signaling.actions import NextHop
 from rsvpd.signaling.lsr.admission import book, check_room
 from rsvpd.signaling.lsr.switching import Switching
 from rsvpd.signaling.state import Direction, Interface, Lsp, Neighbor, PathState, nested
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.objects import NULL_LABELS, UNRESERVED_LABELS
+from rsvpd.wire.rsvp.nodes import encode_node
+from rsvpd.wire.rsvp.objects import NULL_LABELS, UNRESERVED_LABELS, ExplicitRoute
 from rsvpd.wire.rsvp.path import Path
 
 
@@ -21,8 +23,14 @@ def check_upstream_label(path: Path, interface: Interface, neighbor: Neighbor) -
 
 
 def check_room_back(state: PathState, lsp: Lsp | None) -> None:
-    if state.path.options.bidirectional and state.interface:
-        check_room(state.interface, state.path, lsp.reverse if lsp else None)
+    """A refusal names our end of the link, or it would be taken for one of the next link."""
+    if state.path.options.bidirectional and state.interface and state.neighbor:
+        try:
+            check_room(state.interface, state.path, lsp.reverse if lsp else None)
+        except Refusal as refusal:
+            own = Prefix.host(state.interface.address_toward(state.neighbor.address))
+            refusal.evidence = (ExplicitRoute((encode_node(own),)).encode(),)
+            raise
 
 
 def way_back(lsp: Lsp) -> NextHop | None:

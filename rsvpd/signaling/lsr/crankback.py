@@ -38,10 +38,9 @@ def failed_link(node: Node, route: Route, fault: Fault) -> Link | None:
     """The link of our segment that a fault is about, if another link might do better."""
     router = node.ted.directory.router(fault.node)
     named = [node_of(it[4:]) for it in fault.objects if it[2] == Class.EXPLICIT_ROUTE and it[4:]]
-    for link in route.segment.links if _is_about_a_link(fault) else ():
-        if link.source == router or Prefix.host(link.remote) in named:
-            return link
-    return None
+    links = route.segment.links if _is_about_a_link(fault) else ()
+    by_name = [link for link in links if Prefix.host(link.remote) in named]
+    return next(iter(by_name or [link for link in links if link.source == router]), None)
 
 
 def exclude_until(node: Node, link: Link) -> int:

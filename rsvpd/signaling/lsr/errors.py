@@ -49,9 +49,9 @@ class Errors:
         if fault.reason:
             text = f"{name}: {fault.reason} (PathErr {fault.error})"
             self.node.report_limited("refusal", name, text)
-        spec = self.spec(neighbor, fault.error, ErrorSpec.PATH_STATE_REMOVED * removed, fault.node)
+        spec = fault.spec or self.spec(neighbor, fault.error, where=fault.node).encode()
         self.node.counters.count_error("sent", fault.error)
-        heading = *path.pick(Class.SESSION), spec.encode()
+        heading = *path.pick(Class.SESSION), ErrorSpec.with_state_removed(spec, removed)
         body = b"".join((*heading, *fault.objects, *path.pick(*SENDER_DESCRIPTOR)))
         self._delivery.send(direct(neighbor, MessageType.PathErr, body))
 

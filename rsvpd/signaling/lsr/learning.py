@@ -8,7 +8,7 @@ from rsvpd.signaling.state import Node, lifetime
 from rsvpd.signaling.state.notices import LspNotice
 from rsvpd.units import MINUTE, SECOND
 from rsvpd.wire.rsvp.objects import split_route
-from rsvpd.wire.rsvp.record_route import LABEL
+from rsvpd.wire.rsvp.record_route import LABEL, PROTECTION_IN_USE
 
 LEARNED_FOR = 5 * MINUTE
 _MOST_RECORDS = 10_000
@@ -38,7 +38,8 @@ class Learning:
         names = {Recorded.COST: "igp_metric" if node.config.policy.cost == "igp" else "te_metric"}
         expires = node.now + max(LEARNED_FOR, lifetime(node.config.refresh_interval))
         for near, far in pairwise(routers_in(node, recorded)):
-            if link := node.ted.link_between(near.address or 0, far.address or 0):
+            link = node.ted.link_between(near.address or 0, far.address or 0)
+            if link and not near.flags & PROTECTION_IN_USE:  # or its values are its bypass's
                 values = {
                     names.get(metric, str(metric)): sample.value
                     for metric, sample in near.metrics.items()

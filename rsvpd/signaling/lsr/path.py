@@ -106,12 +106,12 @@ class PathProcedures:
             raise Unmatched("no-state", "a PathErr matches no Path sent to that neighbour")
         error = Error(spec.code, spec.value)
         carried = *message.pick(Class.EXPLICIT_ROUTE), *passengers(message)
-        fault = Fault(error, spec.node, objects=carried)
+        fault = Fault(error, spec.node, objects=carried, spec=message.first(Class.ERROR_SPEC))
         self.node.counters.count_error("received", error)
         if error in (errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE):
             note_maintenance(self.node, lsp.route, fault)
         if spec.flags & ErrorSpec.PATH_STATE_REMOVED:
             if not lsp.heard_later_than(arrival):
                 self._lifecycle.fail(lsp, fault, tear=False)
-        elif spec.code == Code.NOTIFY or not self._lifecycle.repair(lsp, fault):
-            self._errors.notify(lsp, fault)
+        elif spec.code == Code.NOTIFY or lsp.reservation or not self._lifecycle.repair(lsp, fault):
+            self._errors.notify(lsp, fault)  # an established LSP stays as it is (RFC 5711 2.2)

@@ -6,12 +6,14 @@ from msgspec.structs import replace
 
 from rsvpd.address import Address
 from rsvpd.paths.request import PathRequest
+from rsvpd.route import Hop
 from rsvpd.signaling.lsr.crankback import excluded_links
 from rsvpd.signaling.lsr.plans import MOST_PLANS, relaxed
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
 from rsvpd.signaling.lsr.routing import Routed, Routing
 from rsvpd.signaling.state import Lsp, LspTable, Node, PathState, RecoveredState, Route
 from rsvpd.wire.rsvp.errors import Refusal
+from rsvpd.wire.rsvp.explicit_route import encode_exrs
 from rsvpd.wire.rsvp.nodes import node_of
 from rsvpd.wire.rsvp.objects import split_route
 from rsvpd.wire.rsvp.record_route import recorded_addresses
@@ -77,7 +79,15 @@ class Placement:
         if self._lsps.waiting.get(state.path.key) is state:
             del self._lsps.waiting[state.path.key]
             if isinstance(route, Refusal) or (state.interface and state.interface.up):
-                done(route)
+                done(_with_exrs(route, state.next_hop) if isinstance(route, Route) else route)
+
+
+def _with_exrs(route: Route, hop: Hop | None) -> Route:
+    """A loose hop that is left to a later router keeps its exclusions (RFC 4874 4.2)."""
+    if not (hop and hop.loose and hop.exclude) or route.expanded:
+        return route
+    first, rest = route.hops[: route.hops[1]], route.hops[route.hops[1] :]
+    return replace(route, hops=first + encode_exrs(hop.exclude) + rest) if rest else route
 
 
 def demands(state: PathState) -> object:

@@ -63,7 +63,7 @@ def routers_in(node: Node, recorded: bytes) -> list[RecordedHop]:
         same = None not in (before.address, hop.address) and (
             directory.router(before.address or 0) == directory.router(hop.address or 0)
         )
-        paired = before.flags & NODE_ID and not hop.flags & NODE_ID and before.label == hop.label
+        paired = before.flags & ~hop.flags & NODE_ID and before.label in (None, hop.label)
         if same or (paired and not (before.metrics and hop.metrics)):
             router = routers[-1]
             router.metrics = hop.metrics | router.metrics

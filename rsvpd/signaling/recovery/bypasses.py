@@ -30,6 +30,7 @@ _LINGER = 10 * SECOND  # an LSP that moves is followed by one that wants the sam
 class Bypass(Struct, eq=False):
     tunnel: Tunnel
     interface: str  # that it protects
+    round_node: bool
     users: dict[Lsp, None] = {}  # that use it, or would if it were up
     told: object = None  # what they last heard of it
 
@@ -59,7 +60,7 @@ class Bypasses:
         options, backup, uses = list(self._options(lsp)), None, []
         for config, merge in options:
             assert lsp.route
-            if bypass := self._bypass(config, lsp.route):
+            if bypass := self._bypass(config, lsp.route, merge.round_node):
                 uses.append(bypass)
                 backup = self._through(bypass, merge)
                 if bypass.tunnel.state != "down":
@@ -114,7 +115,7 @@ class Bypasses:
         if asked:
             bounds += (Bound(Metric.HOPS, asked.hop_limit + 1),) * (asked.hop_limit < 255)
             affinities = Affinities(asked.exclude_any, asked.include_any, asked.include_all)
-        return TunnelConfig(
+        config = TunnelConfig(
             to=format_address(directory.ipv6.get(to, link.remote) if route.request.ipv6 else to),
             objective=objective,
             bounds=bounds,
@@ -124,8 +125,9 @@ class Bypasses:
             exclude_link=(format_address(link.local),),
             affinities=affinities,
         )
+        return config.excluding(lsp.options.exclusions, self.node.ted.source)
 
-    def _bypass(self, config: TunnelConfig, route: Route) -> Bypass | None:
+    def _bypass(self, config: TunnelConfig, route: Route, round_node: bool) -> Bypass | None:
         tunnels, directory = self._head_end.tunnels, self.node.ted.directory
         room = len(self.known) < MOST_BYPASSES and len(tunnels) < MOST_TUNNELS
         if config not in self.known and room:
@@ -133,7 +135,7 @@ class Bypasses:
             names = (f"{stem}-{number}" if number > 1 else stem for number in count(1))
             name = next(name for name in names if name not in tunnels)
             tunnel = self._head_end.add(name, config, Origin.BYPASS)
-            self.known[config] = Bypass(tunnel, route.interface.name)
+            self.known[config] = Bypass(tunnel, route.interface.name, round_node)
         return self.known.get(config)
 
     def _retire(self, bypass: Bypass) -> None:

@@ -36,6 +36,7 @@ class Fault(Struct, frozen=True):
     node: Address
     reason: str | None = None  # known only where it happened
     objects: tuple[bytes, ...] = ()  # to carry in the PathErr
+    spec: bytes | None = None  # the ERROR_SPEC that told of it, to pass on
 
     @classmethod
     def of(cls, refusal: Refusal, node: Address) -> "Fault":

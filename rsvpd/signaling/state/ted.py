@@ -66,6 +66,12 @@ class TeDatabase:
         for link in self.source.leaving(self._router_id):
             yield link, holders.get(link.local)
 
+    def own_links_down(self) -> set[LinkId]:
+        """Whether or not the source still has them."""
+        known = {link.id for link, it in self.own_links() if not (it and it.reaches(link.remote))}
+        down = [it for it in self._interfaces.values() if it.addresses and not it.up]
+        return known | {(it.address_toward(far), far) for it in down for far in it.far_ends}
+
     def links_to(self, neighbor: Prefix) -> list[Link]:
         """Our links that are up to a neighbour: by its address on one, or by another of its own."""
         address = neighbor.address

@@ -11,14 +11,15 @@ _SRLG = 34
 _ATTRIBUTES: tuple[Literal["link", "node", "srlg"], ...] = ("link", "node", "srlg")
 
 
-def encode_exclusion(exclusion: Exclusion) -> bytes:
+def encode_exclusion(exclusion: Exclusion, *, pcep: bool = False) -> bytes:
     """The bit that makes a hop loose makes an exclusion only desired."""
     what, desired = exclusion.what, exclusion.desired
     if isinstance(what, Prefix):
         return encode_node(what, desired, attribute=_ATTRIBUTES.index(exclusion.kind))
     if exclusion.kind == "as":
         return encode_node(Prefix.host(autonomous_system(what)), desired)
-    return struct.pack("!BBIxB", LOOSE * desired | _SRLG, 8, what, _ATTRIBUTES.index("srlg"))
+    attribute = _ATTRIBUTES.index("srlg") * pcep  # in RSVP that octet is reserved
+    return struct.pack("!BBIxB", LOOSE * desired | _SRLG, 8, what, attribute)
 
 
 def read_exclusion(subobject: bytes) -> Exclusion | None:

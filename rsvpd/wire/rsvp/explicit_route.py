@@ -18,7 +18,7 @@ from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.recurring import Recurring
 from rsvpd.wire.rsvp.errors import BAD_ERO, Refusal
-from rsvpd.wire.rsvp.exclude_route import read_exclusion
+from rsvpd.wire.rsvp.exclude_route import encode_exclusion, read_exclusion
 from rsvpd.wire.rsvp.nodes import LOOSE, encode_node, node_of
 from rsvpd.wire.rsvp.objects import ExplicitRoute, route_in, split_route
 
@@ -56,6 +56,12 @@ def encode_hops(hops: Iterable[Hop], codes: CodePoints) -> tuple[bytes, ...]:
             fields = BOUND_TYPES[bound.metric], BEST_EFFORT if bound.best_effort else 0, limit
             subobjects.append(BOUND_LAYOUT.pack(loose | codes.metric_bound, 8, *fields))
     return tuple(subobjects)
+
+
+def encode_exrs(exclusions: Iterable[Exclusion]) -> bytes:
+    """One for each, so that none is too long."""
+    inner = map(encode_exclusion, exclusions)
+    return b"".join(bytes((_EXRS, 4 + len(it), 0, 0)) + it for it in inner)
 
 
 def read_route(subobjects: Iterable[bytes], codes: CodePoints) -> tuple[Hop, ...]:

@@ -195,6 +195,13 @@ class ErrorSpec(Object, frozen=True):
         node, word, _ = _located(raw)
         return cls(node, *struct.unpack("!BBH", word))
 
+    @classmethod
+    def with_state_removed(cls, raw: bytes, removed: bool) -> bytes:
+        """That flag is each hop's own. All else stays, with any TLVs."""
+        at = 8 if raw[3] % 2 else 20
+        flags = raw[at] & ~cls.PATH_STATE_REMOVED | cls.PATH_STATE_REMOVED * removed
+        return raw[:at] + bytes((flags,)) + raw[at + 1 :]
+
 
 class Style(Object, frozen=True):
     CLASS, LAYOUT = Class.STYLE, struct.Struct("!I")

@@ -7,6 +7,11 @@ import sys
 from tests.support.command import ROOT
 from tests.support.qemu import run_in_guest
 
+SUITE = " ".join(
+    f"tests/system/{it}.py" for it in ("test_forwarding", "test_stacks", "kernel_only")
+)
+SLOW = "a_thousand or kernel_and_ebpf"  # `make test-kernel-traffic` runs these
+
 
 def in_guest(folder, dataplane, tests):
     settings = f"CI=true HOME=/run TMPDIR=/run PATH=/usr/bin:/usr/sbin RSVPD_TEST_DATAPLANE={dataplane} RSVPD_TEST_PATIENCE=120"
@@ -19,6 +24,5 @@ def in_guest(folder, dataplane, tests):
 
 
 def test_the_forwarding_suite_passes_on_kernel_mpls(tmp_path):
-    files = "test_forwarding", "test_stacks", "kernel_only"
-    console = in_guest(tmp_path, "kernel", " ".join(f"tests/system/{it}.py" for it in files))
+    console = in_guest(tmp_path, "kernel", f"{SUITE} -k 'not ({SLOW})'")
     assert "guest status 0" in console and re.search(r"\b\d+ passed", console)

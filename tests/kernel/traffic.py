@@ -2,7 +2,7 @@
 
 import re
 
-from tests.kernel.test_under_qemu import in_guest
+from tests.kernel.test_under_qemu import SLOW, SUITE, in_guest
 from tests.support.bgp import L3VPN
 from tests.support.frr import Frr, need_frr
 from tests.support.labs import RealLab, until
@@ -13,6 +13,11 @@ from tests.system.test_forwarding import stack
 def test_tunnels_carry_traffic_as_on_the_other_data_planes(tmp_path):
     console = in_guest(tmp_path, "kernel", "tests/system/test_carrying.py")
     assert "guest status 0" in console and re.search(r"\b\d+ passed", console)
+
+
+def test_the_slow_part_of_the_forwarding_suite_passes(tmp_path):
+    console = in_guest(tmp_path, "kernel", f"{SUITE} -k '{SLOW}'")
+    assert "guest status 0" in console and re.search(r"\b2 passed", console)
 
 
 def test_an_l3vpn_crosses_the_core(tmp_path):

@@ -8,7 +8,7 @@ from rsvpd.signaling.state import bandwidth
 from tests.support.hunt import hunt
 
 
-@pytest.mark.parametrize("seed", range(1, 41))
+@pytest.mark.parametrize("seed", [*range(1, 41), 1394])
 def test_a_random_network_settles_in_order(seed):
     assert hunt(seed) is None
 

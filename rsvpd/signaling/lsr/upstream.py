@@ -102,5 +102,6 @@ def _merges(other: Lsp, lsp: Lsp) -> bool:
         all(it.reservation and it.reservation.style == Style.SE for it in (other, lsp))
         and other.forward.installed
         and other.path_state.neighbor is lsp.path_state.neighbor
+        and other.path_state.interface is lsp.path_state.interface  # its own may be gone
         and other.options.previous_hop == lsp.options.previous_hop
     )

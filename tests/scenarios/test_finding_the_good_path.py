@@ -57,6 +57,15 @@ def test_a_bidirectional_tunnel_leaves_a_link_that_is_full_only_on_the_way_back(
     assert net.route("a") == list("bdce")
 
 
+def test_a_bidirectional_tunnel_that_is_preempted_on_the_way_back_leaves_that_link():
+    net = Network(*map(link, ("a-b", "b-c", "c-e", "b-d", "d-c")))
+    net["a"].add_tunnel("t", to="e", bidirectional=True, bandwidth="800Mbps")
+    net.run(2)
+    net["c"].add_tunnel("strong", to="b", path=["b"], bandwidth="700Mbps", setup_priority=1)
+    net.run(3)
+    assert net.route("a") == list("bdce")
+
+
 def test_a_server_is_told_of_our_own_links_that_are_down():
     links = link("a-b"), link("b-d"), link("a-c", te=50), link("c-d")
     net = Network(

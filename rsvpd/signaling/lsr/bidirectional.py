@@ -23,14 +23,20 @@ def check_upstream_label(path: Path, interface: Interface, neighbor: Neighbor) -
 
 
 def check_room_back(state: PathState, lsp: Lsp | None) -> None:
-    """A refusal names our end of the link, or it would be taken for one of the next link."""
-    if state.path.options.bidirectional and state.interface and state.neighbor:
+    if state.path.options.bidirectional and state.interface:
         try:
             check_room(state.interface, state.path, lsp.reverse if lsp else None)
         except Refusal as refusal:
-            own = Prefix.host(state.interface.address_toward(state.neighbor.address))
-            refusal.evidence = (ExplicitRoute((encode_node(own),)).encode(),)
+            refusal.evidence = naming_way_back(state)
             raise
+
+
+def naming_way_back(state: PathState) -> tuple[bytes, ...]:
+    """For a PathErr: our end of the link that it came by, lest the next link be blamed."""
+    if not (state.interface and state.interface.up and state.neighbor):
+        return ()
+    own = Prefix.host(state.interface.address_toward(state.neighbor.address))
+    return (ExplicitRoute((encode_node(own),)).encode(),)
 
 
 def way_back(lsp: Lsp) -> NextHop | None:

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from rsvpd.signaling.lsr.admission import check_room
-from rsvpd.signaling.lsr.bidirectional import check_room_back
+from rsvpd.signaling.lsr.bidirectional import check_room_back, naming_way_back
 from rsvpd.signaling.lsr.branches import Branches
 from rsvpd.signaling.lsr.crankback import exclude_until, failed_link, naming
 from rsvpd.signaling.lsr.errors import Errors
@@ -248,9 +248,10 @@ class Lifecycle:
     def preempt(self, overbooked: notices.Overbooked) -> None:
         pool = overbooked.pool
         while victim := pool.victim(overbooked.priority, overbooked.spared):
-            if isinstance(victim.holder, Lsp):
+            if isinstance(lsp := victim.holder, Lsp):
+                named = () if victim is lsp.forward.booking else naming_way_back(lsp.path_state)
                 reason = f"its bandwidth on {pool.name} was preempted"
-                self.fail(victim.holder, Fault(errors.PREEMPTED, self.node.router_id, reason))
+                self.fail(lsp, Fault(errors.PREEMPTED, self.node.router_id, reason, named))
             else:
                 pool.release(victim)
 

@@ -24,7 +24,7 @@ from rsvpd.address import (
 )
 from rsvpd.config.convert import load as read_options
 from rsvpd.config.document import ConfigError, Invalid
-from rsvpd.config.network import load_network
+from rsvpd.config.network import LinkStates, NetworkFile, load_network
 from rsvpd.config.values import Duration, PortNumber
 from rsvpd.metrics import Metric
 from rsvpd.paths.igp import Igp, IgpLink, Reach
@@ -58,8 +58,10 @@ __all__ = [
     "LabelRoute",
     "LabelTaken",
     "Link",
+    "LinkStates",
     "LocalLink",
     "Metric",
+    "NetworkFile",
     "NextHop",
     "PortNumber",
     "Prefix",

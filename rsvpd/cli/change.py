@@ -1,4 +1,4 @@
-"""`rsvpd tunnel`, `link`, `reload` and `stop`: changing a running daemon."""
+"""`rsvpd tunnel`, `link`, `neighbor`, `reload` and `stop`: changing a running daemon."""
 
 import time
 from collections.abc import Callable
@@ -207,6 +207,29 @@ def _print_interface(socket: str, name: str, as_json: bool) -> None:
         print_json(rows[0])
     else:
         views.interfaces(rows)
+
+
+@click.group()
+def neighbor() -> None:
+    """Act on a neighbour."""
+
+
+@neighbor.command("clear")
+@click.argument("name", shell_complete=completed("neighbors"))
+@socket_option
+@json_option
+def clear_neighbor(name: str, socket: str, as_json: bool) -> None:
+    """Forget the sequence numbers of a keyed neighbour that has restarted with lower ones.
+
+    NAME is its name or address, or an interface. Its LSPs are not touched.
+    """
+    (row,) = ask(socket, "neighbor-clear", name=name)
+    if as_json:
+        print_json(row)
+    elif row["cleared"]:
+        say(f"the next signed message from {name} is taken, whatever its sequence number")
+    else:
+        say(f"no sequence number of {name} was known")
 
 
 @click.command()

@@ -15,7 +15,7 @@ from rsvpd.text import printable
 _INTERRUPTED = 130
 _MODULES = {  # of each command
     **{it: it for it in ("demo", "run", "check", "doctor", "show", "path", "decode", "lab")},
-    **dict.fromkeys(("tunnel", "link", "reload", "stop"), "change"),
+    **dict.fromkeys(("tunnel", "link", "neighbor", "reload", "stop"), "change"),
     **dict.fromkeys(("completion", "schema"), "editing"),
     "events": "show",
 }

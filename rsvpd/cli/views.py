@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from itertools import pairwise
 
 from rsvpd.cli.output import columns, say, table
 from rsvpd.display import words
@@ -15,7 +16,11 @@ def _bandwidth(tunnel: Row) -> str:
 
 
 def _route(row: Row) -> str:
-    return " ".join(hop["router"] or "?" for hop in row["hops"][1:]) or "-"
+    words = [
+        "(bypass) " * ("in-use" in before["protection"]) + (hop["router"] or "?")
+        for before, hop in pairwise(row["hops"])
+    ]
+    return " ".join(words) or "-"
 
 
 def say_trouble(tunnel: Row) -> None:
@@ -181,6 +186,9 @@ def neighbors(rows: list[Row]) -> None:
             "LSPs out": "lsps_out",
         },
     )
+    for row in rows:
+        if row.get("key_error"):
+            say(f"The messages of {row['name']} are refused: {row['key_error']}.")
 
 
 def bypasses(rows: list[Row]) -> None:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Annotated, Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from rsvpd.config.convert import FromText
 from rsvpd.config.document import Invalid
@@ -25,8 +26,12 @@ def _moment(text: str) -> int:
 Moment = Annotated[int, FromText(_moment)]
 
 
-class IntegrityKey(Struct, frozen=True):
-    id: Annotated[int, FromText(partial(parse_integer, high=2**48 - 1))]
+def _key_id(text: str) -> int | None:
+    return None if text.lower() == "any" else parse_integer(text, high=2**48 - 1)
+
+
+class IntegrityKey(Struct, frozen=True, kw_only=True):
+    id: Annotated[int | None, FromText(_key_id)] = None  # None matches any, and signs as 0
     secret: Secret
     algorithm: Literal["md5", "sha1", "sha256"] = "sha256"
     send_from: Moment = 0
@@ -37,6 +42,7 @@ class Authentication(Struct, frozen=True):
     keys: tuple[IntegrityKey, ...]
     window: Annotated[int, FromText(partial(parse_integer, low=1, high=1024))] = 32
     challenge: bool = False
+    unsigned_backups: bool = False
 
     def __post_init__(self) -> None:
         if not self.keys or len({key.id for key in self.keys}) < len(self.keys):
@@ -46,6 +52,11 @@ class Authentication(Struct, frozen=True):
         """The last key to expire stays in use (RFC 2747 5.3)."""
         live = [key for key in self.keys if key.accept_until is None or key.accept_until > now]
         return live or [max(self.keys, key=lambda key: key.accept_until or 0)]
+
+    def named(self, key_id: int, now: int) -> IntegrityKey | None:
+        live = {key.id: key for key in self.live(now)}
+        key = live.get(key_id) or live.get(None)
+        return key and replace(key, id=key_id)
 
     def sending(self, now: int) -> IntegrityKey:
         """The one that came into use last; of equals, the first listed."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from rsvpd.address import (
     Address,
@@ -119,6 +120,16 @@ class Cable(Struct, frozen=True):
         return ((near, far),) if self.config.one_way else ((near, far), (far, near))
 
 
+class LinkStates(Struct, frozen=True):
+    """What a lab with no IGP tells its routers beside its file, as an IGP would."""
+
+    down: frozenset[int] = frozenset()  # cables, by their place in the file
+    unreserved: dict[str, dict[str, tuple[int, ...]]] = {}  # by router and interface
+
+
+_UNTOLD = LinkStates()
+
+
 class NetworkFile:
     def __init__(self, data: Any) -> None:
         """Raises `Invalid`. `load_network` adds the file and the line."""
@@ -128,6 +139,7 @@ class NetworkFile:
         self.data, self.igp = data, file.igp
         self._used: dict[Address, str] = {}
         self._views: dict[object, Topology] = {}  # routers that see the same share one
+        self._states: LinkStates | None = None  # that those were made with
         self.router_ids = self._number(file)
         self.cables = list(self._cable(file))
         self._links = [(cable, link) for cable in self.cables for link in self._directions(cable)]
@@ -166,7 +178,10 @@ class NetworkFile:
         )
 
     def topology(
-        self, seen_by: Address | None = None, also: Sequence[str] = (), igp: Igp | None = None
+        self,
+        seen_by: Address | None = None,
+        also: Sequence[str] = (),
+        states: LinkStates = _UNTOLD,
     ) -> Topology:
         """Every link, or those in the areas that one router has a link in, and in some more.
 
@@ -181,18 +196,36 @@ class NetworkFile:
             *(c.config.area for c in self.cables if name in c.config.ends),
         }
         view = None if seen_by is None or "all" in also else (own, frozenset(areas))
-        if not (igp and (known := self._views.get(view)) and known.igp is igp):
-            links = (
-                link
+        if states != self._states:
+            self._views, self._states = {}, states
+        if view not in self._views:
+            seen = [
+                (cable, link)
                 for cable, link in self._links
                 if view is None
                 or (
                     cable.config.area in areas
                     and (not own or own in (ases.get(link.source, own), ases.get(link.target, own)))
                 )
-            )
-            self._views[view] = Topology(links, self.directory, igp=igp or self.stand_in_igp())
+            ]
+            self._views[view] = self._in_state(seen, states)
         return self._views[view]
+
+    def _in_state(self, seen: list[tuple[Cable, Link]], states: LinkStates) -> Topology:
+        down = {id(it) for index, it in enumerate(self.cables) if index in states.down}
+        unreserved = {
+            own.address: figures
+            for cable in self.cables
+            for end in cable.ends
+            if (figures := states.unreserved.get(end.router, {}).get(end.interface))
+            for own in end.addresses
+        }
+        return Topology(
+            (replace(link, unreserved=unreserved.get(link.local)) for _, link in seen),
+            self.directory,
+            igp=self.stand_in_igp(states.down),
+            down=(link.id for cable, link in seen if id(cable) in down),
+        )
 
     def _stated(self, file: NetworkKeys, key: str, kind: Any) -> dict[Address, int]:
         values = {}

@@ -89,6 +89,9 @@ def run_command(
                 }
             hosts = (it for it in counters if name in (None, it["counter"]))
             yield from _filtered(chain(view(router, name), hosts), where)
+        case "reservations":
+            for interface, left in status.reservations(router).items():
+                yield {"name": interface, "unreserved_bps": left}
         case "glance":
             asked = load({key: it for key, it in arguments.items() if it != ""}, _Glance)
             yield status.glance(router, asked.find, asked.tunnel, asked.most)
@@ -120,6 +123,10 @@ def run_command(
             handle(events.TunnelDeleted(name or ""))
         case "tunnel-reoptimize":
             handle(events.ReoptimizeRequested(name or ""))
+        case "neighbor-clear":
+            keys: list[int] = []
+            handle(events.NeighborCleared(name or "", keys.append))
+            yield {"name": name, "cleared": sum(keys)}
         case "link-set":
             link = load(arguments, _LinkValues)
             cleared: dict[Metric, float | None] = dict.fromkeys(MEASURED if link.clear else ())

@@ -12,10 +12,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import yaml
 
 from rsvpd.config.convert import keyed
-from rsvpd.config.network import NetworkFile
+from rsvpd.config.network import LinkStates, NetworkFile
 from rsvpd.config.router import PluginChoice
 from rsvpd.lab.igp import cables_of
 from rsvpd.plugin import Unavailable
@@ -42,6 +43,7 @@ class LabFolder:
         self.socket = path / "lab.sock"
         self.log = path / "lab.log"
         self.topology = path / "topology.yaml"
+        self.states = path / "links.json"
 
     def claim(self) -> int:
         """Make the folder, and return a descriptor whose lock says that the lab is alive."""
@@ -83,7 +85,10 @@ class LabFolder:
                 self.path.parent.rmdir()
 
     def write_topology(self, network: NetworkFile) -> None:
-        _write(self.topology, network.data)
+        _write(self.topology, as_yaml(network.data))
+
+    def write_states(self, states: LinkStates) -> None:
+        _write(self.states, msgspec.json.encode(states).decode())
 
     def write_routers(self, network: NetworkFile, origin: Path) -> dict[str, dict[str, str]]:
         """Each router's files, by its name. Relative paths in the lab file start from `origin`."""
@@ -100,7 +105,11 @@ class LabFolder:
                 files[name]["frr"] = str(frr)
                 if settings["topology"] != "none" and settings["topology"]["source"] == "frr":
                     settings["topology"].setdefault("vty-dir", str(frr))
-            _write(config, settings | {"control-socket": str(socket)})
+            if settings["topology"] != "none" and settings["topology"].get("path") == str(
+                self.topology
+            ):
+                settings["topology"]["states"] = str(self.states)
+            _write(config, as_yaml(settings | {"control-socket": str(socket)}))
         return files
 
 
@@ -157,8 +166,8 @@ def as_yaml(data: Any) -> str:
     return yaml.safe_dump(data, sort_keys=False, allow_unicode=True)
 
 
-def _write(path: Path, data: Any) -> None:
+def _write(path: Path, text: str) -> None:
     """In one step, since a daemon may be reading."""
     draft = path.with_suffix(".new")
-    draft.write_text(as_yaml(data), encoding="utf-8")
+    draft.write_text(text, encoding="utf-8")
     draft.replace(path)

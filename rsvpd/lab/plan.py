@@ -14,6 +14,9 @@ from rsvpd.config.network import Cable, End, NetworkFile
 from rsvpd.config.router import LinkValues
 from rsvpd.paths.topology import DEFAULT_METRIC
 from rsvpd.text import listing, suggestion
+from rsvpd.units import SECOND
+
+FLOOD_INTERVAL = SECOND // 2  # how often a lab with no IGP tells of reservations
 
 
 class Impairment(Struct, frozen=True):

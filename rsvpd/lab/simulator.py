@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from copy import deepcopy
 from functools import partial
 from heapq import heappop, heappush
+from itertools import dropwhile
 from random import Random
 from typing import Any
 
@@ -12,19 +13,28 @@ from msgspec.structs import asdict, replace
 
 from rsvpd.address import Address, Prefix, ip_of
 from rsvpd.config.convert import convert, keyed, load
-from rsvpd.config.network import End, NetworkFile
+from rsvpd.config.network import End, LinkStates, NetworkFile
 from rsvpd.config.router import RouterConfig
 from rsvpd.daemon.commands import WAITING, run_command
 from rsvpd.daemon.pacer import uncollected
-from rsvpd.lab.plan import Impairment, find_cable, ip_routes, is_measured, with_link_values
+from rsvpd.lab.plan import (
+    FLOOD_INTERVAL,
+    Impairment,
+    find_cable,
+    ip_routes,
+    is_measured,
+    with_link_values,
+)
 from rsvpd.lab.streams import SimulatedStreams
 from rsvpd.metrics import Metric
 from rsvpd.paths.graph import finish
+from rsvpd.router import status
 from rsvpd.router.router import Router
 from rsvpd.router.status import Row
 from rsvpd.signaling import actions, events
 from rsvpd.units import SECOND
 from rsvpd.wire.ip import Datagram
+from rsvpd.wire.rsvp.objects import NULL_LABELS
 
 _PROBE_INTERVAL = SECOND // 2
 _LEAST_DELAY = 10
@@ -43,7 +53,7 @@ class Simulation:
         self.now = 0
         self.random = Random(seed)
         self.down: set[int] = set()
-        self.igp = network.stand_in_igp()
+        self.states = LinkStates()  # as last flooded
         self.impairments = [Impairment.of(cable.config) for cable in network.cables]
         # Sees each packet as it is sent, and says whether it arrives.
         self.tap: Callable[[Packet], bool] = lambda packet: True
@@ -61,6 +71,7 @@ class Simulation:
             router.start()
         if any(is_measured(network, cable) for cable in network.cables):
             self.at(_PROBE_INTERVAL, self._probe)
+        self._after(FLOOD_INTERVAL, self._flood_reservations)
 
     def __getitem__(self, name: str) -> "SimulatedRouter":
         return self.routers[name]
@@ -99,16 +110,25 @@ class Simulation:
             self.impairments[index] = self.impairments[index].changed(values)
             if not is_measured(self.network, cable):
                 self.network = with_link_values(self.network, index, values)
-                self.igp = self.network.stand_in_igp(self.down)
-                for simulated in self.routers.values():
-                    simulated.read_topology()
+                self.flood(self.states)
         if up is not None:
             (self.down.discard if up else self.down.add)(index)
             for end in cable.ends:
                 self.routers[end.router].read_host()
-            self.igp = self.network.stand_in_igp(self.down)
-            for simulated in self.routers.values():
-                simulated.read_topology()
+            self.flood(replace(self.states, down=frozenset(self.down)))
+
+    def flood(self, states: LinkStates) -> None:
+        self.states = states
+        for simulated in self.routers.values():
+            simulated.read_topology()
+
+    def _flood_reservations(self) -> None:
+        unreserved = {
+            name: found for name, it in self.routers.items() if (found := it.unreserved())
+        }
+        if unreserved != self.states.unreserved:
+            self.flood(replace(self.states, unreserved=unreserved))
+        self._after(FLOOD_INTERVAL, self._flood_reservations)
 
     def _probe(self) -> None:
         """Stand in for STAMP, with a measurement that is always right."""
@@ -199,11 +219,14 @@ class SimulatedRouter:
     def show(self, view: str, name: str | None = None) -> list[Row]:
         return self.ask("show", view=view, name=name)
 
+    def unreserved(self) -> dict[str, tuple[int, ...]]:
+        return status.reservations(self._router) if self._router else {}
+
     def read_topology(self) -> None:
         network, choice = self.simulation.network, self.config.topology
         areas = convert(choice.options.get("areas") if choice else None, tuple[str, ...])
         if network.has_topology(self.name):
-            topology = network.topology(self.config.router_id, areas, self.simulation.igp)
+            topology = network.topology(self.config.router_id, areas, self.simulation.states)
             self.handle(events.TopologyChanged(topology))
 
     def read_host(self) -> None:
@@ -254,7 +277,7 @@ class SimulatedRouter:
             self._route(replace(datagram, source=datagram.source or self.config.router_id))
         elif send.next_hop in (port := self.ports[send.interface]).neighbors:
             onward = not datagram.router_alert and datagram.destination != send.next_hop
-            self._transmit(port, datagram, routed=onward)
+            self._transmit(port, datagram, routed=onward, labels=send.labels)
 
     def _perform(self, router: Router, action: actions.Action) -> events.Answer | None:
         match action:
@@ -312,7 +335,15 @@ class SimulatedRouter:
         if (name := name or self._find_route(0, datagram.destination).interface) and datagram.ttl:
             self._transmit(self.ports[name], datagram, routed=True)
 
-    def _transmit(self, port: Port, datagram: Datagram, *, routed: bool) -> None:
+    def _switch(self, datagram: Datagram, labels: tuple[int, ...]) -> None:
+        if (entry := self.forwarding.get(labels[0])) and datagram.ttl:
+            hop = entry.next_hop
+            port, labels = self.ports[hop.interface], hop.labels + labels[1:]
+            self._transmit(port, datagram, routed=True, labels=labels)
+
+    def _transmit(
+        self, port: Port, datagram: Datagram, *, routed: bool, labels: tuple[int, ...] = ()
+    ) -> None:
         simulation = self.simulation
         link, random = simulation.impairments[port.cable], simulation.random
         arrives = simulation.tap(Packet(simulation.now, self.name, port.far.router, datagram))
@@ -322,14 +353,18 @@ class SimulatedRouter:
             port.busy_until = max(port.busy_until, simulation.now + delay)
             for late in simulation.copies():
                 simulation.at(
-                    port.busy_until + late, partial(self._deliver, port, datagram, routed)
+                    port.busy_until + late, partial(self._deliver, port, datagram, routed, labels)
                 )
 
-    def _deliver(self, port: Port, datagram: Datagram, routed: bool) -> None:
+    def _deliver(
+        self, port: Port, datagram: Datagram, routed: bool, labels: tuple[int, ...]
+    ) -> None:
         simulation, far = self.simulation, self.simulation[port.far.router]
         if port.cable in simulation.down:
             return
-        if (
+        if labels := tuple(dropwhile(NULL_LABELS.__contains__, labels)):
+            far._switch(replace(datagram, ttl=datagram.ttl - 1), labels)
+        elif (
             routed
             and simulation.network.directory.router(datagram.destination) != far.config.router_id
         ):

@@ -1,5 +1,6 @@
 """TCP for the simulator: streams that are reliable, and cut their bytes up anywhere."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -31,6 +32,8 @@ class SimulatedStreams:
         self._random, self._later, self._server_at = random, partial(after, _DELAY), server_at
         self._far: dict[End, End] = {}
         self._accepted = count(-1, -1)
+        self._connecting: dict[End, object] = {}  # each with a mark of that one attempt
+        self._lives: Counter[Party] = Counter()  # a restarted router uses its numbers again
         self.listeners: dict[Address, Party] = {}  # beside the routers that serve
         # Sees what is written, with its sender and receiver, and says whether it arrives.
         self.tap: Callable[[Party, Party, bytes], bool] = lambda sender, receiver, data: True
@@ -39,13 +42,19 @@ class SimulatedStreams:
         end = router, action.stream
         match action:
             case actions.Connect():
-                self._later(partial(self.connect, end, source, action.address))
+                attempt = self._connecting[end] = object()
+                self._later(partial(self._arrive, end, attempt, source, action.address))
             case actions.Write():
                 self.write(end, action.data)
             case actions.StartTls():
                 self._tell(end, events.Secured(action.stream))
             case actions.HangUp():
                 self.hang_up(end)
+
+    def _arrive(self, end: End, attempt: object, source: Address, address: Address) -> None:
+        if self._connecting.get(end) is attempt:
+            del self._connecting[end]
+            self.connect(end, source, address)
 
     def connect(self, end: End, source: Address, address: Address) -> None:
         if server := self.listeners.get(address) or self._server_at(address):
@@ -63,13 +72,19 @@ class SimulatedStreams:
                 self._tell(far, events.Received(far[1], piece))
 
     def hang_up(self, end: End) -> None:
+        self._connecting.pop(end, None)
         if far := self._far.pop(end, None):
             del self._far[far]
             self._tell(far, events.Disconnected(far[1], "the peer closed the connection"))
 
     def reset(self, party: Party) -> None:
-        for end in [end for end in self._far if end[0] is party]:
+        self._lives[party] += 1
+        for end in [end for end in (*self._far, *self._connecting) if end[0] is party]:
             self.hang_up(end)
 
     def _tell(self, end: End, event: events.Event) -> None:
-        self._later(partial(end[0].handle, event))
+        self._later(partial(self._deliver, end[0], self._lives[end[0]], event))
+
+    def _deliver(self, party: Party, life: int, event: events.Event) -> None:
+        if self._lives[party] == life:
+            party.handle(event)

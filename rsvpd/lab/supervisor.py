@@ -24,7 +24,7 @@ from pyroute2 import NetlinkError
 
 from rsvpd.address import format_address
 from rsvpd.config.document import ConfigError, Invalid
-from rsvpd.config.network import Cable, load_network
+from rsvpd.config.network import Cable, LinkStates, load_network
 from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import parse_endpoint
 from rsvpd.daemon.client import ControlError, ask
@@ -34,20 +34,24 @@ from rsvpd.lab import igp, site
 from rsvpd.lab.folder import LabFolder, file_name
 from rsvpd.lab.frr import Frr, find_frr
 from rsvpd.lab.namespaces import Namespace, die_with_parent, leave_the_host
-from rsvpd.lab.plan import find_cable, is_measured, with_link_values
+from rsvpd.lab.plan import FLOOD_INTERVAL, find_cable, is_measured, with_link_values
 from rsvpd.lab.precise import kept_awake
 from rsvpd.lab.wiring import Wiring
 from rsvpd.plugin import Unavailable
+from rsvpd.units import SECOND
 
 _POLL_SECONDS = 0.02
 _GRACE_SECONDS = 8
+_PATIENCE_SECONDS = 1
 
 
 class Supervisor:
     def __init__(self, file: Path, folder: LabFolder, listener: socket.socket | None) -> None:
         self._file, self._folder, self._listener = file, folder, listener
         self._network = load_network(file)
+        self._states = LinkStates()
         folder.write_topology(self._network)
+        folder.write_states(self._states)
         self._files = folder.write_routers(self._network, file.parent)
         self._frr: dict[str, Frr] = {}
         if self._network.igp:
@@ -87,7 +91,7 @@ class Supervisor:
             if self._listener:
                 await http.start(self._listener)
             _say({"ready": True})
-            await ending.wait()
+            await (ending.wait() if self._network.igp else self._flood_reservations())
         except asyncio.CancelledError:
             pass
         finally:
@@ -166,12 +170,13 @@ class Supervisor:
         if up is not None:
             (wiring.down.discard if up else wiring.down.add)(index)
         await wiring.apply(index)
-        if up is not None and not self._network.igp:
-            self._write_topology()
-            await wiring.route()
+        if up is not None:
+            self._flood(replace(self._states, down=frozenset(wiring.down)))
+            if not self._network.igp:
+                await wiring.route()
         if values and not is_measured(self._network, self._network.cables[index]):
             self._network = with_link_values(self._network, index, values)
-            self._write_topology()
+            self._folder.write_topology(self._network)
             if self._frr:
                 await self._tell_frr(self._network.cables[index])
                 if "loss" not in values:
@@ -181,12 +186,25 @@ class Supervisor:
                 with suppress(ControlError):  # a daemon that the user has stopped
                     await asyncio.to_thread(list, ask(files["socket"], "reload"))
 
-    def _write_topology(self) -> None:
-        """With no IGP, the file tells autoroute which links IP routing has left."""
-        network = self._network
-        for index in () if network.igp else self._wiring.down:
-            network = with_link_values(network, index, {"routed": False})
-        self._folder.write_topology(network)
+    def _flood(self, states: LinkStates) -> None:
+        if states != self._states:
+            self._states = states
+            self._folder.write_states(states)
+
+    async def _flood_reservations(self) -> None:
+        while True:
+            await asyncio.sleep(FLOOD_INTERVAL / SECOND)
+            unreserved = await asyncio.to_thread(self._unreserved)
+            self._flood(replace(self._states, unreserved=unreserved))
+
+    def _unreserved(self) -> dict[str, dict[str, tuple[int, ...]]]:
+        """Of the interfaces that have reservations."""
+        found: dict[str, dict[str, tuple[int, ...]]] = {}
+        for name, files in self._files.items():
+            with suppress(ControlError):  # a daemon that the user has stopped
+                for row in ask(files["socket"], "reservations", _PATIENCE_SECONDS):
+                    found.setdefault(name, {})[row["name"]] = tuple(row["unreserved_bps"])
+        return found
 
     async def _tell_frr(self, cable: Cable) -> None:
         for end in cable.ends:

@@ -141,8 +141,10 @@ class Topology:
         directory: Directory | None = None,
         skipped: Iterable[Skipped] = (),
         igp: Igp | None = None,
+        down: Iterable[LinkId] = (),
     ) -> None:
-        self.skipped, self._igp = tuple(skipped), igp
+        """`down` are those of the links that are known to be down. The TED leaves them out."""
+        self.skipped, self._igp, self.down = tuple(skipped), igp, frozenset(down)
         self.links = {link.id: link for link in sorted(links, key=lambda link: link.id)}
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}

@@ -39,7 +39,9 @@ from rsvpd.signaling.recovery.bypasses import Bypasses
 from rsvpd.signaling.recovery.helper import RestartHelper
 from rsvpd.signaling.recovery.local_repair import LocalRepair
 from rsvpd.signaling.recovery.merge_point import MergePoint
+from rsvpd.signaling.recovery.repair_records import RepairRecords
 from rsvpd.signaling.recovery.restart import Restart
+from rsvpd.signaling.recovery.shutdown import Shutdown
 from rsvpd.signaling.state import LabelSpace, LspTable, Node, notices
 
 
@@ -67,7 +69,8 @@ class Procedures:
 
         self.steering, self.identities = steering, identities = Steering(node), Identities(node)
         own = TunnelReconciler(node, lifecycle, Setup(node, lsps, routing), steering, identities)
-        rounds, standbys = Rounds(node, identities.tunnels, own), Standbys(node, own)
+        rounds = Rounds(node, identities.tunnels, own)
+        standbys = Standbys(node, lsps, routing, own, rounds)
         supervision = Supervision(node, own, rounds, standbys, identities)
         review = TunnelReview(node, lsps, routing, own, rounds, standbys, supervision)
         adjacencies = Adjacencies(node, self.links)
@@ -77,9 +80,11 @@ class Procedures:
 
         self.bypasses = bypasses = Bypasses(node, reconciler, self.head_end)
         self.restart = Restart(node, lsps, labels, delivery, lifecycle, placement, identities)
-        repair = LocalRepair(node, lsps, delivery, errors, reconciler)
+        repair = LocalRepair(node, lsps, delivery, errors, reconciler, lifecycle)
         helper = RestartHelper(node, lsps, delivery, lifecycle)
-        merge_point = MergePoint(node, lsps, branches, reconciler)
+        self.merge_point = merge_point = MergePoint(node, lsps, branches, reconciler)
+        self.repairs = RepairRecords(node)
+        self.shutdown = Shutdown(lsps, delivery, self.hellos, errors, lifecycle, self.head_end)
 
         # A Path that is news goes to the first of these that takes it.
         self.path_takers = merge_point.take, self.restart.take, self.paths.take
@@ -97,7 +102,12 @@ class Procedures:
             notices.LspTimedOut: [lifecycle.timed_out],
             notices.LspReserved: [learning.learn, segments.lsp_reserved, supervision.lsp_reserved],
             notices.RecordConfirmed: [learning.learn],
-            notices.LspChanged: [self.tail_end.lsp_changed, bypasses.lsp_changed],
+            notices.LspChanged: [
+                self.tail_end.lsp_changed,
+                bypasses.lsp_changed,
+                repair.lsp_changed,
+                self.repairs.lsp_changed,
+            ],
             notices.LspRerouted: [supervision.lsp_rerouted],
             notices.LspWarned: [supervision.lsp_warned],
             notices.LspFailed: [supervision.lsp_failed],

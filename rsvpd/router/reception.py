@@ -37,7 +37,7 @@ class Reception:
         self._senders, self._hellos = Senders(self.node, procedures.hellos), procedures.hellos
         self._authentic = Authenticity(self.node, self._integrity, self._delivery).check
         self._paths, self._resvs = paths, resvs = procedures.paths, procedures.resvs
-        self._path_takers = procedures.path_takers
+        self._path_takers, self._merge_point = procedures.path_takers, procedures.merge_point
         self._procedures: dict[int, Callable[[Arrival, Message], None]] = {
             MessageType.PathErr: paths.receive_error,
             MessageType.PathTear: paths.receive_tear,
@@ -68,6 +68,8 @@ class Reception:
         link, address = sender = self._senders.identify(interface, datagram, envelope)
         general = node.config.authentication
         keys = (link is None and general) or interface.config.authentication or general
+        if keys and keys.unsigned_backups and not envelope.integrity:
+            keys = None if self._merge_point.expects(envelope) else keys
         if keys and (envelope.type != _BUNDLE or envelope.integrity):
             if not self._authentic(keys, link, address, datagram.payload, envelope):
                 return
@@ -99,6 +101,8 @@ class Reception:
         if capable != neighbor.capable and (capable or kind != _HELLO):
             self._delivery.learn(neighbor, capable)
         self._count(neighbor, envelope)
+        if neighbor.key_error and not self._integrity.keys_of(neighbor):
+            neighbor.key_error = None  # a reload has taken the keys away
         arrival = Arrival(interface, neighbor, envelope.body, envelope.stamp, envelope.ttl)
         try:
             if kind == _PATH:

@@ -1,9 +1,11 @@
 """One RSVP-TE router, as a value: `handle` takes an event and the time, and returns actions."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from random import Random
 from typing import Any
 
+from rsvpd.address import format_address
 from rsvpd.config.convert import load
 from rsvpd.config.document import Invalid, under
 from rsvpd.config.router import RouterConfig, check_count, check_places, check_traffic
@@ -45,6 +47,7 @@ class Router(Procedures):
             events.TunnelAdded: self._add_tunnel,
             events.TunnelDeleted: lambda event: self._delete_tunnel(self.tunnel(event.name)),
             events.ReoptimizeRequested: lambda it: self.head_end.reoptimize(self.tunnel(it.name)),
+            events.NeighborCleared: self._clear_neighbor,
             events.Started: self._start,
             events.Stopping: self._stop,
         }
@@ -106,6 +109,15 @@ class Router(Procedures):
         _check_known(event.interface, "interface", list(self.node.interfaces))
         self.links.overridden(event)
 
+    def _clear_neighbor(self, event: events.NeighborCleared) -> None:
+        name, senders = self.node.ted.directory.name, defaultdict(set)
+        for it in self.node.neighbors():
+            interface = it.interface.name if it.interface else None
+            for word in filter(None, (name(it.address), format_address(it.address), interface)):
+                senders[word].add((interface, it.address))
+        _check_known(event.name, "neighbour", list(senders))
+        event.done(sum(map(self.integrity.forget, senders[event.name])))
+
     def _load_interfaces(self, event: events.InterfacesChanged) -> None:
         self.links.host_changed(event.interfaces)
         self.steering.igp_changed()
@@ -113,7 +125,9 @@ class Router(Procedures):
 
     def _load_topology(self, event: events.TopologyChanged) -> None:
         ted, topology = self.node.ted, event.topology
-        old, new = ((it.links, it.directory.names, it.skipped) for it in (ted.source, topology))
+        old, new = (
+            (it.links, it.down, it.directory.names, it.skipped) for it in (ted.source, topology)
+        )
         rerouted = topology.igp != ted.source.igp
         if new != old or rerouted:
             ted.load(topology)
@@ -139,10 +153,10 @@ class Router(Procedures):
     def _start(self, event: events.Started) -> None:
         node, stored = self.node, event.stored
         self.integrity.restore(stored.get("integrity", {}))
-        self.restart.restore(stored.get("labels", {}), event.inherited, bool(stored.get("life")))
+        self.restart.restore(stored.get("labels", {}), event.inherited, stored.get("life", {}))
+        self.repairs.restore(stored.get("repairs", {}))
         self.steering.restore(event.inherited)
         self.tail_end.restore()
-        node.remember("life", "unfinished", True)  # for an egress, which stores no label
         self.identities.restore(stored.get("heads", {}))
         self._reconfigure(node.config)
         for name, written in stored.get("tunnels", {}).items():
@@ -216,12 +230,8 @@ class Router(Procedures):
                 head_end.add(name, wanted, Origin.CONFIG)
 
     def _stop(self, _: events.Stopping) -> None:
-        """Tear everything down in both directions, so that no neighbour waits for a timeout."""
         node = self.node
-        for tunnel in list(self.head_end.tunnels.values()):
-            self.head_end.delete(tunnel)
-        for lsp in self.lsps:
-            self.lifecycle.tear_down(lsp)
+        self.shutdown.leave()
         node.remember("life", "unfinished", None)
         node.defer(self.services.stop)  # once the servers have heard of it
 

@@ -108,7 +108,7 @@ def _peers(router: Router) -> Iterator[Sample]:
     counts = Counter(dict.fromkeys(product(router.node.interfaces, states), 0))
     sessions = router.hellos.by_neighbor().items()
     counts.update(
-        (it.interface.name, session.state.value) for it, session in sessions if it.interface
+        (it.interface.name, session.condition.value) for it, session in sessions if it.interface
     )
     for (interface, state), count in counts.items():
         yield "neighbors", {"interface": interface, "state": state}, count

@@ -297,6 +297,12 @@ def _interface(router: Router, interface: Interface) -> Row:
     }
 
 
+def reservations(router: Router) -> dict[str, tuple[int, ...]]:
+    """What is unreserved on each interface that has reservations, for a lab to flood."""
+    pools = (it.pool for it in router.node.interfaces.values())
+    return {it.name: left for it in pools if it.reserved and (left := it.unreserved)}
+
+
 def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
     """The routers next to us, and those at the far ends of tunnels that we share LSPs with."""
     node = router.node
@@ -310,17 +316,18 @@ def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
     for neighbor in node.neighbors():
         if not (neighbor.interface or neighbor.lsps or neighbor.states):
             continue
-        session = sessions.get(neighbor)
+        session, keyed = sessions.get(neighbor), bool(router.integrity.keys_of(neighbor))
         row: Row = {
             "address": format_address(neighbor.address),
             "name": node.ted.directory.name(neighbor.address),
             "interface": neighbor.interface and neighbor.interface.name,
-            "hello": session and session.state.value,
+            "hello": session and session.condition.value,
             "hello_by": session and ("node" if session.by_node else "link"),
             "losses": session.losses if session else 0,
             "refresh_reduction": neighbor.capable,
             "summarized": len(router.delivery.summaries.get(neighbor, ())),
-            "authenticated": bool(router.integrity.keys_of(neighbor)),
+            "authenticated": keyed and neighbor.authenticated,
+            "key_error": neighbor.key_error if keyed else None,
             "lsps_in": neighbor.lsps,
             "lsps_out": leaving[neighbor],
         }
@@ -337,7 +344,8 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
         interface = own.get(link_id)
         row = topology_row(link, ted.directory)
         if link_id not in live:
-            row["state"] = interface.state if interface else "no-interface"
+            remote = link.source != router.node.router_id
+            row["state"] = interface.state if interface else "down" if remote else "no-interface"
         sources = {
             "tunnel": link.adjacency,
             "interface": interface,

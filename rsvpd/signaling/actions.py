@@ -15,6 +15,7 @@ class Send(Struct, frozen=True, gc=False):
     interface: str | None  # None: by IP routing
     next_hop: Address
     datagram: Datagram
+    labels: tuple[int, ...] = ()
 
 
 class Compute(Struct, frozen=True):

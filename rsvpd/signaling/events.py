@@ -70,6 +70,13 @@ class ReoptimizeRequested(Struct, frozen=True):
     name: str
 
 
+class NeighborCleared(Struct, frozen=True):
+    """An operator says that a neighbour's sequence numbers have started again."""
+
+    name: str
+    done: Callable[[int], None]  # with the number of keys
+
+
 class ServersAsked(Struct, frozen=True):
     """An operator's question."""
 
@@ -148,6 +155,7 @@ Event: TypeAlias = (
     | TunnelAdded
     | TunnelDeleted
     | ReoptimizeRequested
+    | NeighborCleared
     | ServersAsked
     | Accepted
     | StreamEvent

@@ -5,12 +5,12 @@ from itertools import pairwise
 import pytest
 
 from tests.support import spec
-from tests.support.networks import BY_BORDER, Network, link, two_areas
+from tests.support.networks import BY_BORDER, Network, Untold, link, two_areas
 from tests.support.spec import Lsp, strict
 
 
 def bottleneck():
-    return Network(link("a-b", bandwidth="10Gbps"), link("b-c"), link("c-d", bandwidth="10Gbps"))
+    return Untold(link("a-b", bandwidth="10Gbps"), link("b-c"), link("c-d", bandwidth="10Gbps"))
 
 
 def add(net, name, bandwidth, head="a", **keys):
@@ -122,7 +122,7 @@ def test_affinities_are_checked_on_a_strict_hop():
 
 
 def test_a_head_end_avoids_for_a_while_a_link_that_refused_it():
-    net = Network(
+    net = Untold(
         link("a-b"),
         link("b-d"),
         link("a-c", te=50),

@@ -1,13 +1,15 @@
 """A tunnel does not stay down, or on a bad path, while a good one is free."""
 
-from tests.support.networks import Network, link
+import pytest
+
+from tests.support.networks import Network, Untold, link
 
 FAR = "203.0.113.4"
 
 
 def ring(**routers):
     """a b c, with b d c as a slow way round."""
-    return Network(link("a-b"), link("b-c"), link("b-d", "10ms"), link("d-c", "10ms"), **routers)
+    return Untold(link("a-b"), link("b-c"), link("b-d", "10ms"), link("d-c", "10ms"), **routers)
 
 
 def restart(router):
@@ -49,7 +51,7 @@ def test_a_bypass_keeps_the_exclusions_of_its_lsp():
 
 
 def test_a_bidirectional_tunnel_leaves_a_link_that_is_full_only_on_the_way_back():
-    net = Network(*map(link, ("a-b", "b-c", "c-e", "b-d", "d-c")))
+    net = Untold(*map(link, ("a-b", "b-c", "c-e", "b-d", "d-c")))
     net["c"].add_tunnel("full", to="b", bandwidth="900Mbps")
     net.run(1)
     net["a"].add_tunnel("t", to="e", bidirectional=True, bandwidth="200Mbps")
@@ -58,7 +60,7 @@ def test_a_bidirectional_tunnel_leaves_a_link_that_is_full_only_on_the_way_back(
 
 
 def test_a_bidirectional_tunnel_that_is_preempted_on_the_way_back_leaves_that_link():
-    net = Network(*map(link, ("a-b", "b-c", "c-e", "b-d", "d-c")))
+    net = Untold(*map(link, ("a-b", "b-c", "c-e", "b-d", "d-c")))
     net["a"].add_tunnel("t", to="e", bidirectional=True, bandwidth="800Mbps")
     net.run(2)
     net["c"].add_tunnel("strong", to="b", path=["b"], bandwidth="700Mbps", setup_priority=1)
@@ -68,7 +70,7 @@ def test_a_bidirectional_tunnel_that_is_preempted_on_the_way_back_leaves_that_li
 
 def test_a_server_is_told_of_our_own_links_that_are_down():
     links = link("a-b"), link("b-d"), link("a-c", te=50), link("c-d")
-    net = Network(
+    net = Untold(
         *links,
         a={"servers": {"pce": {"address": "d"}}},
         d={"serve": {"pcep": {"allow": "192.0.2.0/24"}}},
@@ -88,3 +90,98 @@ def test_a_tunnel_that_is_kept_over_its_bound_is_kept_across_a_restart():
     net.run(2)
     restart(net["a"])
     assert net.outage("a", FAR, 40) == 0 and net["a"].tunnel("t")["violating"]
+
+
+def core(**routers):
+    """a b c f along the top, a d e f along the bottom, and two rungs."""
+    top, bottom = ("a-b", "b-c", "c-f"), ("a-d", "d-e", "e-f")
+    rungs = link("b-d", te=15), link("c-e", te=15)
+    return Network(*map(link, top), *(link(it, te=20) for it in bottom), *rungs, **routers)
+
+
+@pytest.mark.parametrize("style", ["se", "ff"])
+@pytest.mark.parametrize("area", [1, 0])
+def test_a_tunnel_takes_what_a_later_hop_has_left(style, area):
+    net = Untold(link("a-b", area=1), link("b-c", bandwidth="10Mbps", area=area))
+    net["b"].add_tunnel("other", to="c", bandwidth="4Mbps")
+    net.run(0.1)
+    asked = {"bandwidth": "9Mbps", "min_bandwidth": "1Mbps", "style": style}
+    net["a"].add_tunnel("t", to="c", path=["b"], **asked)
+    net.run(0.5)
+    assert net.route("a") and 5_400_000 <= net["a"].tunnel("t")["bandwidth_bps"] <= 6_000_000
+
+
+def test_less_is_asked_on_every_path_and_never_less_than_the_minimum():
+    links = link("a-b"), link("b-d"), link("a-c", te=50), link("c-d")
+    net = Untold(*links)
+    net["b"].add_tunnel("full", to="d", bandwidth="1Gbps")
+    net["c"].add_tunnel("half", to="d", bandwidth="500Mbps")
+    net.run(0.1)
+    net["a"].add_tunnel("greedy", to="d", bandwidth="900Mbps", min_bandwidth="600Mbps")
+    net["a"].add_tunnel("t", to="d", bandwidth="900Mbps", min_bandwidth="100Mbps")
+    net.run(0.5)
+    assert net.route("a") == list("cd") and net["a"].tunnel("t")["bandwidth_bps"] >= 450e6
+    assert net["a"].tunnel("greedy")["state"] == "down"
+
+
+def test_a_lab_tells_every_router_of_a_link_that_goes_and_comes():
+    net = core(a={"tunnels": {"t": {"to": "f", "exclude-link": "d,e"}}})
+    net.run(2)
+    for pair in "bc", "de":
+        net.set_link(*pair, up=False)
+    net.run(2)
+    states = {it["from"] + it["to"]: it["state"] for it in net["f"].show("topology")}
+    assert {it for it in states if states[it] != "up"} == {"bc", "cb", "de", "ed"}
+    net.set_link("b", "c", up=True)
+    net.run(15)
+    assert net.route("a") == list("bcf")
+
+
+def test_a_lab_tells_every_router_of_reservations():
+    net = core()
+    net["b"].add_tunnel("full", to="c", bandwidth="900Mbps")
+    net.run(3)
+    net["a"].add_tunnel("t", to="f", bandwidth="200Mbps")
+    net.run(1)
+    assert net.route("a") == list("def") and net.story("a") == ["up"]
+    net["b"].ask("tunnel-delete", name="full")
+    net.run(5)
+    assert net.route("a") == list("bcf")
+
+
+@pytest.mark.parametrize("path", [[], list("bcf")])
+def test_a_clean_stop_puts_a_protected_lsp_on_its_bypass(path):
+    net = core()
+    net["a"].add_tunnel("t", to="f", protect="node", path=path, prefixes=FAR)
+    net.run(3)
+    net["c"].stop()
+    assert net.outage("a", FAR, 200) == 0 and "down" not in net.story("a")
+    assert "c" not in net.follow("a", FAR)
+    assert len(net["f"].show("sessions", "t")) == 1
+
+
+@pytest.mark.parametrize("hello", ["2s", "0s"])
+def test_after_a_clean_stop_the_next_try_avoids_that_router(hello):
+    net = core(**dict.fromkeys("abcdef", {"hello": {"interval": hello}}))
+    net.set_link("b", "d", **{"te-metric": "90"})
+    net.set_link("a", "d", **{"te-metric": "90"})
+    net["a"].add_tunnel("t", to="f", prefixes=FAR)
+    net.run(3)
+    net["c"].stop()
+    assert net.outage("a", FAR, 5) == 0 and net.route("a") == list("def")
+
+
+@pytest.mark.parametrize("name", "abcf")
+@pytest.mark.parametrize("broken", ["ab", "bc"])
+@pytest.mark.parametrize("protect", ["link", "node"])
+def test_a_restart_during_a_repair_loses_nothing(name, broken, protect):
+    tunnel = {"to": "f", "path": list("bcf"), "protect": protect, "prefixes": FAR}
+    net = core(a={"tunnels": {"t": tunnel}})
+    net.run(3)
+    net.set_link(*broken, up=False)
+    net.run(3)
+    restart(net[name])
+    assert net.outage("a", FAR, 400) == 0 and net["a"].tunnel("t")["state"] == "up"
+    net.set_link(*broken, up=True)
+    assert net.outage("a", FAR, 100) == 0 and net.follow("a", FAR) == list("bcf")
+    assert not any(it.stored.get("repairs") for it in net.routers.values())

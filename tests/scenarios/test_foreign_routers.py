@@ -91,10 +91,10 @@ def test_a_new_label_from_downstream_changes_forwarding_but_not_our_label(establ
     assert not established.sent("b", "a")
 
 
-@pytest.mark.parametrize("label", [0, 3])
-def test_both_null_labels_mean_pop(established, label):
+@pytest.mark.parametrize(("label", "sent"), [(0, (0,)), (3, ())])
+def test_only_implicit_null_means_pop(established, label, sent):
     established.say("c", "b", LSP.resv(C, label))
-    assert established["b"].forwarding[100_000].next_hop.labels == ()
+    assert established["b"].forwarding[100_000].next_hop.labels == sent
 
 
 def test_every_leading_hop_that_is_ours_is_stripped(net):
@@ -107,8 +107,7 @@ def test_every_leading_hop_that_is_ours_is_stripped(net):
 def test_a_strict_hop_may_be_a_neighbours_router_id_or_a_prefix(net):
     net.say("a", "b", LSP.path(A, strict(B_IN), strict(C_ID)))
     net.say("a", "b", Lsp("192.0.2.1", C_ID, 2).path(A, strict("198.51.1.0", 30), loose(C_ID, 32)))
-    net.say("a", "b", Lsp("192.0.2.1", C_ID, 3).path(A))
-    assert [path.body(spec.ERO) for path in net.sent("b", "c")] == [strict(C) + strict(C_ID)] * 3
+    assert [path.body(spec.ERO) for path in net.sent("b", "c")] == [strict(C) + strict(C_ID)] * 2
 
 
 @pytest.mark.parametrize(
@@ -225,7 +224,10 @@ def test_se_reservations_of_one_session_share_a_resv(established):
     bindings = LSP.filter, spec.word(spec.LABEL, 77), second.filter, spec.word(spec.LABEL, 78)
     heading = LSP.session, spec.rsvp_hop(C), spec.time_values(), spec.word(spec.STYLE, spec.SE)
     net.say("c", "b", spec.message(spec.RESV, *heading, spec.flowspec(), *bindings))
-    assert net.sent("b", "a")[0].classes[-5:] == [spec.FLOWSPEC, *[spec.FILTER, spec.LABEL] * 2]
+    assert net.sent("b", "a")[0].classes[-7:] == [
+        spec.FLOWSPEC,
+        *[spec.FILTER, spec.LABEL, spec.RRO] * 2,
+    ]
     net.say("a", "b", LSP.path_tear(A))
     net.run(46)
     assert (

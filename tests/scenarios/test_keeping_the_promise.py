@@ -3,9 +3,8 @@
 import pytest
 
 from rsvpd.config.document import Invalid
-from rsvpd.signaling.events import TopologyChanged
 from tests.support import spec
-from tests.support.networks import BY_BORDER, TWO_AREAS, Network, chain, link, two_areas
+from tests.support.networks import BY_BORDER, TWO_AREAS, Network, Untold, chain, link, two_areas
 
 TARGET = "203.0.113.1"
 TRADING = {
@@ -168,7 +167,7 @@ def test_the_head_end_moves_its_own_segment_when_the_topology_improves():
 
 
 def test_the_timer_asks_border_routers_to_look_again():
-    net = two_areas(a={"reoptimize": {"interval": "100s"}})
+    net = Untold(*TWO_AREAS, a={"reoptimize": {"interval": "100s"}})
     net["b"].add_tunnel("hog", to="c", bandwidth="900Mbps")
     net.settle()
     trading(net, bandwidth="500Mbps")
@@ -322,29 +321,14 @@ def test_a_reload_that_needs_a_restart_is_refused_whole():
     assert not net["a"].show("tunnels")
 
 
-def flap(net, ends, *, told):
-    """For five seconds. As with an IGP, routers that are `told` see the link go and come back."""
-    for up in False, True:
-        net.set_link(*ends, up=up)
-        for router in map(net.routers.get, told):
-            topology = net.network.topology(router.config.router_id, ())
-            names = topology.directory.name
-            gone = [
-                it.id
-                for it in topology.links.values()
-                if not up and {names(it.source), names(it.target)} == set(ends)
-            ]
-            router.handle(TopologyChanged(topology.revised([], gone)))
-        net.run(5)
-
-
-@pytest.mark.parametrize(("path", "chooser"), [([], "a"), (BY_BORDER, "b")])
-def test_a_tunnel_returns_to_a_link_that_flapped_once_it_is_no_longer_avoided(path, chooser):
+@pytest.mark.parametrize("path", [[], BY_BORDER])
+def test_a_tunnel_returns_to_a_link_that_has_come_back(path):
     links = [(ends, keys | {"area": 0}) for ends, keys in TWO_AREAS]
     net = trading(Network(*links), path=path)
-    flap(net, "cf", told=chooser)
-    net.run(45)
+    net.set_link("c", "f", up=False)
+    net.run(5)
     assert net.route("a") == list("bef")
+    net.set_link("c", "f", up=True)
     assert net.outage("a", TARGET, 10) == 0 and net.route("a") == list("bcf")
 
 

@@ -355,7 +355,7 @@ def test_a_handshake_overrides_the_stored_number(now_at, next_one, taken):
 def test_a_restart_that_two_sessions_see_counts_once():
     net = Network(link("a-b"), a={"hello": {"by": "node"}, "tunnels": {"t": {"to": "b"}}})
     net.run(10.3)
-    net["a"].stop()
+    net["a"].stop(crash=True)
     net["a"].start()
     net.run(10)
     assert net.story("a") == ["up"] and sum("restarted" in it.text for it in net["b"].reports) == 1

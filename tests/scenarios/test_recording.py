@@ -234,7 +234,8 @@ def test_a_subobject_of_a_wrong_length_passes_on_untouched():
 
 def test_a_path_without_an_rro_records_nothing():
     net = chain().play("a")
-    net.say("a", "b", LSP.path(A, *THROUGH, extra=[spec.attributes(29, 30, 31)]))
+    plain, asked = spec.session_attribute(flags=0x04), [spec.attributes(29, 30, 31)]
+    net.say("a", "b", LSP.path(A, *THROUGH, extra=asked, attribute=plain))
     assert net.sent("b", "a", spec.RESV) and not any(spec.RRO in it.classes for it in net.sent())
 
 

@@ -1,7 +1,9 @@
 """Simulated networks for stories, and a way to play a foreign router in one."""
 
+from itertools import dropwhile
+
 from rsvpd.address import ip_of, parse_address
-from rsvpd.config.network import NetworkFile
+from rsvpd.config.network import LinkStates, NetworkFile
 from rsvpd.lab.simulator import Simulation
 from rsvpd.signaling.actions import LabelRoute
 from rsvpd.signaling.events import PacketReceived
@@ -75,8 +77,11 @@ class Network(Simulation):
     def bring(self, via, receiver, source, to, data, ttl=255, router_alert=False):
         """A packet from further away."""
         port = next(port for port in self[receiver].ports.values() if port.far.router == via)
+        self.arrive(receiver, port.near.interface, source, to, data, ttl, router_alert)
+
+    def arrive(self, receiver, interface, source, to, data, ttl=255, router_alert=False):
         datagram = Datagram(parse_address(source), parse_address(to), data, ttl, router_alert)
-        self[receiver].handle(PacketReceived(port.near.interface, datagram))
+        self[receiver].handle(PacketReceived(interface, datagram))
         self.run(0.05)
 
     def route(self, head, name="t"):
@@ -110,7 +115,7 @@ class Network(Simulation):
             if port.cable in self.down:
                 return None
             passed.append(port.far.router)
-            stack = [*entry.next_hop.labels, *stack]
+            stack = list(dropwhile((0, 2).__contains__, [*entry.next_hop.labels, *stack]))
             if not stack:
                 return passed[1:]
             entry = self[port.far.router].forwarding.get(stack.pop(0))
@@ -137,6 +142,13 @@ class Network(Simulation):
             router.show("sessions") or router.forwarding or any(self.reserved(name).values())
             for name, router in self.routers.items()
         )
+
+
+class Untold(Network):
+    """Its routers each have a file, and nothing tells them of failures or reservations."""
+
+    def flood(self, states):
+        super().flood(LinkStates())
 
 
 def ipv6(links, dual=False, **routers):

@@ -5,8 +5,11 @@ from rsvpd.signaling.headend.tunnel import TunnelLsp
 from rsvpd.signaling.lsr.crankback import exclude_until, failed_link
 from rsvpd.signaling.lsr.recording import recorded_as
 from rsvpd.signaling.state import Fault, Node
+from rsvpd.wire.rsvp.errors import NO_BANDWIDTH
+from rsvpd.wire.rsvp.intserv import bits_per_second, rate_within
 
-_MOST_FINDINGS = 8  # in one round
+_MOST_FINDINGS = 8  # in one round, at one bandwidth
+_STEP, _MOST_STEPS = 0.9, 24  # down to `min-bandwidth`
 
 
 def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
@@ -19,7 +22,7 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
         or _save(node, lsp, fault)
     )
     if finding is None or finding in findings or len(findings) >= _MOST_FINDINGS:
-        return False
+        return _ask_for_less(lsp, fault)
     findings.add(finding)
     return True
 
@@ -81,3 +84,19 @@ def _save(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
             found.spent.clear()
             return bound.metric
     return None
+
+
+def _ask_for_less(lsp: TunnelLsp, fault: Fault) -> bool:
+    """Every path has refused, and a PathErr does not say how much is left: go down by steps."""
+    tunnel, least = lsp.tunnel, lsp.config.min_bandwidth
+    if not (least and fault.error == NO_BANDWIDTH and lsp.lsp and lsp is tunnel.pending):
+        return False
+    step = min(_STEP, (least / lsp.config.bandwidth) ** (1 / _MOST_STEPS))
+    less = max(bits_per_second(rate_within(int(lsp.bandwidth * step))), least)
+    held = tunnel.active.bandwidth if tunnel.active and not tunnel.must_move else 0
+    if not held < less < lsp.bandwidth:
+        return False
+    for finding in [it for it in tunnel.excluded if it in tunnel.round.findings]:
+        del tunnel.excluded[finding]
+    tunnel.round.findings, tunnel.round.bandwidth = set(), less
+    return True

@@ -6,16 +6,29 @@ from rsvpd.signaling.lsr.routing import present_state
 from rsvpd.signaling.state import Node
 
 
-def is_better(node: Node, lsp: TunnelLsp) -> bool:
+def is_worth_moving_to(node: Node, lsp: TunnelLsp) -> bool:
+    tunnel = lsp.tunnel
+    if tunnel.active and tunnel.must_move:
+        return not (tunnel.may_stay and _is_same_path(tunnel.active, lsp))
+    return tunnel.must_move or _is_better(node, lsp)
+
+
+def _is_same_path(one: TunnelLsp, other: TunnelLsp) -> bool:
+    segments = [it.route and it.route.segment.link_ids for it in (one, other)]
+    return len(other.routers) > 1 and one.routers == other.routers and segments[0] == segments[1]
+
+
+def _is_better(node: Node, lsp: TunnelLsp) -> bool:
     """A search may have been misled by an old topology, so the recorded values decide."""
     active = lsp.tunnel.active
     assert active
     if lsp.bandwidth != active.bandwidth:
         return lsp.bandwidth > active.bandwidth
     old, new = active.audit(node), lsp.audit(node)
-    segments = [it.route and it.route.segment.link_ids for it in (active, lsp)]
-    if new.trace.whole and active.routers == lsp.routers and segments[0] == segments[1]:
+    if _is_same_path(active, lsp):
         return False
+    if lsp.paired and lsp.tunnel.standby_trouble:
+        return True
     if _has_lapsed(node, active) and not _has_lapsed(node, lsp):
         return True
     excess = [sum(verdict.excess for verdict in it.verdicts) for it in (active, lsp)]

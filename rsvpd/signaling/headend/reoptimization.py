@@ -34,6 +34,7 @@ class TunnelReview:
                 lsp.route = recognized(self.node, lsp.route)
                 if lsp.lsp:
                     lsp.lsp.route = recognized(self.node, lsp.lsp.route)
+            settled.pardon(tunnel.excluded)
             active = tunnel.active
             if (
                 not active

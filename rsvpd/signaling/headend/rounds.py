@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from rsvpd.signaling.headend.crankback import crank_back
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.states import State, Trigger
-from rsvpd.signaling.headend.tunnel import ReviewDue, Round, SetupFailed, Trouble, Tunnel
+from rsvpd.signaling.headend.tunnel import ReviewDue, Round, SetupFailed, Trouble, Tunnel, TunnelLsp
 from rsvpd.signaling.headend.wording import and_then, describe_violations
 from rsvpd.signaling.state import Fault, Node
 from rsvpd.signaling.timers import NEVER
@@ -37,6 +37,18 @@ class Rounds:
                 tunnel.move(tunnel.active, Trigger.RETRIED)
             if not self.fail_over(tunnel):
                 self.attempt(tunnel)
+
+    def succeed(self, lsp: TunnelLsp) -> None:
+        """Find an LSP a successor: at once, unless they keep failing as soon as they are up."""
+        tunnel = lsp.tunnel
+        if not tunnel.pending:
+            brief = self.node.now - (lsp.up_since or 0) < FIRST_RETRY
+            tunnel.brief_lives = tunnel.brief_lives + 1 if brief else 0
+            if tunnel.brief_lives > 1:
+                tunnel.failures = tunnel.brief_lives - 2
+                self.rest(tunnel)
+            else:
+                self.start(tunnel)
 
     def fail_over(self, tunnel: Tunnel) -> bool:
         """To the standby, if the tunnel must move and that is fit to carry it."""
@@ -123,5 +135,6 @@ class Rounds:
         route = pending.lsp and pending.lsp.route
         by = f" by {node.ted.directory.introduce(route.link.remote)}" if route else ""
         reason = f"no Resv came in {SETUP_TIMEOUT // SECOND} s for the Path sent{by}"
+        reason = node.ted.silence_of(route.peer, reason) if route else reason
         crank_back(node, pending, Fault(NO_ROUTE, node.router_id))
         node.announce(SetupFailed(pending, Fault(None, node.router_id, reason)))

@@ -27,7 +27,7 @@ def sender_path(node: Node, lsp: TunnelLsp, destination: Address, flags: int = 0
     sender, config, terms = node.address_like(destination), lsp.config, lsp.signalled
     if is_ipv6(sender) != is_ipv6(destination):
         raise ValueError("this router has no IPv6 address")
-    flags |= SessionAttribute.LABEL_RECORDING | _PROTECTION[config.protect]
+    flags |= SessionAttribute.LABEL_RECORDING * terms.record_route | _PROTECTION[config.protect]
     flags |= SessionAttribute.SE_STYLE * (config.style == "se")
     session = objects.Session(destination, 0, lsp.tunnel_id, sender)
     generalized = (LabelRequest.PACKET, LabelRequest.PACKET) if config.bidirectional else None

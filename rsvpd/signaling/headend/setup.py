@@ -10,12 +10,13 @@ from msgspec.structs import replace
 from rsvpd.config.values import diversity_of
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, PathRequest, Question
+from rsvpd.paths.topology import LinkId
 from rsvpd.route import Hop
 from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
 from rsvpd.signaling.headend.sender import sender_path
 from rsvpd.signaling.headend.states import State
-from rsvpd.signaling.headend.tunnel import Origin, SetupFailed, TunnelLsp
-from rsvpd.signaling.lsr.crankback import excluded_links
+from rsvpd.signaling.headend.tunnel import Origin, SetupFailed, Tunnel, TunnelLsp
+from rsvpd.signaling.lsr.crankback import excluded_links, links_to_leave
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
 from rsvpd.signaling.lsr.routing import NotFound, Routed, Routing, stored_hops
 from rsvpd.signaling.state import Fault, LspTable, Node, Route
@@ -55,7 +56,7 @@ class Setup:
         except Refusal as refusal:
             self._refuse(lsp, refusal)
         else:
-            if self._resume(lsp, search.request):
+            if self._resume(lsp, search.request, search.path):
                 done(lsp, search.path)
             elif not self._wait(lsp, done):
                 excluded = excluded_links(node, lsp.tunnel.excluded) | search.request.avoid_links
@@ -75,7 +76,16 @@ class Setup:
         if lsp.legs[0].loose or config.server:
             check_objectives(request.objectives, node.config.policy, node)
         find = partial(self._one_of_two, lsp, find) if config.standby else find
+        if barred := self._under_maintenance(lsp.tunnel):
+            request = replace(request, avoid_links=request.avoid_links | barred)
         return _Search(lsp, done, path, request, find)
+
+    def _under_maintenance(self, tunnel: Tunnel) -> frozenset[LinkId]:
+        active = tunnel.active
+        if not (active and active.route and tunnel.may_stay):
+            return frozenset()
+        request, known = active.reroute_request, excluded_links(self.node, {})
+        return known | links_to_leave(self.node, active.route, request) if request else known
 
     def _first_leg(self, lsp: TunnelLsp, path: Path) -> PathRequest:
         first, *later = lsp.legs
@@ -122,6 +132,7 @@ class Setup:
             return
 
         def hear(route: Route | Refusal) -> None:
+            lsp.paired = isinstance(route, Route)
             if isinstance(route, Route) or _is_silence(route):
                 done(route)
             else:
@@ -129,10 +140,11 @@ class Setup:
 
         choose(Question((request, request), diversity), 0, hear)
 
-    def _resume(self, lsp: TunnelLsp, request: PathRequest) -> bool:
+    def _resume(self, lsp: TunnelLsp, request: PathRequest, path: Path) -> bool:
         """Take the route of the last life, so that the routers on the way see no change."""
         if stored := lsp.stored:
-            route = self._routing.as_before(request, stored.segment, stored.server)
+            route = self._routing.as_repaired(request, path)
+            route = route or self._routing.as_before(request, stored.segment, stored.server)
             if route and (hops := stored_hops(self.node, stored.beyond)) is not None:
                 lsp.route, lsp.hops = route, list(hops)
         return lsp.route is not None
@@ -171,7 +183,9 @@ class Setup:
         lsp.route, tunnel = route, lsp.tunnel
         if not (lsp.config.server and route.segment.server):
             lsp.hops = remote_hops(lsp.config, lsp.legs, route, tunnel.round.spent)
-        elif _is_in_use(lsp, route) and not tunnel.must_move:
+        served = lsp.config.server and route.segment.server
+        fixed = served or (tunnel.must_move and not any(hop.loose for hop in lsp.hops))
+        if fixed and tunnel.may_stay and _is_in_use(lsp, route):
             node.announce(SetupFailed(lsp, None))
             return
         for hop in lsp.hops:

@@ -1,20 +1,31 @@
 """A second LSP, diverse from the one in use and signalled in advance, to take over from it."""
 
 from rsvpd.config.values import diversity_of
+from rsvpd.paths.request import Question
 from rsvpd.paths.together import shared_by
 from rsvpd.signaling.headend.crankback import crank_back
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
-from rsvpd.signaling.headend.rounds import LAST_RETRY, retry_interval
+from rsvpd.signaling.headend.rounds import LAST_RETRY, Rounds, retry_interval
 from rsvpd.signaling.headend.states import ON_ITS_WAY, State, Trigger
 from rsvpd.signaling.headend.tunnel import Tunnel, TunnelLsp
 from rsvpd.signaling.headend.wording import describe_route, tell
-from rsvpd.signaling.lsr.routing import present_state
-from rsvpd.signaling.state import Fault, Node
+from rsvpd.signaling.lsr.reoptimization import asked_again
+from rsvpd.signaling.lsr.routing import Routing, present_state
+from rsvpd.signaling.state import Fault, LspTable, Node, Route
+from rsvpd.wire.rsvp.errors import Refusal
 
 
 class Standbys:
-    def __init__(self, node: Node, reconciler: TunnelReconciler) -> None:
-        self.node, self._reconciler = node, reconciler
+    def __init__(
+        self,
+        node: Node,
+        table: LspTable,
+        routing: Routing,
+        reconciler: TunnelReconciler,
+        rounds: Rounds,
+    ) -> None:
+        self.node, self._table, self._routing = node, table, routing
+        self._reconciler, self._rounds = reconciler, rounds
 
     def provide(self, tunnel: Tunnel) -> None:
         if tunnel.config.standby and not (tunnel.standby or tunnel.must_move):
@@ -54,6 +65,27 @@ class Standbys:
         when = node.now + retry_interval(tunnel.standby_failures)
         tunnel.standby_failures += 1
         node.timers.set((self, tunnel), when, lambda _: self.provide(tunnel))
+        if standby.route is None and tunnel.active:
+            self._make_room(tunnel.active)
+
+    def _make_room(self, active: TunnelLsp) -> None:
+        """The LSP in use may stand in the way, where two other paths would be diverse."""
+        route, config = active.route, active.config
+        if not (route and active.lsp and config.standby):
+            return
+
+        def heard(first: Route | Refusal) -> None:
+            if (
+                isinstance(first, Route)
+                and first.hops != route.hops
+                and active.tunnel.active is active
+            ):
+                self._rounds.seek_better(active.tunnel)
+
+        request = asked_again(self.node, self._table, active.lsp, route, active.tunnel.excluded)
+        pair = Question((request, request), diversity_of(config.standby))
+        servers = () if active.fell_back else config.server
+        self._routing.choose(servers, pair, 0, heard, at_once=config.at_once)
 
     def _timed_out(self, standby: TunnelLsp) -> None:
         if standby.state in ON_ITS_WAY:

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from rsvpd.signaling.headend.crankback import crank_back, exclude_suspect
 from rsvpd.signaling.headend.identities import Identities
-from rsvpd.signaling.headend.preference import is_better
+from rsvpd.signaling.headend.preference import is_worth_moving_to
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
-from rsvpd.signaling.headend.rounds import FIRST_RETRY, Rounds
+from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.states import State, Trigger
 from rsvpd.signaling.headend.tunnel import (
@@ -29,7 +29,6 @@ from rsvpd.wire.rsvp.errors import Code, Error
 from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
 _DRAIN = 500 * MILLISECOND  # for the packets still on the old LSP
-_REASONS_TO_LEAVE = (errors.LOCALLY_REPAIRED, errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE)
 
 
 class Supervision:
@@ -81,7 +80,7 @@ class Supervision:
             self._standbys.reserved(lsp)
         elif lsp.state is State.INSTALLING:
             self._reconciler.reconcile(tunnel)
-        elif tunnel.must_move or is_better(node, lsp):
+        elif is_worth_moving_to(node, lsp):
             self._reconciler.move(lsp, Trigger.CHOSEN)
         else:
             self._failed(lsp, None)
@@ -161,6 +160,7 @@ class Supervision:
     def _lose_active(self, lsp: TunnelLsp, fault: Fault) -> None:
         node, tunnel, trouble = self.node, lsp.tunnel, tell(self.node, lsp, fault)
         crank_back(node, lsp, fault)
+        lsp.reroute_request = None
         tunnel.move(lsp, Trigger.FAILED)
         if self._rounds.fail_over(tunnel):
             tunnel.note(node, "failover", f"takes its standby: {trouble.text}", warning=True)
@@ -168,16 +168,16 @@ class Supervision:
         self._rounds.take_down(tunnel)
         tunnel.trouble = trouble
         tunnel.note(node, "down", f"is down: {trouble.text}", warning=True)
-        if node.now - (lsp.up_since or 0) >= FIRST_RETRY:
-            self._rounds.start(tunnel)
-        elif not tunnel.pending:
-            self._rounds.rest(tunnel)
+        self._rounds.succeed(lsp)
 
     def _warned(self, lsp: TunnelLsp, fault: Fault) -> None:
         node, tunnel, error = self.node, lsp.tunnel, fault.error
+        if error == errors.LOCALLY_REPAIRED:
+            lsp.reroute_request = None  # any path will do now
         if error is None or (error == errors.LOCALLY_REPAIRED and lsp.must_leave):
             return
-        refused = lsp is tunnel.pending and error.code != Code.NOTIFY
+        refusal = tunnel.may_stay if error.asks_to_reroute else error.code != Code.NOTIFY
+        refused = lsp is tunnel.pending and refusal
         if refused or (lsp is tunnel.standby and _must_leave_for(error)):
             self._failed(lsp, fault)
         elif lsp in (tunnel.active, tunnel.pending):
@@ -197,12 +197,14 @@ class Supervision:
         elif error == node.codes.best_effort_only:
             lsp.notice = trouble
         elif _must_leave_for(error):
+            if error.asks_to_reroute and (lsp.reroute_request or not lsp.must_leave):
+                lsp.reroute_request = fault
             tunnel.move(lsp, Trigger.MUST_LEAVE)
             repaired = error == errors.LOCALLY_REPAIRED
             crank_back(node, lsp, replace(fault, error=errors.NO_ROUTE) if repaired else fault)
             if tunnel.retry_at == NEVER:
-                self._rounds.start(tunnel)
+                self._rounds.succeed(lsp)
 
 
 def _must_leave_for(error: Error) -> bool:
-    return error.code != Code.NOTIFY or error in _REASONS_TO_LEAVE
+    return error.code != Code.NOTIFY or error.asks_to_reroute or error == errors.LOCALLY_REPAIRED

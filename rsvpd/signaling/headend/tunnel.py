@@ -84,10 +84,12 @@ class TunnelLsp(Struct, eq=False):
     routers: list[Address | None] = []  # as last recorded
     verdicts: list[Verdict] = []
     first_trace: Trace | None = None  # if a server gave the path
+    paired: bool = False  # its path was chosen to leave room for a standby
     fell_back: bool = False  # no server answered, so the search is our own
     stored: StoredLsp | None = None  # it is the LSP of the last life
     record_route: bool = True  # until the RRO outgrows the MTU
     notice: Trouble | None = None
+    reroute_request: Fault | None = None  # it still works, but has been asked to move
     up_since: int | None = None
 
     @property
@@ -148,6 +150,7 @@ class Round(Struct):
     findings: set[object] = field(default_factory=set)
     spent: dict[tuple[int, Metric], int] = field(default_factory=dict)
     thrift: Metric | None = None
+    bandwidth: int | None = None  # less than the tunnel's, since that was refused
     overtaken: bool = False  # by a change of the topology
 
 
@@ -167,6 +170,7 @@ class Tunnel:
         self.standby_trouble: str | None = None
         self.round = Round()
         self.failures = self.standby_failures = 0
+        self.brief_lives = 0  # of LSPs in a row that failed as soon as they were up
         self.retry_at = NEVER
         self.excluded: dict[LinkId, int] = {}  # links that failed it, and until when
         self.routers: list[Address | None] = []  # of the LSP that was last taken down
@@ -217,6 +221,13 @@ class Tunnel:
     def must_move(self) -> bool:
         active = self.active
         return not active or active.must_leave or bool(active.violations) or self.outgrew(active)
+
+    @property
+    def may_stay(self) -> bool:
+        """Whether its LSP is better than one through what is under maintenance (RFC 5710 2.3)."""
+        active = self.active
+        asked = active and active.reroute_request and not self.outgrew(active)
+        return bool(asked) or not self.must_move
 
     @property
     def misses_a_bound(self) -> bool:

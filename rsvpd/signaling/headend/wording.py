@@ -5,6 +5,7 @@ from rsvpd.signaling.headend.bounds import Verdict
 from rsvpd.signaling.headend.tunnel import Trouble, TunnelLsp
 from rsvpd.signaling.state import Fault, Node
 from rsvpd.text import listing
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
 
 def tell(node: Node, lsp: TunnelLsp, fault: Fault) -> Trouble:
@@ -54,6 +55,8 @@ def describe_route(node: Node, lsp: TunnelLsp) -> str:
     names = [
         node.ted.directory.name(hop.address) if hop.address else "?" for hop in audit.trace.hops
     ]
+    for index, hop in enumerate(audit.trace.hops):
+        names[index] += " → (bypass)" * bool(hop.flags & PROTECTION_IN_USE)
     latency = audit.total(Metric.LATENCY)
     known = latency.value is not None and not latency.partial
     return " → ".join(names) + (f", {Metric.LATENCY.show(latency.value)}" if known else "")

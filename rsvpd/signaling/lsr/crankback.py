@@ -8,11 +8,12 @@ from rsvpd.address import Prefix
 from rsvpd.paths.topology import Link, LinkId
 from rsvpd.route import Hop
 from rsvpd.signaling.state import Fault, Node, Route
+from rsvpd.signaling.state.notices import TedChanged
 from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code
 from rsvpd.wire.rsvp.nodes import encode_node, node_of
-from rsvpd.wire.rsvp.objects import Class, ExplicitRoute
+from rsvpd.wire.rsvp.objects import Class, ErrorSpec, ExplicitRoute
 
 EXCLUDE_FOR = MINUTE
 
@@ -38,8 +39,9 @@ def failed_link(node: Node, route: Route, fault: Fault) -> Link | None:
     """The link of our segment that a fault is about, if another link might do better."""
     router = node.ted.directory.router(fault.node)
     named = [node_of(it[4:]) for it in fault.objects if it[2] == Class.EXPLICIT_ROUTE and it[4:]]
+    interface = ErrorSpec.interface_in(fault.spec) if fault.spec else None
     links = route.segment.links if _is_about_a_link(fault) else ()
-    by_name = [link for link in links if Prefix.host(link.remote) in named]
+    by_name = [it for it in links if Prefix.host(it.remote) in named or interface in it.id]
     return next(iter(by_name or [link for link in links if link.source == router]), None)
 
 
@@ -49,18 +51,33 @@ def exclude_until(node: Node, link: Link) -> int:
     return node.now if down and not node.config.servers else node.now + EXCLUDE_FOR
 
 
+def still_excluded(node: Node, timed: Mapping[LinkId, int]) -> frozenset[LinkId]:
+    return frozenset([link_id for link_id, until in timed.items() if until > node.now])
+
+
 def excluded_links(node: Node, own: Mapping[LinkId, int]) -> frozenset[LinkId]:
     """The links that an LSP or tunnel still keeps off, and those that all do."""
-    timed = *own.items(), *node.ted.under_maintenance.items()
-    return frozenset([link_id for link_id, until in timed if until > node.now])
+    return still_excluded(node, own) | still_excluded(node, node.ted.under_maintenance)
 
 
-def note_maintenance(node: Node, route: Route, fault: Fault) -> None:
-    """Register a link or node of our segment that is to be worked on (RFC 4736 6.3.2)."""
-    router = node.ted.directory.router(fault.node)
-    if fault.error == errors.NODE_MAINTENANCE:
-        links = [link for link in node.ted.source.links.values() if link.source == router]
-    else:
-        links = [link for link in route.segment.links if fault.node in link.id]
-        links = links or [link for link in route.segment.links if link.source == router]
-    node.ted.under_maintenance |= dict.fromkeys((it.id for it in links), node.now + EXCLUDE_FOR)
+def links_to_leave(node: Node, route: Route, request: Fault) -> frozenset[LinkId]:
+    """What a reroute request names: an interface, or else a router (RFC 5710 2.1)."""
+    router, taken = node.ted.directory.router(request.node), route.segment.links
+    known = *node.ted.source.links.values(), *taken
+    interface = ErrorSpec.interface_in(request.spec) if request.spec else None
+    if interface is None and request.error != errors.NODE_MAINTENANCE and request.node != router:
+        interface = request.node
+    links = [it for it in known if interface in it.id]
+    if not links and (interface or request.error == errors.LINK_MAINTENANCE):
+        links = [it for it in taken if it.source == router]
+    elif not links:
+        links = [it for it in known if router in (it.source, it.target)]
+    return frozenset(it.id for it in links)
+
+
+def note_maintenance(node: Node, route: Route, request: Fault) -> None:
+    """Other LSPs keep off it too, for a while (RFC 4736 6.3.2)."""
+    links = links_to_leave(node, route, request)
+    if not links <= excluded_links(node, {}):
+        node.announce(TedChanged())
+    node.ted.under_maintenance |= dict.fromkeys(links, node.now + EXCLUDE_FOR)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from rsvpd.address import Address, is_ipv6
 from rsvpd.metrics import Bound
 from rsvpd.signaling.lsr.crankback import naming
@@ -25,7 +27,8 @@ class Errors:
         if state.neighbor is None:
             node.announce(LspFailed(lsp, fault) if removed else LspWarned(lsp, fault))
         elif fault.error:
-            fault = naming(fault, take_hop(lsp.route.hops, node.codes)[0]) if lsp.route else fault
+            if lsp.route and lsp.route.hops:
+                fault = naming(fault, take_hop(lsp.route.hops, node.codes)[0])
             path = lsp.path.message
             if state.repairer:
                 sender = SenderTemplate(state.repairer, lsp.key.lsp_id).encode()
@@ -45,10 +48,13 @@ class Errors:
         self, neighbor: Neighbor, path: Message, name: str, fault: Fault, *, removed: bool = False
     ) -> None:
         """`path` is the Path in error, which need not have been readable in full."""
-        assert fault.error
         if fault.reason:
             text = f"{name}: {fault.reason} (PathErr {fault.error})"
             self.node.report_limited("refusal", name, text)
+        if self._hides(neighbor, fault.node):
+            kept = tuple(raw for raw in fault.objects if raw[2] != Class.EXPLICIT_ROUTE)
+            fault = replace(fault, node=self.node.router_id, objects=kept, spec=None)
+        assert fault.error
         spec = fault.spec or self.spec(neighbor, fault.error, where=fault.node).encode()
         self.node.counters.count_error("sent", fault.error)
         heading = *path.pick(Class.SESSION), ErrorSpec.with_state_removed(spec, removed)
@@ -59,6 +65,8 @@ class Errors:
         self, neighbor: Neighbor, spec: ErrorSpec, session: bytes, flow: Iterable[bytes]
     ) -> None:
         self.node.counters.count_error("sent", Error(spec.code, spec.value))
+        if self._hides(neighbor, spec.node):
+            spec = self.spec(neighbor, Error(spec.code, spec.value), spec.flags)
         hop = RsvpHop(neighbor.local, neighbor.interface.handle if neighbor.interface else 0)
         body = b"".join((session, hop.encode(), spec.encode(), *flow))
         self._delivery.send(direct(neighbor, MessageType.ResvErr, body))
@@ -72,3 +80,9 @@ class Errors:
             ipv6 = is_ipv6(neighbor.address)
             where = (node.ipv6_address or neighbor.local) if ipv6 else node.router_id
         return ErrorSpec(where, flags, *error)
+
+    def _hides(self, neighbor: Neighbor, address: Address) -> bool:
+        """A domain's edge speaks for its inner routers, and names none of their links."""
+        domain = neighbor.interface.config.hide_hops if neighbor.interface else ()
+        inner = any(self.node.ted.directory.within(address, it) for it in domain)
+        return inner or (bool(domain) and address == self.node.router_id)

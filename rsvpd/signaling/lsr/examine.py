@@ -17,7 +17,8 @@ _L3PIDS = (0x0800, 0x86DD, 0x8847)  # IPv4, IPv6, MPLS
 def examine(node: Node, arrival: Arrival, path: Path) -> PathState:
     """Raises `Refusal`."""
     options, interface = path.options, arrival.interface
-    if options.previous_hop.tlvs or not arrival.neighbor.interface:
+    tunnelled = options.previous_hop.tlvs or not arrival.neighbor.interface
+    if tunnelled and interface is not node.bypassed:
         interface = _named_interface(node, arrival, path)
     if loops(node, path):
         raise Refusal(errors.ROUTING_LOOP, "its Path has been here before")
@@ -30,7 +31,7 @@ def examine(node: Node, arrival: Arrival, path: Path) -> PathState:
             raise Refusal(errors.LOCAL_NODE_EXCLUDED, "it excludes this router")
     recording = agree_to_record(options, interface.policy, node.codes)
     hop, beyond, called, within = _next_hop(node, path.objects.explicit_route, interface)
-    destination = path.key.session.destination
+    destination, explicit = path.key.session.destination, hop is not None
     if destination not in node.addresses:
         hop = hop or Hop(destination, loose=True)
     elif hop:
@@ -38,7 +39,7 @@ def examine(node: Node, arrival: Arrival, path: Path) -> PathState:
     elif (l3pid := options.label_request.l3pid) not in _L3PIDS:
         raise Refusal(errors.UNSUPPORTED_L3PID, f"cannot take L3PID {l3pid:#06x}")
     heard = path, interface, arrival.neighbor, arrival.body, arrival.stamp
-    return PathState(*heard, interface.policy, recording, hop, beyond, called, within)
+    return PathState(*heard, interface.policy, recording, hop, beyond, called, within, explicit)
 
 
 def loops(node: Node, path: Path) -> bool:

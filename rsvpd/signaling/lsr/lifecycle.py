@@ -186,8 +186,8 @@ class Lifecycle:
 
     def _leave(self, lsp: Lsp, *, tear: bool) -> None:
         """Part from the next hop. The previous hop keeps its label while we find another."""
-        if tear and lsp.route:
-            self._delivery.send(path_tear(lsp, lsp.route))
+        if tear:
+            self._tear(lsp)
         self._lsps.set_route(lsp, None)
         lsp.patience, lsp.refresh_at = 0, NEVER
         lsp.resv_expires = self.node.now + _answer_time(lsp) if lsp.sent_resv else NEVER
@@ -205,7 +205,12 @@ class Lifecycle:
         """A branch takes its place, if one asks the same."""
         for branch in () if lsp.options.bidirectional else reversed(lsp.branches):
             state = branch.path_state
-            if state.interface and state.interface.up and demands(state) == demands(lsp.path_state):
+            heard = (
+                state.interface
+                and state.neighbor
+                and state.interface.reaches(state.neighbor.address)
+            )
+            if heard and demands(state) == demands(lsp.path_state):
                 self._branches.drop(lsp, branch)
                 self._lsps.set_path_state(lsp, state)
                 lsp.path_expires = branch.expires
@@ -218,21 +223,28 @@ class Lifecycle:
     def remove(self, lsp: Lsp, carried: Iterable[bytes] = (), *, tear: bool = True) -> None:
         if not lsp.alive:
             return
-        if tear and lsp.route:
-            self._delivery.send(path_tear(lsp, lsp.route, carried))
+        if tear:
+            self._tear(lsp, carried)
         for branch in lsp.branches:
             self._branches.drop(lsp, branch)
         self._lsps.remove(lsp)
         lsp.reservation, lsp.resv_expires = None, NEVER
         self._reconcile(lsp)
 
-    def tear_down(self, lsp: Lsp) -> None:
+    def tear_down(self, lsp: Lsp, *, tear: bool = True) -> None:
         """End an LSP of our own accord, and tell both neighbours."""
         if not lsp.egress:
             self._errors.notify(lsp, Fault(errors.NO_ROUTE, self.node.router_id), removed=True)
         elif lsp.sent_resv:
             self._delivery.send(resv_tear(lsp, lsp.sent_resv))
-        self.remove(lsp)
+        self.remove(lsp, tear=tear)
+
+    def _tear(self, lsp: Lsp, carried: Iterable[bytes] = ()) -> None:
+        if route := lsp.route:
+            out = path_tear(lsp, route, carried)
+            if out.via and route.interface not in self.node.adjacencies.values():
+                out.via = None  # the bypass has failed
+            self._delivery.send(out)
 
     # Notices
 
@@ -269,7 +281,9 @@ class Lifecycle:
             return
         node.counters.timeouts["reservation"] += lsp.reservation is not None
         silence = "stopped refreshing it" if lsp.reservation else "does not answer"
-        fault = Fault(errors.NO_ROUTE, node.router_id, f"the next hop {silence}")
+        silence = f"the next hop {silence}"
+        reason = node.ted.silence_of(lsp.route.peer, silence) if lsp.route else silence
+        fault = Fault(errors.NO_ROUTE, node.router_id, reason)
         if lsp.ingress:
             self.fail(lsp, fault)
         elif not self.repair(lsp, fault):

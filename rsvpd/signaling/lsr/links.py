@@ -80,6 +80,7 @@ class Links:
         node.set_addresses((*held, *links, *filter(None, names)))
         own = tuple(Prefix.host(it) for it in names[:2] if it)
         node.bypassed.attach(HostInterface(node.bypassed.name, 0, True, 0, own), None)
+        node.bypassed.resolve(config.policy)
 
     def measured(self, event: LinkMeasured) -> None:
         node = self.node

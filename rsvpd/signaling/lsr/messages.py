@@ -2,7 +2,8 @@
 
 Path and PathTear keep the sender's source and the session's destination, with Router Alert.
 ResvConf goes to the receiver, with Router Alert. The others go from neighbour to neighbour, as
-does everything for a neighbour at the far end of a tunnel.
+does everything for a neighbour at the far end of a tunnel. On a bypass, those three go through it
+(RFC 4090 6.4.3).
 """
 
 from collections.abc import Iterable, Sequence
@@ -35,7 +36,7 @@ from rsvpd.wire.rsvp.objects import (
     frame,
     split_route,
 )
-from rsvpd.wire.rsvp.record_route import encode_label
+from rsvpd.wire.rsvp.record_route import NODE_ID, encode_label
 
 SENDER_DESCRIPTOR = (Class.SENDER_TEMPLATE, Class.SENDER_TSPEC, Class.ADSPEC)
 
@@ -58,7 +59,7 @@ def path_message(node: Node, lsp: Lsp, route: Route, *, record: bool = True) -> 
         onward = _from_merge_point(node, route, onward)
         carried = _as_backup(lsp, route.sender, split(carried))
     heading = _own_heading(route.link.local, interface.handle, node.refresh_interval)
-    body = heard.session + heading + frame(_ERO, 1, onward) + carried
+    body = heard.session + heading + (onward and frame(_ERO, 1, onward)) + carried
     if heard.adspec:
         denied = state.policy.deny_recording
         latency = None if denied and Recorded.LATENCY in denied else interface.link.latency
@@ -101,14 +102,18 @@ def _filter_and_label(node: Node, lsp: Lsp, record: bool) -> bytes:
     state, options = lsp.path_state, lsp.options
     assert state.interface and state.neighbor and lsp.reservation
     label = _label(Label, lsp, lsp.forward.label)
-    objects = _upstream_filter(lsp) + label
+    objects = _upstream_filter(lsp) + label + lsp.reservation.attributes
     recorded = lsp.reservation.record_route
+    own = encode_label(label) if options.attribute.flags & SessionAttribute.LABEL_RECORDING else b""
+    if record and own and not options.records_route:  # a PLR needs it all the same (RFC 4561 4)
+        node_id, flags = node.address_like(lsp.key.sender), protection_flags(lsp) | NODE_ID
+        pushed = push_own_hop(node, lsp, state.interface, node_id, recorded or b"", flags, own)
+        return objects + frame(_RRO, 1, pushed)
     if recorded is None or not (record and options.records_route):
         return objects
     # Where a segment starts we go by the head end's name for us, so that it finds the place.
     called = state.called if lsp.route and lsp.route.expanded else None
     address = called or state.interface.address_toward(state.neighbor.address)
-    own = encode_label(label) if options.attribute.flags & SessionAttribute.LABEL_RECORDING else b""
     pushed = push_own_hop(node, lsp, state.interface, address, recorded, protection_flags(lsp), own)
     return objects + frame(_RRO, 1, pushed)
 
@@ -131,6 +136,7 @@ def resv_tear(lsp: Lsp, resv: Outgoing, carried: Iterable[bytes] = ()) -> Outgoi
 def resv_conf(lsp: Lsp, route: Route, spec: ErrorSpec, receiver: ResvConfirm) -> Outgoing:
     objects = lsp.key.session.encode(), spec.encode(), receiver.encode(), *flow_descriptor(lsp)
     out = direct(route.peer, MessageType.ResvConf, b"".join(objects))
+    out.via = route.bypass
     if out.neighbor.interface and is_ipv6(receiver.address) == is_ipv6(out.source):
         out.destination, out.router_alert = receiver.address, True
     return out
@@ -182,7 +188,8 @@ def _as_backup(lsp: Lsp, sender: Address, objects: Iterable[bytes]) -> bytes:
 def _downstream(lsp: Lsp, route: Route, kind: int, body: bytes) -> Outgoing:
     neighbor, ttl = route.peer, lsp.path_state.path.ttl - (not lsp.ingress)
     if neighbor.interface is None:
-        return Outgoing(neighbor, kind, body, neighbor.local, neighbor.address, ttl)
+        ends = neighbor.local, neighbor.address
+        return Outgoing(neighbor, kind, body, *ends, ttl, via=route.bypass)
     return Outgoing(neighbor, kind, body, lsp.key.sender, lsp.key.session.destination, ttl, True)
 
 

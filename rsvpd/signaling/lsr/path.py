@@ -11,12 +11,11 @@ from rsvpd.signaling.lsr.reconcile import FIRST_RESEND
 from rsvpd.signaling.neighbors.delivery import Delivery
 from rsvpd.signaling.state import Arrival, Fault, LspTable, Node
 from rsvpd.wire.malformed import Malformed, Unmatched
-from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.envelope import is_older
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
-from rsvpd.wire.rsvp.grammar import check_classes, passengers, required, sender_key
+from rsvpd.wire.rsvp.grammar import LspKey, check_classes, passengers, required, sender_key
 from rsvpd.wire.rsvp.message import Message, MessageType, split
-from rsvpd.wire.rsvp.objects import Class, ErrorSpec, RsvpHop
+from rsvpd.wire.rsvp.objects import Class, ErrorSpec, RsvpHop, Session
 from rsvpd.wire.rsvp.path import Path
 
 
@@ -80,23 +79,30 @@ class PathProcedures:
 
     def receive_tear(self, arrival: Arrival, message: Message) -> None:
         check_classes(message)
-        key, neighbor = sender_key(message), arrival.neighbor
         required(message, RsvpHop)
+        if message.first(Class.SENDER_TEMPLATE):
+            keys = [sender_key(message)]
+        else:  # it is for all the session's senders (RFC 2205 3.1.5)
+            keys = self._lsps.named_by(arrival.neighbor, required(message, Session))
+        if not any([self._tear(arrival, key, passengers(message)) for key in keys]):
+            raise Unmatched("no-state", "a PathTear matches no Path from that neighbour")
+
+    def _tear(self, arrival: Arrival, key: LspKey, carried: tuple[bytes, ...]) -> bool:
+        neighbor = arrival.neighbor
         waiting = self._lsps.waiting.get(key)
         if waiting and waiting.neighbor is neighbor and not waiting.outdates(arrival):
             del self._lsps.waiting[key]
         if torn := self._lsps.came_from(neighbor, key):
             if not torn.path_state.outdates(arrival):
-                self._lifecycle.lose_previous_hop(torn, passengers(message))
-            return
+                self._lifecycle.lose_previous_hop(torn, carried)
+            return True
         for lsp in self._lsps.of_session(key.session):
             branch = branch_from(lsp, neighbor)
-            if branch and branch.path_state.is_named(key):
+            if branch and branch.path_state.key_upstream == key:
                 if not branch.path_state.outdates(arrival):
                     self._branches.drop(lsp, branch)
-                return
-        if not waiting:
-            raise Unmatched("no-state", "a PathTear matches no Path from that neighbour")
+                return True
+        return waiting is not None
 
     def receive_error(self, arrival: Arrival, message: Message) -> None:
         check_classes(message)
@@ -108,7 +114,7 @@ class PathProcedures:
         carried = *message.pick(Class.EXPLICIT_ROUTE), *passengers(message)
         fault = Fault(error, spec.node, objects=carried, spec=message.first(Class.ERROR_SPEC))
         self.node.counters.count_error("received", error)
-        if error in (errors.LINK_MAINTENANCE, errors.NODE_MAINTENANCE):
+        if error.asks_to_reroute:
             note_maintenance(self.node, lsp.route, fault)
         if spec.flags & ErrorSpec.PATH_STATE_REMOVED:
             if not lsp.heard_later_than(arrival):

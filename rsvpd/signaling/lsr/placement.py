@@ -6,8 +6,9 @@ from msgspec.structs import replace
 
 from rsvpd.address import Address
 from rsvpd.paths.request import PathRequest
+from rsvpd.paths.topology import LinkId
 from rsvpd.route import Hop
-from rsvpd.signaling.lsr.crankback import excluded_links
+from rsvpd.signaling.lsr.crankback import excluded_links, still_excluded
 from rsvpd.signaling.lsr.plans import MOST_PLANS, relaxed
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
 from rsvpd.signaling.lsr.routing import Routed, Routing
@@ -43,6 +44,9 @@ class Placement:
     def as_before(self, state: PathState, had: RecoveredState) -> Route | None:
         return self._routing.as_before(self._request(state), had.hops, had.server)
 
+    def as_repaired(self, state: PathState) -> Route | None:
+        return self._routing.as_repaired(self._request(state), state.path)
+
     def _request(self, state: PathState) -> PathRequest:
         assert state.next_hop
         elsewhere = _elsewhere(state) if state.next_hop.loose or state.within else ()
@@ -54,18 +58,10 @@ class Placement:
         assert hop
         self._lsps.waiting[state.path.key] = state
         done = partial(self._found, state, done)
-        if hop.loose:
-            try:
-                check_objectives(request.objectives, state.policy, node)
-            except Refusal as refusal:
-                done(refusal)
-                return
-            if excluded := excluded_links(
-                node, lsp.expansion.excluded if lsp and lsp.expansion else {}
-            ):
-                request = replace(request, avoid_links=excluded)
-            insist = bool(hop.objective) or not all([it.best_effort for it in hop.bounds])
-            self._routing.expand(request, done, insist=insist)
+        if not state.explicit:
+            self._routing.hop_by_hop(request, done)
+        elif hop.loose:
+            self._expand(state, hop, request, lsp, done)
         elif state.within and not node.ted.links_to(hop.prefix):
             # A strict hop after a group of routers may be reached through the group (4.3.4.1).
             known = node.ted.source
@@ -74,6 +70,31 @@ class Placement:
             self._routing.expand(request, done, insist=True)
         else:
             done(self._routing.to_neighbor(request))
+
+    def _expand(
+        self, state: PathState, hop: Hop, request: PathRequest, lsp: Lsp | None, done: Routed
+    ) -> None:
+        """A link that has failed the LSP stays out. One under maintenance beats none."""
+        node, failed = self.node, lsp.expansion.excluded if lsp and lsp.expansion else {}
+        try:
+            check_objectives(request.objectives, state.policy, node)
+        except Refusal as refusal:
+            done(refusal)
+            return
+        insist = bool(hop.objective) or not all([it.best_effort for it in hop.bounds])
+        needed, wanted = still_excluded(node, failed), excluded_links(node, failed)
+
+        def ask(avoided: frozenset[LinkId], then: Routed) -> None:
+            asked = replace(request, avoid_links=avoided) if avoided else request
+            self._routing.expand(asked, then, insist=insist)
+
+        def heard(route: Route | Refusal) -> None:
+            if isinstance(route, Refusal) and needed != wanted:
+                ask(needed, done)
+            else:
+                done(route)
+
+        ask(wanted, heard)
 
     def _found(self, state: PathState, done: Routed, route: Route | Refusal) -> None:
         if self._lsps.waiting.get(state.path.key) is state:
@@ -95,7 +116,7 @@ def demands(state: PathState) -> object:
     path, options = state.path, state.path.options
     attribute = options.attribute
     return (
-        (state.next_hop, state.beyond, path.bandwidth),
+        (state.next_hop, state.explicit, state.beyond, path.bandwidth),
         (attribute.setup_priority, attribute.hold_priority, attribute.affinities),
         (options.shared, options.exclusions, options.bidirectional, options.link_end),
     )

@@ -32,7 +32,12 @@ class TedSettled(Struct, frozen=True):
     """A notice, after a burst of changes."""
 
     changed: set[LinkId]
+    returned: set[LinkId]  # a failure is no longer held against these
     attractive: bool  # what has only grown worse can affect only those that use it
+
+    def pardon(self, excluded: dict[LinkId, int]) -> None:
+        for link_id in self.returned.intersection(excluded):
+            del excluded[link_id]
 
     def affects(self, route: Route | None) -> bool:
         return self.attractive or not (route and self.changed.isdisjoint(route.segment.link_ids))
@@ -57,6 +62,8 @@ class SegmentReview:
     def ted_settled(self, settled: TedSettled) -> None:
         def review(lsp: Lsp) -> None:
             lsp.route = recognized(self.node, lsp.route)
+            if lsp.expansion:
+                settled.pardon(lsp.expansion.excluded)
             if settled.affects(lsp.route):
                 self._review(lsp)
 
@@ -72,11 +79,14 @@ class SegmentReview:
         self._settled = new
         for link_id in old.keys() - new.keys():
             node.timers.set(link_id, node.now + EXCLUDE_FOR + SECOND, self._reconsider)
+        for link_id in excluded_links(node, {}):
+            node.timers.set(link_id, node.ted.under_maintenance[link_id] + SECOND, self._reconsider)
         changed = {it for it in old.keys() | new.keys() if old.get(it) != new.get(it)}
-        node.announce(TedSettled(changed, any(_attracts(old.get(k), new.get(k)) for k in changed)))
+        attractive = any(_attracts(old.get(it), new.get(it)) for it in changed)
+        node.announce(TedSettled(changed, new.keys() - old.keys(), attractive))
 
     def _reconsider(self, link_id: LinkId) -> None:
-        """A link that came back while its failure was held against it is news only now."""
+        """A link that was held against LSPs all this while is news only now."""
         if link_id in self._settled:
             self._settled = {key: it for key, it in self._settled.items() if key != link_id}
             self.node.topology_changed()
@@ -110,5 +120,6 @@ def _attracts(old: Link | None, new: Link | None) -> bool:
         it is not None and (getattr(old, name) is None or it < getattr(old, name))
         for name, it in costs.items()
     )
-    freed = map(int.__gt__, new.unreserved or (), old.unreserved or ())
+    whole = (new.capacity or 0,) * 8
+    freed = map(int.__gt__, new.unreserved or whole, old.unreserved or whole)
     return any(fallen) or any(freed) or replace(old, unreserved=new.unreserved, **costs) != new

@@ -32,13 +32,17 @@ from rsvpd.paths.topology import Link, Topology
 from rsvpd.route import Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
+from rsvpd.signaling.lsr.flowspec import asked_flowspec
 from rsvpd.signaling.lsr.plans import Plans
 from rsvpd.signaling.state import Interface, Node, Route
+from rsvpd.signaling.state.labels import repair_token
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, encode_hops, read_route
 from rsvpd.wire.rsvp.nodes import encode_node
-from rsvpd.wire.rsvp.objects import route_in
+from rsvpd.wire.rsvp.objects import Style, route_in
+from rsvpd.wire.rsvp.path import Path
+from rsvpd.wire.rsvp.resv import Reservation
 
 Routed: TypeAlias = Callable[[Route | Refusal], None]
 
@@ -96,7 +100,8 @@ class NotFound(Refusal):
         by_cause = {Cause.BOUNDS: node.codes.out_of_bounds, Cause.BANDWIDTH: errors.NO_BANDWIDTH}
         blocked = excluding and any(it.constraint == "exclusions" for it in verdict.faults)
         otherwise = errors.BLOCKED_BY_EXCLUSION if blocked else errors.NO_ROUTE
-        super().__init__(by_cause.get(verdict.cause, otherwise), verdict.reason)
+        reason = "; ".join((verdict.reason, *node.ted.key_errors()))
+        super().__init__(by_cause.get(verdict.cause, otherwise), reason)
         self.verdict = verdict
 
 
@@ -109,8 +114,18 @@ class Routing:
         node = self.node
         if links := node.ted.links_to(request.target):
             return self._choose(request, links)
-        neighbor = node.ted.directory.introduce(request.to)
-        return Refusal(errors.BAD_STRICT_NODE, f"{neighbor} is not on any link that is up")
+        return Refusal(errors.BAD_STRICT_NODE, node.ted.why_no_link_to(request.to))
+
+    def hop_by_hop(self, request: PathRequest, done: Routed) -> None:
+        """With no ERO left, each router follows its IP route (RFC 3209 4.3.4.1)."""
+
+        def heard(route: Route | Refusal) -> None:
+            done(replace(route, hops=b"") if isinstance(route, Route) else route)
+
+        if self._is_on_link(request.to):
+            heard(self.to_neighbor(request))
+        else:
+            self._ask_ip_routing(request, heard)
 
     def expand(self, request: PathRequest, done: Routed, *, insist: bool) -> None:
         """Call `done`, now or later. With `insist`, IP routing is not good enough."""
@@ -154,6 +169,19 @@ class Routing:
             return None
         route = self._follow(request, Itinerary(kept[: ends[0] + 1], server=server))
         return route if isinstance(route, Route) else None
+
+    def as_repaired(self, request: PathRequest, path: Path) -> Route | None:
+        """The route that an LSP had left for a bypass before a restart. Its link may be down."""
+        node, had = self.node, self.node.repairs.get(repair_token(path.key))
+        left = had and had.left
+        interface = node.interfaces.get(left.interface) if left else None
+        if not (left and interface and interface.addresses):
+            return None
+        link = node.ted.link_to(interface, int.from_bytes(left.neighbor))
+        style = Style.SE if path.options.shared else Style.FF
+        granted = Reservation(style, asked_flowspec(path), left.label, left.record_route)
+        peer, segment = node.neighbor(interface, ip_of(link.remote)), FoundPath((link,))
+        return Route(interface, peer, link, request, segment, False, left.hops, granted=granted)
 
     def look_for_better(
         self, route: Route, request: PathRequest, done: Callable[[FoundPath | None], None]
@@ -203,7 +231,7 @@ class Routing:
             # A value that no LSP repeats must not keep out the LSP that would correct it.
             node.ted.doubt(node.now - 3 * node.refresh_interval // 2)
             done(NotFound(node, answer, request.exclude))
-        elif any(interface.subnet_of(request.to) for interface in node.interfaces.values()):
+        elif self._is_on_link(request.to):
             done(self.to_neighbor(request))
         elif node.config.expansion_server:
             self.ask(node.config.expansion_server, request, heard)
@@ -214,6 +242,9 @@ class Routing:
             done(Refusal(errors.NO_ROUTE, reason))
         else:
             self._ask_ip_routing(request, done)
+
+    def _is_on_link(self, address: Address) -> bool:
+        return any(interface.subnet_of(address) for interface in self.node.interfaces.values())
 
     def _follow(self, request: PathRequest, path: Itinerary) -> Route | Refusal:
         """Take a server's path. Of its links we need know only the first."""
@@ -266,7 +297,10 @@ class Routing:
                 if found.interface
                 else "has no IP route"
             )
-            done(Refusal(errors.NO_ROUTE, f"{target} is outside the topology and {lack}"))
+            outside = (
+                "" if node.ted.source.routers_at(request.target) else "is outside the topology and "
+            )
+            done(Refusal(errors.NO_ROUTE, f"{target} {outside}{lack}"))
             return
         if request.affinities != NO_AFFINITIES and self._groups_are_awaited(way[0]):
             reason = f"the topology has not yet told the admin groups of {way[0].name}"

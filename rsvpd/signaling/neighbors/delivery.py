@@ -156,7 +156,10 @@ class Delivery:
         name, actions = neighbor.interface.name if neighbor.interface else None, self.node.actions
         for out, data in messages:
             datagram = Datagram(out.source, out.destination, data, out.ttl, out.router_alert)
-            actions.append(Send(name, neighbor.address, datagram))
+            if via := out.via:
+                actions.append(Send(via.interface, via.address, datagram, via.labels))
+            else:
+                actions.append(Send(name, neighbor.address, datagram))
 
     def _wrap(self, out: Outgoing, stamp: int, key: IntegrityKey | None) -> bytes:
         node = self.node
@@ -173,7 +176,7 @@ class Delivery:
         runs: list[list[tuple[Outgoing, bytes]]] = []
         left = 0
         for out, data in messages:
-            alone = out.flags or out.type == MessageType.Hello  # their addresses have a meaning
+            alone = out.flags or out.via or out.type == MessageType.Hello  # their way matters
             if alone or len(data) > left:
                 runs.append([])
                 left = 0 if alone else _room(neighbor, wrapped=False)

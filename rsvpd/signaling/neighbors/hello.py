@@ -48,12 +48,19 @@ class Session(Struct, eq=False):
     losses: int = 0
     settled: set[Neighbor] = field(default_factory=set)  # whose restart another session saw first
 
+    @property
+    def condition(self) -> State:
+        """For the operator: one whose messages we refuse is not restarting."""
+        refused = self.state is State.RESTARTING and any(it.key_error for it in self.neighbors)
+        return State.DOWN if refused else self.state
+
 
 class Hellos:
     def __init__(self, node: Node, delivery: Delivery) -> None:
         self.node, self._delivery = node, delivery
         self.sessions: dict[Neighbor | Address, Session] = {}
-        self._own_instance = self._instance()  # for routers that have no session
+        self._down: set[str] = set()  # interfaces, when we last looked around
+        self._own_instance = self._instance()  # for each neighbour, until it is lost
 
     def greet(self, met: NeighborMet) -> None:
         self._greet(met.neighbor)
@@ -69,6 +76,14 @@ class Hellos:
 
     def speaks_for_a_link(self, router: Address) -> bool:
         return bool(router in self.sessions and self.sessions[router].neighbors)
+
+    def say_goodbye(self) -> set[Neighbor]:
+        """An instance of 0 says that we are gone (RFC 3209 5.3). Returns those that are told."""
+        sessions = [it for it in self.sessions.values() if it.state is State.UP]
+        for session in sessions:
+            for neighbor in session.neighbors:
+                self._say(session, neighbor, HelloRequest(0, session.theirs))
+        return {neighbor for it in sessions for neighbor in it.neighbors}
 
     def receive(self, neighbor: Neighbor, datagram: Datagram, message: Message) -> None:
         node, raw = self.node, message.first(Class.HELLO)
@@ -86,7 +101,8 @@ class Hellos:
         near = neighbor.interface is not None and its_own
         if not (near or self.speaks_for_a_link(datagram.source)):
             if by_node and raw[3] == 1:  # no LSP depends on it, so it is only answered
-                passing = Session(datagram.source, True, self._own_instance)
+                passing = self.sessions.get(datagram.source)
+                passing = passing or Session(datagram.source, True, self._own_instance)
                 self._say(passing, neighbor, HelloAck(passing.instance, hello.source_instance))
             return
         session = self._session(neighbor, datagram.source if by_node else None)
@@ -98,6 +114,10 @@ class Hellos:
         answers_us = hello.destination_instance == session.instance or (
             raw[3] == 1 and not hello.destination_instance
         )
+        if answers_us and not hello.source_instance:  # RFC 3209 5.3
+            if session.state in (State.UP, State.RESTARTING):
+                self._give_up(session, "has stopped")
+            return
         if answers_us:
             session.restart = restart
             wants_paths = bool(capability and capability.flags & Capability.WANTS_RECOVERY_PATH)
@@ -112,7 +132,8 @@ class Hellos:
         for interface, address in known:
             if interface.up:
                 far = interface.canonical(ip_of(address), node.ted.directory.router(address))
-                self._greet(node.neighbor(interface, far))
+                self._greet(node.neighbor(interface, far), back=interface.name in self._down)
+        self._down = {name for name, it in node.interfaces.items() if not it.up}
         for key, session in list(self.sessions.items()):
             session.neighbors = {it: None for it in session.neighbors if node.knows(it)}
             if session.neighbors or session.state is State.UP:
@@ -120,7 +141,8 @@ class Hellos:
             else:
                 node.timers.cancel(self.sessions.pop(key))
 
-    def _greet(self, neighbor: Neighbor) -> None:
+    def _greet(self, neighbor: Neighbor, *, back: bool = False) -> None:
+        """One whose link has just come back is asked at once, before it is taken for dead."""
         node, directory = self.node, self.node.ted.directory
         router = directory.owners.get(neighbor.address)
         if router and is_ipv6(neighbor.address):
@@ -129,7 +151,7 @@ class Hellos:
         if neighbor.local == node.address_like(neighbor.address):  # as on an unnumbered link
             router = router or neighbor.address
         session = self._session(neighbor, router)
-        if neighbor not in session.neighbors or not session.next_request:
+        if neighbor not in session.neighbors or not session.next_request or back:
             session.neighbors[neighbor] = None
             self._request(session)
 
@@ -138,7 +160,9 @@ class Hellos:
         if key not in self.sessions:
             if len(self.sessions) >= _MOST_SESSIONS and router:
                 raise Malformed("too-many-neighbors", "there are too many Hello sessions")
-            self.sessions[key] = Session(router or neighbor.address, bool(router), self._instance())
+            self.sessions[key] = Session(
+                router or neighbor.address, bool(router), self._own_instance
+            )
         return self.sessions[key]
 
     def _instance(self) -> int:
@@ -160,8 +184,9 @@ class Hellos:
 
     def _say(self, session: Session, neighbor: Neighbor, hello: HelloRequest) -> None:
         node, body = self.node, hello.encode()
-        recovering = node.recovering_until > node.now
-        times = node.config.restart.restart_time, node.config.restart.recovery_time * recovering
+        recovering = node.recovering_until > node.now and not node.lost_forwarding  # RFC 3473 9.1
+        restart, staying = node.config.restart, bool(hello.source_instance)
+        times = restart.restart_time * staying, restart.recovery_time * recovering * staying
         wanted = Capability.SENDS_RECOVERY_PATH | Capability.WANTS_RECOVERY_PATH * recovering
         body += (
             RestartCap(*(it // MILLISECOND for it in times)).encode() + Capability(wanted).encode()
@@ -201,7 +226,7 @@ class Hellos:
         for other in self.sessions.values() if news else ():
             if other is not session:  # RFC 4558 3: a link may have a session of each kind
                 other.settled.update(it for it in news if it in other.neighbors)
-        if news and recovery and instance:
+        if news and recovery:
             self._report(session, "has restarted, and is being helped to recover")
             for neighbor in news:
                 self.node.announce(NeighborRestarted(neighbor, recovery, wants_paths))
@@ -227,9 +252,12 @@ class Hellos:
             for neighbor in session.neighbors:
                 self.node.announce(NeighborSilent(neighbor, wait))
         else:
-            session.instance, session.theirs = self._instance(), 0
-            self._enter(session, State.DOWN, _DEAD_FOR)
-            self._lose(session, list(session.neighbors), "does not answer Hello")
+            self._give_up(session, "does not answer Hello")
+
+    def _give_up(self, session: Session, why: str) -> None:
+        session.instance, session.theirs = self._instance(), 0
+        self._enter(session, State.DOWN, _DEAD_FOR)
+        self._lose(session, list(session.neighbors), why)
 
     def _enter(self, session: Session, state: State, lasting: int) -> None:
         session.state, session.deadline = state, min(self.node.now + lasting, NEVER)
@@ -246,8 +274,12 @@ class Hellos:
         for neighbor in neighbors:
             assert neighbor.interface
             who = self.node.ted.directory.introduce(neighbor.address)
-            self.node.announce(LinkLost(neighbor.interface, f"{who} {why}", neighbor))
+            reason = self.node.ted.silence_of(neighbor, f"{who} {why}")
+            self.node.announce(LinkLost(neighbor.interface, reason, neighbor))
 
     def _report(self, session: Session, what: str, *, warning: bool = True) -> None:
         who = self.node.ted.directory.introduce(session.address)
-        self.node.report_limited("neighbor", who, f"the neighbour {who} {what}", warning=warning)
+        text = f"the neighbour {who} {what}"
+        for neighbor in session.neighbors if warning else ():
+            text = self.node.ted.silence_of(neighbor, text)
+        self.node.report_limited("neighbor", who, text, warning=warning)

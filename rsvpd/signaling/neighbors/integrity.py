@@ -25,10 +25,10 @@ _MOST_TICKS = 2**43 + 2**42
 
 
 class Unproven(Malformed):
-    """Its signature is good, but it may be from before we started. A challenge will tell."""
+    """Its signature is good, but it may be an old message. A challenge will tell."""
 
-    def __init__(self, challenge: bytes | None) -> None:
-        super().__init__("unproven", "its sender has not yet answered a challenge")
+    def __init__(self, reason: str, detail: str, challenge: bytes | None) -> None:
+        super().__init__(reason, detail)
         self.challenge = challenge
 
 
@@ -73,7 +73,7 @@ class Integrity:
         if self._ticks >= self._stored:
             self._stored = self._ticks + MINUTE // _TICK
             self.node.remember("integrity", "ticks", self._stored)
-        blank = blank_integrity(key.id, self._sequence(self._ticks), key.algorithm)
+        blank = blank_integrity(key.id or 0, self._sequence(self._ticks), key.algorithm)
         where = slice(HEADER_LENGTH, HEADER_LENGTH + len(blank))
         digest = digest_of(
             framed(kind, flags, ttl, blank + objects), where, key.secret.octets, key.algorithm
@@ -94,7 +94,7 @@ class Integrity:
             raise Malformed("unsigned", "a key is set, and the message has no INTEGRITY")
         raw = data[envelope.integrity]
         key_id, sequence, digest = read_integrity(raw)
-        key = next((key for key in keys.live(self.node.now) if key.id == key_id), None)
+        key = keys.named(key_id, self.node.now)
         if key is None:
             raise Malformed("unknown-key", f"it is signed with key {key_id}, which is not in use")
         if not compare_digest(
@@ -103,18 +103,49 @@ class Integrity:
             raise Malformed("bad-signature", f"its digest is wrong for key {key_id}")
         if sequence == self._sequence(sequence >> _MARK_BITS):
             raise Malformed("replayed", "it is a message of our own")
-        association = sender, key_id
+        self._check_fresh((sender, key_id), sequence, keys, envelope, bool(raw[4] & 0x80))
+
+    def forget(self, sender: Sender) -> int:
+        """Take its next sequence number, whatever that is. Returns for how many keys."""
+        names = {_name(it) for it in self._windows if it[0] == sender}
+        names |= {it for it in self._floors if it.startswith(_name((sender, 0))[:-1])}
+        self._windows = {key: it for key, it in self._windows.items() if key[0] != sender}
+        self._moved &= self._windows.keys()
+        for name in names:
+            self._floors.pop(name, None)
+            self.node.remember("integrity", name, None)
+        return len(names)
+
+    def _check_fresh(
+        self,
+        association: tuple[Sender, int],
+        sequence: int,
+        keys: Authentication,
+        envelope: Envelope,
+        handshakes: bool,
+    ) -> None:
+        """A response to our challenge says where a sender's numbers stand (RFC 2747 4.3)."""
+        asked = self._challenges.get(association, (None,))[0]
+        proven = envelope.type == MessageType.IntegrityResponse and envelope.body == asked
         if association not in self._windows:
             if len(self._windows) + len(self._challenges) >= _MOST_WINDOWS:
                 raise Malformed("too-many-neighbors", "there are too many senders to keep apart")
-            proving = keys.challenge and raw[4] & 0x80
-            if proving:
-                self._prove(association, envelope)
+            if keys.challenge and handshakes and not proven:
+                detail = "its sender has not yet answered a challenge"
+                raise Unproven("unproven", detail, self._challenge(association))
             floor = self._floors.pop(_name(association), None)
-            self._windows[association] = [floor] if floor and not proving else []
+            self._windows[association] = [floor] if floor else []
         window = self._windows[association]
-        if window and (sequence <= window[0] or sequence in window):
-            raise Malformed("replayed", "its sequence number has been used, or is too old")
+        if proven:
+            window.clear()
+        elif window and sequence < window[0]:  # it may have restarted
+            detail = (
+                "its sequence number is too old; if it has restarted, see `rsvpd neighbor clear`"
+            )
+            raise Unproven("replayed", detail, self._challenge(association) if handshakes else None)
+        elif sequence in window:
+            raise Malformed("replayed", "its sequence number has been used")
+        self._challenges.pop(association, None)  # a response that is held back must not count later
         insort(window, sequence)
         del window[: -keys.window]
         if not self._moved:
@@ -126,18 +157,15 @@ class Integrity:
             association = self._moved.pop()
             self.node.remember("integrity", _name(association), self._windows[association][-1])
 
-    def _prove(self, association: tuple[Sender, int], envelope: Envelope) -> None:
-        """RFC 2747 4.3. A challenge is repeated at most once a second."""
+    def _challenge(self, association: tuple[Sender, int]) -> bytes | None:
+        """It is repeated at most once a second."""
         challenge, sent = self._challenges.get(association) or (None, -SECOND)
-        if envelope.type == MessageType.IntegrityResponse and envelope.body == challenge:
-            del self._challenges[association]
-            return
         if self.node.now - sent < SECOND:
-            raise Unproven(None)
+            return None
         cookie = self.node.random.randbytes(8)
         challenge = challenge or frame(Class.CHALLENGE, 1, association[1].to_bytes(8) + cookie)
         self._challenges[association] = challenge, self.node.now
-        raise Unproven(challenge)
+        return challenge
 
 
 def _name(association: tuple[Sender, int]) -> str:

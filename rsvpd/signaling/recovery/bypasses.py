@@ -91,7 +91,8 @@ class Bypasses:
             self._uses[lsp] = uses
 
     def _options(self, lsp: Lsp) -> Iterator[tuple[TunnelConfig, Backup]]:
-        route, reservation, options = lsp.route, lsp.reservation, lsp.options
+        route, options = lsp.route, lsp.options
+        reservation = lsp.reservation or (route and route.granted)
         if not (route and reservation and options.protected) or options.bidirectional:
             return
         router, recorded = self.node.ted.directory.router, reservation.record_route

@@ -11,12 +11,13 @@ from rsvpd.address import Address, ip_of, is_ipv6
 from rsvpd.signaling.actions import Divert
 from rsvpd.signaling.lsr.admission import share_of
 from rsvpd.signaling.lsr.errors import Errors
+from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state import Lsp, LspTable, Node, Route, lifetime
-from rsvpd.signaling.state.notices import LinkLost, NeighborRestarted, NeighborSilent
+from rsvpd.signaling.state import Fault, Lsp, LspTable, Node, Route, lifetime
+from rsvpd.signaling.state.notices import LinkLost, LspChanged, NeighborRestarted, NeighborSilent
 from rsvpd.units import MILLISECOND
-from rsvpd.wire.rsvp.errors import LOCALLY_REPAIRED
+from rsvpd.wire.rsvp.errors import LOCALLY_REPAIRED, NO_ROUTE
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 from rsvpd.wire.rsvp.resv import Reservation
 
@@ -25,10 +26,16 @@ _PACKETS_FIRST = 50 * MILLISECOND
 
 class LocalRepair:
     def __init__(
-        self, node: Node, lsps: LspTable, delivery: Delivery, errors: Errors, reconciler: Reconciler
+        self,
+        node: Node,
+        lsps: LspTable,
+        delivery: Delivery,
+        errors: Errors,
+        reconciler: Reconciler,
+        lifecycle: Lifecycle,
     ) -> None:
         self.node, self._lsps, self._delivery = node, lsps, delivery
-        self._errors, self._reconciler = errors, reconciler
+        self._errors, self._reconciler, self._lifecycle = errors, reconciler, lifecycle
         self._repaired: list[Lsp] = []  # and not yet signalled
 
     def link_lost(self, lost: LinkLost) -> None:
@@ -55,6 +62,25 @@ class LocalRepair:
                     )
                     if route.peer is restarted.neighbor and room:
                         self._detour(lsp, route, reservation)
+
+    def lsp_changed(self, notice: LspChanged) -> None:
+        """An LSP that was on a bypass before our restart takes one again, as soon as it is up."""
+        lsp, route = notice.lsp, notice.lsp.route
+        if not (route and route.granted):
+            return
+        if lsp.reservation:  # its next hop is back
+            lsp.route = replace(route, granted=None)
+        elif lsp.backup:
+            lsp.route, lsp.reservation = replace(route, granted=None), route.granted
+            self._repair(lsp)
+        else:
+            self.node.timers.set((self, lsp), self.node.settling_until, self._give_up)
+
+    def _give_up(self, timer: tuple[object, Lsp]) -> None:
+        lsp = timer[1]
+        if lsp.route and lsp.route.granted:
+            reason = f"the bypass round {lsp.route.interface.name} has not come back"
+            self._lifecycle.fail(lsp, Fault(NO_ROUTE, self.node.router_id, reason))
 
     def _repair(self, lsp: Lsp) -> None:
         node, backup, old, granted = self.node, lsp.backup, lsp.route, lsp.reservation

@@ -1,12 +1,17 @@
 """The merge point (RFC 4090 7): a Path that comes by a bypass is an LSP that we already have."""
 
+from contextlib import suppress
+
 from msgspec.structs import replace
 
 from rsvpd.signaling.lsr.branches import Branches, branch_from
 from rsvpd.signaling.lsr.examine import examine
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.state import Arrival, Lsp, LspTable, Node, PathState, lifetime
+from rsvpd.wire.rsvp.envelope import Envelope
 from rsvpd.wire.rsvp.errors import Refusal
+from rsvpd.wire.rsvp.grammar import sender_key
+from rsvpd.wire.rsvp.message import Message, MessageType, split
 from rsvpd.wire.rsvp.objects import Class, split_route
 from rsvpd.wire.rsvp.path import Path
 
@@ -34,11 +39,27 @@ class MergePoint:
                 return True
         return False
 
+    def expects(self, envelope: Envelope) -> bool:
+        """Whether a message is a PLR's Path or PathTear, for a protected LSP that we have."""
+        if envelope.type not in (MessageType.Path, MessageType.PathTear):
+            return False
+        try:
+            key = sender_key(Message(envelope.type, split(envelope.body)))
+        except Refusal:
+            return False
+        siblings = self._lsps.of_session(key.session)
+        if envelope.type == MessageType.PathTear:
+            return any(
+                it.path_state.repairer and it.path_state.key_upstream == key for it in siblings
+            )
+        with suppress(Refusal):
+            return any(_is_from_a_repairer(it, Path.read(envelope.body)) for it in siblings)
+        return False
+
     def _merge(self, lsp: Lsp, arrival: Arrival, backup: Path) -> None:
         """Its Path stays as it was, but for what tells of the way it came."""
         old = lsp.path_state
-        objects = [raw for raw in old.path.message.objects if raw[2] not in _OF_THE_HOP]
-        path = Path.read(b"".join((*objects, *backup.message.pick(*_OF_THE_HOP))), old.path.ttl)
+        path = merged(old.path, backup)
         state = replace(old, path=path, interface=self.node.bypassed, repairer=backup.key.sender)
         state = replace(state, neighbor=arrival.neighbor, body=arrival.body, stamp=arrival.stamp)
         # Of two points of repair, the one nearer the head end has the packets.
@@ -58,9 +79,23 @@ class MergePoint:
             self._reconciler.reconcile_reservation(lsp)
 
 
+def merged(protected: Path, backup: Path) -> Path:
+    objects = [raw for raw in protected.message.objects if raw[2] not in _OF_THE_HOP]
+    return Path.read(b"".join((*objects, *backup.message.pick(*_OF_THE_HOP))), protected.ttl)
+
+
 def _is_backup_of(lsp: Lsp, arrival: Arrival, path: Path) -> bool:
-    hop = path.options.previous_hop
+    if lsp.key != path.key:
+        return _is_from_a_repairer(lsp, path)
+    hop = path.options.previous_hop  # a head end may go by its own address on its bypass
     tunnelled = (arrival.neighbor.interface is None or arrival.interface.peer) and not hop.interface
     another_hop = lsp.path_state.repairer or lsp.options.previous_hop != hop
-    protected = lsp.options.protected and not lsp.ingress
-    return bool(lsp.key.lsp_id == path.key.lsp_id and protected and tunnelled and another_hop)
+    return bool(lsp.options.protected and not lsp.ingress and tunnelled and another_hop)
+
+
+def _is_from_a_repairer(lsp: Lsp, path: Path) -> bool:
+    """However it came (7.1.1). Only a session with no extended tunnel ID can be two head ends'."""
+    renamed = lsp.key.lsp_id == path.key.lsp_id and lsp.key.sender != path.key.sender
+    if not (renamed and lsp.options.protected) or lsp.ingress:
+        return False
+    return bool(path.key.session.extended_tunnel_id) or lsp.path.name == path.name

@@ -20,6 +20,7 @@ from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.messages import SENDER_DESCRIPTOR
 from rsvpd.signaling.lsr.placement import Placement
 from rsvpd.signaling.neighbors.delivery import Delivery
+from rsvpd.signaling.recovery.merge_point import merged
 from rsvpd.signaling.state import (
     Arrival,
     LabelSpace,
@@ -32,6 +33,7 @@ from rsvpd.signaling.state import (
     token_of,
 )
 from rsvpd.signaling.state.bandwidth import Booking
+from rsvpd.signaling.state.labels import repair_token
 from rsvpd.text import counted
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp import errors
@@ -64,8 +66,10 @@ class Restart:
         self._booked: dict[str, list[Booking]] = {}  # by session
         self._unowned: set[int] = set()  # labels left in the data plane, for no known LSP
 
-    def restore(self, stored: Mapping[str, Any], inherited: Set[Match], cut_short: bool) -> None:
-        """`inherited` is what the data plane has of the last life."""
+    def restore(
+        self, stored: Mapping[str, Any], inherited: Set[Match], life: Mapping[str, Any]
+    ) -> None:
+        """`inherited` is what the data plane has of the last life, and `life` how that went."""
         node, recovered = self.node, self._labels.recovered
         for token, entry in stored.items():
             with suppress(ValidationError):
@@ -79,7 +83,12 @@ class Restart:
         self._unowned = {it for it in inherited if isinstance(it, int) and it not in owned}
         for label in self._unowned:
             self._labels.claim(label)
-        if recovered or inherited or cut_short:
+        node.lost_forwarding = bool(life.get("forwarding") and owned) and owned.isdisjoint(
+            inherited
+        )
+        node.remember("life", "unfinished", True)  # for an egress, which stores no label
+        node.remember("life", "forwarding", node.config.dataplane != "none" or None)
+        if recovered or inherited or life.get("unfinished"):
             node.recovering_until = node.now + node.config.restart.recovery_time
             node.settling_until = min(node.now + _SETTLING, node.recovering_until)
             node.timers.set(self, node.recovering_until, self._end)
@@ -91,20 +100,33 @@ class Restart:
         if node.recovering_until <= node.now:
             return False
         try:
-            state = examine(node, arrival, path)
-            if self._lsps.get(path.key):
+            state = self._examine(arrival, path)
+            if self._lsps.get(state.path.key):
                 return False
             self._lifecycle.check_limits(arrival.neighbor)
         except Refusal as refusal:
             return refusal.error in _MAY_COME_BACK and node.settling_until > node.now
-        token = token_of(path.key)
+        token = token_of(state.path.key)
         for booking in self._booked.pop(_session_in(token), ()):
             booking.pool.release(booking)
         if told := optional(path.message, RecoveryLabel):
             self._adopt(self._labels.recovered.setdefault(token, RecoveredState()), told.label)
-        if resumed := state.next_hop is not None and token in self._labels.recovered:
+        if state.next_hop is not None and token in self._labels.recovered:
             self._resume(state)
-        return resumed
+        elif state.repairer:
+            self._lifecycle.consider(state, None)
+        else:
+            return False
+        return True
+
+    def _examine(self, arrival: Arrival, path: Path) -> PathState:
+        """A backup Path stands for the LSP that it had merged with."""
+        node, repair = self.node, self.node.repairs.get(repair_token(path.key))
+        protected = Path.read(repair.path, path.ttl) if repair and repair.path else path
+        if protected.key.sender == path.key.sender:
+            return examine(node, arrival, path)
+        state = examine(node, replace(arrival, interface=node.bypassed), merged(protected, path))
+        return replace(state, repairer=path.key.sender)
 
     def receive_recovery_path(self, arrival: Arrival, message: Message) -> None:
         """The Path that we last sent to a next hop."""
@@ -123,7 +145,11 @@ class Restart:
         elif not self._identities.still_wanted(path.key):
             hop = replace(path.options.previous_hop, address=neighbor.local).encode()
             body = b"".join((path.objects.session, hop, *message.pick(*SENDER_DESCRIPTOR)))
-            self._delivery.send(direct(neighbor, MessageType.PathTear, body))
+            tear = direct(neighbor, MessageType.PathTear, body)
+            if node.repairs:  # it may be a bypass, with packets on it until another is up
+                node.timers.set(tear, node.settling_until, self._delivery.send)
+            else:
+                self._delivery.send(tear)
 
     def _book(self, session: str, had: RecoveredState) -> None:
         """So that no new LSP takes the bandwidth before the old one is refreshed."""
@@ -145,7 +171,9 @@ class Restart:
             self._labels.recovered.get(token_of(state.path.key)),
             partial(self._routed, state),
         )
-        if had and had.hops and state.next_hop and state.next_hop.loose:
+        if route := self._placement.as_repaired(state):
+            done(route)
+        elif had and had.hops and state.next_hop and state.next_hop.loose:
             if route := self._placement.as_before(state, had):
                 done(route)
             elif not self._retry_later(state):

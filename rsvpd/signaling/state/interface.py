@@ -13,15 +13,15 @@ from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.events import HostInterface
 from rsvpd.signaling.state.bandwidth import BandwidthPool
 from rsvpd.signaling.state.gauge import Gauge
-from rsvpd.wire.rsvp.objects import NULL_LABELS
+from rsvpd.wire.rsvp.objects import IMPLICIT_NULL
 from rsvpd.wire.rsvp.record_route import Sample
 
 _UNDESCRIBED = Link(0, 0, 0, 0)
 
 
 def nested(outer: NextHop, label: int) -> NextHop:
-    """The same way, with a label beneath its own. 0 is popped too: Cisco IOS sends it to mean 3."""
-    if label in NULL_LABELS:
+    """The same way, with a label beneath its own."""
+    if label == IMPLICIT_NULL:
         return outer
     return NextHop(outer.interface, outer.address, (*outer.labels, label))
 
@@ -39,6 +39,8 @@ class Neighbor:
         self.on_subnet = bool(interface and interface.subnet_of(address))
         self.capable = False  # of refresh reduction, as its last message said
         self.dead = False  # by Hello
+        self.authenticated = False  # its last message was
+        self.key_error: str | None = None  # why that was refused
         self.lsps = 0  # that arrive from it
         self.states = 0  # that we refresh toward it
         self.heard: dict[int, SoftState] = {}  # its state here, by stamp

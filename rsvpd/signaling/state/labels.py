@@ -17,6 +17,28 @@ class RecoveredState(Struct, array_like=True, gc=False):
     bandwidth: int = 0
 
 
+class LeftRoute(Struct, frozen=True, array_like=True):
+    """The way that a PLR's LSP had taken, and what the next hop had granted."""
+
+    interface: str
+    neighbor: bytes
+    hops: bytes
+    label: int
+    record_route: bytes | None
+
+
+class StoredRepair(Struct, frozen=True, array_like=True):
+    """An LSP's part in local repairs, as the state directory has it."""
+
+    left: LeftRoute | None  # at the PLR
+    path: bytes | None  # at the merge point: the body of the protected LSP's Path
+
+
+def repair_token(key: LspKey) -> str:
+    """Without the sender, which is another on a bypass."""
+    return token_of(key).partition(" ")[2]
+
+
 def token_of(key: LspKey) -> str:
     """An LSP's name in the state directory."""
     session = key.session

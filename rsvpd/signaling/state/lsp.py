@@ -5,6 +5,7 @@ labels and the messages that it sends follow from those, and only `lsr.reconcile
 """
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.router import Policy
@@ -53,16 +54,17 @@ class PathState(Struct, frozen=True, gc=False):
     stamp: int
     policy: Policy
     recording: tuple[Recorded, ...]
-    next_hop: Hop | None = None  # of its ERO; None at either end
+    next_hop: Hop | None = None  # of its ERO, or else its destination; None at either end
     beyond: bytes = b""  # the subobjects after that
     called: Address | None = None  # the last address by which the ERO named this router
     within: Prefix | None = None  # the group of routers that the way to a strict next hop may cross
+    explicit: bool = True  # False: its ERO ends here, and IP routing takes over
     repairer: Address | None = None  # from a bypass: the sender that the point of repair goes by
 
-    def is_named(self, key: LspKey) -> bool:
-        """Whether its previous hop knows it by this sender and LSP ID."""
-        own = self.path.key
-        return (self.repairer or own.sender, own.lsp_id) == (key.sender, key.lsp_id)
+    @property
+    def key_upstream(self) -> LspKey:
+        """As its previous hop knows it."""
+        return replace(self.path.key, sender=self.repairer) if self.repairer else self.path.key
 
     def outdates(self, arrival: Arrival) -> bool:
         """Whether it has overtaken a message from its previous hop (RFC 2961 4.5)."""
@@ -80,6 +82,11 @@ class Route(Struct, frozen=True, gc=False):
     expanded: bool  # the segment is our own choice, for a loose hop
     hops: bytes  # the ERO subobjects that stand for the segment
     sender: Address | None = None  # on a bypass: the address that we go by as its sender
+    granted: Reservation | None = None  # before a restart, if the LSP had left it for a bypass
+
+    @property
+    def bypass(self) -> NextHop | None:
+        return self.interface.carrier if self.sender else None
 
 
 class Expansion(Struct):

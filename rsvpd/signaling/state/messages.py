@@ -5,6 +5,7 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from rsvpd.address import Address
+from rsvpd.signaling.actions import NextHop
 from rsvpd.signaling.state.interface import Interface, Neighbor
 
 
@@ -21,10 +22,12 @@ class Outgoing(Struct, eq=False, gc=False):
     stamp: int = 0  # of its MESSAGE_ID
     tries: int = 0
     acknowledged: Callable[[], None] | None = None
+    via: NextHop | None = None  # the LSP that it goes through
 
     def stands_for(self, other: "Outgoing") -> bool:
         """Whether it is being refreshed, and says the same to the same neighbour."""
-        return self.kept and self.body == other.body and self.neighbor is other.neighbor
+        same_way = self.neighbor is other.neighbor and self.via == other.via
+        return self.kept and self.body == other.body and same_way
 
 
 def direct(neighbor: Neighbor, kind: int, body: bytes) -> Outgoing:

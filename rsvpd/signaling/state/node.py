@@ -8,6 +8,7 @@ from rsvpd.address import IPV6, Address, Prefix, ip_of, is_ipv6, is_loopback, pa
 from rsvpd.config.router import InterfaceConfig, RouterConfig
 from rsvpd.signaling.runtime import Hearers, Runtime
 from rsvpd.signaling.state.interface import Interface, Neighbor
+from rsvpd.signaling.state.labels import StoredRepair
 from rsvpd.signaling.state.notices import NeighborMet, TedChanged
 from rsvpd.signaling.state.ted import TeDatabase
 from rsvpd.wire.rsvp.grammar import LspKey
@@ -32,6 +33,8 @@ class Node(Runtime):
         self.refresh_interval = config.refresh_interval  # it follows the configuration's slowly
         self.recovering_until = 0  # after a restart: the end of the Recovery Period
         self.settling_until = 0  # and of the wait for the topology
+        self.lost_forwarding = False  # in that restart
+        self.repairs: dict[str, StoredRepair] = {}  # that were in force then, by `repair_token`
 
     def set_addresses(self, addresses: Iterable[Address]) -> None:
         self.addresses = set(addresses)

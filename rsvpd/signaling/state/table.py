@@ -48,9 +48,16 @@ class LspTable:
     def came_from(self, neighbor: Neighbor, key: LspKey) -> Lsp | None:
         """The LSP that a previous hop knows by this key."""
         for lsp in self.of_session(key.session):
-            if lsp.path_state.neighbor is neighbor and lsp.path_state.is_named(key):
+            if lsp.path_state.neighbor is neighbor and lsp.path_state.key_upstream == key:
                 return lsp
         return None
+
+    def named_by(self, neighbor: Neighbor, session: Session) -> list[LspKey]:
+        """The keys by which a previous hop knows the LSPs of a session."""
+        states = [it for it in self.waiting.values() if it.path.key.session == session]
+        for lsp in self.of_session(session):
+            states += lsp.path_state, *(it.path_state for it in lsp.branches)
+        return [it.key_upstream for it in states if it.neighbor is neighbor]
 
     def arriving(self, interface: Interface | None, neighbor: Neighbor | None = None) -> list[Lsp]:
         lsps = self._arriving.get(interface, {}) if interface else {}

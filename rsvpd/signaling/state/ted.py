@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from rsvpd.address import Address, Prefix, ip_of, is_ipv6
 from rsvpd.paths.igp import Igp, IgpRoutes
 from rsvpd.paths.topology import Link, LinkId, Topology
-from rsvpd.signaling.state.interface import Interface
+from rsvpd.signaling.state.interface import Interface, Neighbor
 from rsvpd.signaling.timers import NEVER
 
 
@@ -46,7 +46,8 @@ class TeDatabase:
         self.learned = {
             link_id: learned
             for link_id, learned in self.learned.items()
-            if topology.links.get(link_id) == old[link_id]
+            if (new := topology.links.get(link_id))
+            and replace(old[link_id], unreserved=new.unreserved) == new
         }
         self.changed()
 
@@ -91,6 +92,34 @@ class TeDatabase:
         )
         return list({link.id: link for link in (*near, *known)}.values())
 
+    def why_no_link_to(self, address: Address) -> str:
+        who, router = self.directory.introduce(address), self.directory.router(address)
+        described = {it: link.remote for link, it in self.own_links() if link.target == router}
+        for interface in self._interfaces.values():
+            met = (it.address for it in interface.neighbors.values() if it.router == router)
+            far = address if interface.subnet_of(address) else next(met, described.get(interface))
+            if far and not interface.up:
+                return f"{interface.name}, the link to {who}, is down"
+            if far and (neighbor := interface.neighbors.get(ip_of(far))) and neighbor.dead:
+                return self.silence_of(neighbor, f"{who} does not answer Hello on {interface.name}")
+        here = self.directory.name(self._router_id)
+        advice = "make the hop loose, or name the routers before it"
+        return f"the strict hop {who} is not a neighbour of {here}; {advice}"
+
+    def silence_of(self, neighbor: Neighbor, otherwise: str) -> str:
+        """A neighbour that seems silent may only have another key."""
+        who = self.directory.introduce(neighbor.address)
+        return (
+            f"the messages of {who} are refused: {neighbor.key_error}"
+            if neighbor.key_error
+            else otherwise
+        )
+
+    def key_errors(self) -> list[str]:
+        """Of the neighbours whose links they have taken out of the topology."""
+        near = (it for link in self._interfaces.values() for it in link.neighbors.values())
+        return [self.silence_of(it, "") for it in near if it.dead and it.key_error]
+
     def link_to(self, interface: Interface, neighbor: Address) -> Link:
         if interface.peer and neighbor == ip_of(interface.peer):
             neighbor = interface.peer
@@ -109,12 +138,13 @@ class TeDatabase:
     def _build(self) -> Topology:
         links = self.source.links
         changed = [replace(links[link_id], **it.values) for link_id, it in self.learned.items()]
-        down = []
+        down = set(self.source.down)
         for link, interface in self.own_links():
             if interface and interface.reaches(link.remote):
                 changed.append(interface.toward(link.source, link.target, link.local, link.remote))
+                down.discard(link.id)
             else:
-                down.append(link.id)
+                down.add(link.id)
         changed += [
             self.link_to(it, it.peer) for it in self._adjacencies.values() if it.offered and it.peer
         ]

@@ -4,13 +4,14 @@ They lead the message. The rest is its body, which is the same from one refresh 
 """
 
 import hmac
+import re
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from msgspec import Struct
 
 from rsvpd.wire.malformed import Malformed
-from rsvpd.wire.rsvp.message import HEADER_LENGTH, MessageType, read_header, verify_checksum
+from rsvpd.wire.rsvp.message import HEADER_LENGTH, MessageType, read_header, split, verify_checksum
 from rsvpd.wire.rsvp.objects import Class, frame
 
 REFRESH_REDUCTION = 0x1  # in the header's flags
@@ -24,6 +25,7 @@ _WILL_HANDSHAKE = 0x80
 _LEADING = frozenset(map(int, (Class.INTEGRITY, Class.MESSAGE_ID, Class.MESSAGE_ID_ACK)))
 _MESSAGE_ID, _MESSAGE_ID_ACK = int(Class.MESSAGE_ID), int(Class.MESSAGE_ID_ACK)
 _INTEGRITY_CLASS, _BUNDLE = int(Class.INTEGRITY), int(MessageType.Bundle)
+_find_identifier = re.compile(rb"\x00\x0c[\x17\x18][\x01\x02]").search
 
 
 class Envelope(Struct, gc=False):
@@ -34,7 +36,7 @@ class Envelope(Struct, gc=False):
     integrity: slice | None = None  # where that object lies
     stamp: int = 0  # the epoch and the number of its MESSAGE_ID, as one value; 0 for none
     wants_ack: bool = False
-    answers: Sequence[tuple[int, int]] = ()  # ACK or NACK, and a stamp
+    answers: list[tuple[int, int]] = []  # ACK or NACK, and a stamp
 
 
 def open_envelope(data: bytes) -> Envelope:
@@ -44,26 +46,44 @@ def open_envelope(data: bytes) -> Envelope:
     envelope = Envelope(kind, flags, ttl, data[HEADER_LENGTH:])
     if envelope.body and envelope.body[2] in _LEADING:
         _read_leading(envelope, data)
+    if kind != _BUNDLE and _find_identifier(envelope.body):
+        _read_stragglers(envelope)
     return envelope
 
 
 def _read_leading(envelope: Envelope, data: bytes) -> None:
-    offset, bundle, answers = HEADER_LENGTH, envelope.type == _BUNDLE, []
+    offset, bundle = HEADER_LENGTH, envelope.type == _BUNDLE
     # A sub-message starts with its version where an object has the top of its length.
     while offset < len(data) and data[offset + 2] in _LEADING and not (bundle and data[offset]):
         size, kind = data[offset] << 8 | data[offset + 1], data[offset + 2]
         sound = size == IDENTIFIER.size if kind != _INTEGRITY_CLASS else size > _INTEGRITY.size
         if not sound or size % 4 or offset + size > len(data):
             raise Malformed("bad-object", f"{Class(kind).name} has length {size}")
-        if kind == _MESSAGE_ID:
-            word = int.from_bytes(data[offset + 4 : offset + 12])
-            envelope.stamp, envelope.wants_ack = word & _STAMP, bool(word >> 56 & ACK_DESIRED)
-        elif kind == _MESSAGE_ID_ACK:
-            answers.append((data[offset + 3], int.from_bytes(data[offset + 5 : offset + 12])))
-        else:
+        if kind == _INTEGRITY_CLASS:
             envelope.integrity = slice(offset, offset + size)
+        else:
+            _read_identifier(envelope, data[offset : offset + size])
         offset += size
-    envelope.body, envelope.answers = data[offset:], answers
+    envelope.body = data[offset:]
+
+
+def _read_stragglers(envelope: Envelope) -> None:
+    """RFC 2961's objects must lead, but some routers put them anywhere."""
+    others = []
+    for raw in split(envelope.body):
+        if _find_identifier(raw, 0, 4):
+            _read_identifier(envelope, raw)
+        else:
+            others.append(raw)
+    envelope.body = b"".join(others)
+
+
+def _read_identifier(envelope: Envelope, raw: bytes) -> None:
+    word = int.from_bytes(raw[4:])
+    if raw[2] == _MESSAGE_ID:
+        envelope.stamp, envelope.wants_ack = word & _STAMP, bool(word >> 56 & ACK_DESIRED)
+    else:
+        envelope.answers.append((raw[3], word & _STAMP))
 
 
 def message_id(stamp: int) -> bytes:

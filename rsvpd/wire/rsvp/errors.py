@@ -22,6 +22,7 @@ class Code(IntEnum):
     NOTIFY = 25
     UNKNOWN_ATTRIBUTES_TLV = 29
     UNKNOWN_ATTRIBUTES_BIT = 30
+    REROUTE = 34
 
 
 class Error(NamedTuple):
@@ -34,6 +35,11 @@ class Error(NamedTuple):
             unknown = "class" if self.code == Code.UNKNOWN_CLASS else "C-Type"
             return f"unknown {unknown} in object {self.value >> 8}/{self.value & 0xFF}"
         return _MEANINGS.get(self) or _CODE_MEANINGS.get(self.code, "an unknown error")
+
+    @property
+    def asks_to_reroute(self) -> bool:
+        """RFC 5710 2.1."""
+        return self.code == Code.REROUTE or self in (LINK_MAINTENANCE, NODE_MAINTENANCE)
 
     def __str__(self) -> str:
         return f"{self.code:d}/{self.value}"
@@ -55,6 +61,7 @@ _CODE_MEANINGS: dict[int, str] = {
     Code.NOTIFY: "a notification",
     Code.UNKNOWN_ATTRIBUTES_TLV: "unknown TLV in the required attributes",
     Code.UNKNOWN_ATTRIBUTES_BIT: "unknown flag in the required attributes",
+    Code.REROUTE: "the LSP is to be rerouted",
 }
 _MEANINGS: dict[Error, str] = {}
 

@@ -196,6 +196,19 @@ class ErrorSpec(Object, frozen=True):
         return cls(node, *struct.unpack("!BBH", word))
 
     @classmethod
+    def interface_in(cls, raw: bytes) -> Address | None:
+        """The first that the TLVs of an IF_ID form name (RFC 3471 9.1.1)."""
+        tlvs = _located(raw)[2]
+        while len(tlvs) >= 4:
+            kind, length = struct.unpack_from("!HH", tlvs)
+            value, tlvs = tlvs[4:length], tlvs[max(length + -length % 4, 4) :]
+            if (kind, len(value)) in ((1, 4), (2, 16)):
+                return unpack_address(value)
+            if (kind, len(value)) == (3, 8):
+                return unnumbered(*struct.unpack("!II", value))
+        return None
+
+    @classmethod
     def with_state_removed(cls, raw: bytes, removed: bool) -> bytes:
         """That flag is each hop's own. All else stays, with any TLVs."""
         at = 8 if raw[3] % 2 else 20

@@ -35,6 +35,7 @@ class Reservation(Struct, frozen=True, gc=False):
     label: int
     record_route: bytes | None  # its subobjects
     passengers: tuple[bytes, ...] = ()
+    attributes: bytes = b""  # the LSP_ATTRIBUTES objects that followed its filter (RFC 6510 3.1)
 
 
 class Resv(Struct, frozen=True, gc=False):
@@ -50,7 +51,7 @@ class Resv(Struct, frozen=True, gc=False):
         interval, options = _read_heading[hop, time_values, style]
         session, passengers = Session.decode(named), tuple(compress(objects, carried))
         reservations = {}
-        for flowspec, sender, label, recorded in flows:
+        for flowspec, sender, label, recorded, *attributes in flows:
             if not (granted := Flowspec.decode(objects[flowspec])).sound:
                 raise Refusal(BAD_FLOWSPEC, f"the FLOWSPEC has a rate of {granted.rate}")
             reservations[lsp_key(session, objects[sender])] = Reservation(
@@ -59,6 +60,7 @@ class Resv(Struct, frozen=True, gc=False):
                 Label.decode(objects[label]).label,
                 route_in(objects[recorded]) if recorded >= 0 else None,
                 passengers,
+                b"".join([objects[it] for it in attributes]) if attributes else b"",
             )
         return cls(interval, ResvConfirm.decode(confirm) if confirm else None, reservations)
 
@@ -76,13 +78,14 @@ def filtered_keys(message: Message) -> list[LspKey]:
 def _layout(shape: bytes) -> tuple[Callable[[Any], Any], list[list[int]], list[bool]]:
     """Where the heading lies, each flow, and the passengers. -1 is for an object that is absent.
 
-    A FLOWSPEC holds for the filters after it; a LABEL and an RRO for the filter before.
+    A FLOWSPEC holds for the filters after it; a LABEL, an RRO and LSP_ATTRIBUTES for the
+    filter before.
     """
     check_shape(shape)
     classes = shape[::2]
     check_present(MessageType.Resv, classes, (*_HEADING, Class.FILTER_SPEC))
     flows: list[list[int]] = []
-    flowspec = -1
+    flowspec, carried = -1, [it in PASSENGERS for it in classes]
     for index, number in enumerate(classes):
         if number == Class.FLOWSPEC:
             flowspec = index
@@ -91,11 +94,14 @@ def _layout(shape: bytes) -> tuple[Callable[[Any], Any], list[list[int]], list[b
         elif flows and number in (Class.LABEL, Class.RECORD_ROUTE):
             place = 2 if number == Class.LABEL else 3
             flows[-1][place] = index if flows[-1][place] < 0 else flows[-1][place]
-    for flowspec, _, label, _ in flows:
+        elif flows and number == Class.LSP_ATTRIBUTES:
+            flows[-1].append(index)
+            carried[index] = False
+    for flowspec, _, label, *_ in flows:
         if min(flowspec, label) < 0:
             raise missing(MessageType.Resv, Class.FLOWSPEC if flowspec < 0 else Class.LABEL)
     heading = itemgetter(*map(classes.find, (*_HEADING, Class.RESV_CONFIRM)))
-    return heading, flows, [it in PASSENGERS for it in classes]
+    return heading, flows, carried
 
 
 @Recurring

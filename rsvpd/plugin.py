@@ -25,7 +25,7 @@ from rsvpd.address import (
 from rsvpd.config.convert import load as read_options
 from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.config.network import LinkStates, NetworkFile, load_network
-from rsvpd.config.values import Duration, PortNumber
+from rsvpd.config.values import Duration, PortNumber, Timer
 from rsvpd.metrics import Metric
 from rsvpd.paths.igp import Igp, IgpLink, Reach
 from rsvpd.paths.topology import Directory, Link, Skipped, Topology
@@ -72,6 +72,7 @@ __all__ = [
     "Skipped",
     "Sysctls",
     "TelemetrySource",
+    "Timer",
     "Topology",
     "TopologySource",
     "Traffic",
@@ -259,6 +260,17 @@ class DataPlane(ABC):
         It is only a short cut, since those entries are all installed anew between the two calls.
         """
         return
+
+    async def mend(self) -> Sequence[str]:
+        """Asked four times a second. Name what another program has undone: "the route to X".
+
+        If anything is named, every entry is installed again. Put the rest back here.
+        """
+        return ()
+
+    def send(self, next_hop: NextHop, packet: bytes) -> bool:
+        """An IP packet of the router's own, under labels. If not sent, it goes by IP routing."""
+        return False
 
     async def traffic(self, matches: Sequence[int | str]) -> Sequence[Traffic | None]:
         """What each incoming label or tunnel has carried; None where that is not counted."""

@@ -38,16 +38,22 @@ def _parse(text: str, units: Mapping[str, int], example: str) -> Decimal:
         raise ValueError(f'"{text}" is not a number with a unit, such as {example}')
     number, unit = Decimal(match[1]), match[2].casefold()
     if not unit and number:
-        raise ValueError(
-            f'"{text}" needs a unit, such as {match[1]}{example.lstrip("0123456789.")}'
-        )
+        raise ValueError(f'"{text}" needs a unit, such as {_likely(number, example)}')
     if unit and unit not in units:
         raise ValueError(f'"{text}" has an unknown unit: write it like {example}')
     return number * units.get(unit, 0)
 
 
-def parse_duration(text: str) -> int:
-    return round(_parse(text, _TIME_UNITS, "40ms"))
+def _likely(number: Decimal, example: str) -> str:
+    """What a bare number most likely means. Routers take big ones in the smallest unit."""
+    unit = example.lstrip("0123456789.")
+    if unit == "Mbps" and number >= 10**6:
+        return format_bandwidth(int(number)).replace(" ", "")
+    return f"{number:f}{'ms' if unit == 's' and number >= 1000 else unit}"
+
+
+def parse_duration(text: str, example: str = "40ms") -> int:
+    return round(_parse(text, _TIME_UNITS, example))
 
 
 def parse_bandwidth(text: str) -> int:

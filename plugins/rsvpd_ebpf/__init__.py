@@ -7,12 +7,11 @@ import errno
 import os
 import struct
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 
 from rsvpd.plugin import (
     Address,
     Context,
-    DataPlane,
     ForwardingEntry,
     HostInterface,
     LabelRoute,
@@ -37,18 +36,17 @@ from rsvpd_ebpf.tables import (
     way,
 )
 from rsvpd_linux import filters
-from rsvpd_linux.routes import PrefixRoutes
-from rsvpd_linux.rtnetlink import Rtnetlink
-from rsvpd_linux.tunnels import TunnelDevices, mac_of
+from rsvpd_linux.plane import LinuxDataPlane
+from rsvpd_linux.tunnels import FAR_END, mac_of
 
 _ANY_ETHERTYPE = 3
 _ALL_LABELS = range(2**20)
 
 
-class EbpfDataPlane(DataPlane):
+class EbpfDataPlane(LinuxDataPlane):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._attached: set[int] = set()
+        self._attached: dict[int, str] = {}  # interfaces, by index
         self._undo = AsyncExitStack()
 
     async def check_host(self) -> str:
@@ -62,15 +60,13 @@ class EbpfDataPlane(DataPlane):
     async def start(self) -> list[int | Prefix | str]:
         await self.check_host()
         async with AsyncExitStack() as undo:
-            self._netlink = Rtnetlink()
-            undo.callback(self._netlink.close)
+            self._open()
+            undo.callback(self._close)
             former = filters.attached(self._netlink)
             adopted = self._adopt(next(iter(former.values()))) if former else None
             self._tables = adopted or Tables.create()
             undo.callback(self._tables.close)
-            self._devices = TunnelDevices(self.context, self._netlink)
             undo.push_async_callback(self._devices.close)
-            self._prefixes = PrefixRoutes(self.context, self._netlink)
             undo.callback(self._prefixes.flush)
             if not adopted:
                 self._prefixes.flush()
@@ -80,11 +76,11 @@ class EbpfDataPlane(DataPlane):
             ours = self.context.labels if shared else _ALL_LABELS
             self._switch = syscall.load("rsvpd_switch", programs.switch(self._tables, ours))
             undo.callback(os.close, self._switch)
-            push = syscall.load("rsvpd_push", programs.push(self._tables))
-            undo.callback(os.close, push)
+            self._push = syscall.load("rsvpd_push", programs.push(self._tables))
+            undo.callback(os.close, self._push)
             far_end = (await self._devices.open()).number
             try:
-                filters.attach(self._netlink, far_end, _ANY_ETHERTYPE, push)
+                filters.attach(self._netlink, far_end, _ANY_ETHERTYPE, self._push)
             except OSError as error:
                 lack = "the kernel needs its sch_ingress and cls_bpf modules"
                 raise Unavailable(f"no tc filter can be set ({error.strerror}): {lack}") from None
@@ -96,19 +92,32 @@ class EbpfDataPlane(DataPlane):
 
     async def attach(self, interfaces: Sequence[HostInterface]) -> None:
         wanted = {it.index for it in interfaces}
-        for index in (self._attached | self._former) - wanted:
+        for index in (self._attached.keys() | self._former) - wanted:
             filters.detach(self._netlink, index)
-        self._attached, self._former = self._attached & wanted, set()
+        self._attached = {index: it for index, it in self._attached.items() if index in wanted}
+        self._former = set()
         failures = []
         for it in interfaces:
             if it.index not in self._attached:
                 try:
                     filters.attach(self._netlink, it.index, programs.MPLS, self._switch)
-                    self._attached.add(it.index)
+                    self._attached[it.index] = it.name
                 except OSError as error:
                     failures.append(f"{it.name} takes no filter, so no labels: {error.strerror}")
         if failures:
             raise Unavailable("; ".join(failures))
+
+    async def _look(self) -> list[str]:
+        lost, far_end = await super()._look(), self._devices.find(FAR_END)
+        wanted = {it: (name, programs.MPLS, self._switch) for it, name in self._attached.items()}
+        wanted[far_end.number] = FAR_END, _ANY_ETHERTYPE, self._push
+        bare = []
+        for index in wanted.keys() - filters.attached(self._netlink).keys():
+            name, ethertype, program = wanted[index]
+            with suppress(OSError):  # the interface itself has gone
+                filters.attach(self._netlink, index, ethertype, program)
+                bare.append(f"the tc filter on {name}")
+        return lost or bare
 
     async def install(self, entry: ForwardingEntry) -> None:
         if isinstance(entry, LabelRoute):

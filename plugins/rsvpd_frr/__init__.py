@@ -18,10 +18,10 @@ from rsvpd.plugin import (
     Context,
     Directory,
     Doubt,
-    Duration,
     Igp,
     Invalid,
     Link,
+    Timer,
     Topology,
     TopologySource,
     load_network,
@@ -45,8 +45,8 @@ class Options(Struct):
     protocol: Literal["auto", "ospf", "isis"] = "auto"
     names: Any = None  # a topology file, or a mapping from names to router IDs
     advertise: bool = True
-    interval: Duration = 5 * _SECOND
-    grace: Duration = 60 * _SECOND
+    interval: Timer = 5 * _SECOND
+    grace: Timer = 60 * _SECOND
 
 
 class _Frr:

@@ -38,7 +38,7 @@ class Ledger:
     def __init__(self, file: Path | None, log: Logger) -> None:
         self._file, self._log = file, log
         self.accounts: dict[str, Account] = {}
-        self._saved = b"{}"
+        self._saved, self._failing = b"{}", False
         try:
             if file and file.exists():
                 self._saved = file.read_bytes()
@@ -51,13 +51,16 @@ class Ledger:
         changed = {
             name: it for name, it in self.accounts.items() if it.held != it.operators or it.changing
         }
-        if not self._file or (data := json.encode(changed)) == self._saved:
+        data = json.encode(changed)
+        if not self._file or (data == self._saved and (not changed or self._file.exists())):
             return
         try:
+            self._file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             new = self._file.with_suffix(".new")
             new.write_bytes(data)
             new.replace(self._file)
-            self._saved = data
+            self._saved, self._failing = data, False
         except OSError as error:
-            self._log.warning("if rsvpd is killed, its link-params will stay in FRR: %s", error)
-            self._file = None
+            if not self._failing:
+                self._log.warning("if rsvpd is killed, its link-params will stay in FRR: %s", error)
+            self._failing = True

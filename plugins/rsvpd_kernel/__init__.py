@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from rsvpd.plugin import (
     ROUTE_PROTOCOL,
     Context,
-    DataPlane,
     ForwardingEntry,
     HostInterface,
     LabelRoute,
@@ -20,10 +19,12 @@ from rsvpd.plugin import (
     pack_address,
 )
 from rsvpd_kernel.interfaces import Hairpins
-from rsvpd_linux import filters, links, routes, rtnetlink
-from rsvpd_linux.routes import PrefixRoutes, Way
-from rsvpd_linux.rtnetlink import Rtnetlink, attribute, attributes
-from rsvpd_linux.tunnels import TunnelDevices
+from rsvpd_linux import filters, links, routes, rtnetlink, watch
+from rsvpd_linux.plane import LinuxDataPlane
+from rsvpd_linux.routes import Way
+from rsvpd_linux.rtnetlink import attribute, attributes
+from rsvpd_linux.tunnels import TAKE_ALL
+from rsvpd_linux.watch import Watch
 
 _AF_MPLS = 28
 _VIA, _NEW_DESTINATION, _ENCAP_TYPE, _ENCAP = 18, 19, 21, 22
@@ -39,7 +40,7 @@ _TABLE_SIZE = "net/mpls/platform_labels"
 _TABLE_STEP, _LARGEST_TABLE = 2**16, 2**20 - 1
 
 
-class KernelDataPlane(DataPlane):
+class KernelDataPlane(LinuxDataPlane):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._indexes: dict[str, int] = {}
@@ -55,21 +56,42 @@ class KernelDataPlane(DataPlane):
     async def start(self) -> list[int | Prefix | str]:
         await self.check_host()
         self._make_room(self.context.labels.start)
-        self._netlink = Rtnetlink()
+        self._open()
         filters.detach_all(self._netlink)
-        self._prefixes = PrefixRoutes(self.context, self._netlink)
-        self._devices = TunnelDevices(self.context, self._netlink)
         self._hairpins = Hairpins(self._netlink, self._devices)
-        found = routes.dump(self._netlink, _AF_MPLS)
-        self._labels = {
-            int.from_bytes(it.destination) >> 12 for it in found if it.protocol == ROUTE_PROTOCOL
-        }
+        self._label_watch = Watch(self._netlink, watch.LABELS)
+        self._labels = self._labels_in_force()
         return [*self._labels, *self._prefixes.routes, *self._devices.interfaces]
 
     async def attach(self, interfaces: Sequence[HostInterface]) -> None:
         self._indexes = {interface.name: interface.index for interface in interfaces}
-        for name in self._indexes:
-            self.context.sysctls.set(f"net/mpls/conf/{name}/input", 1)
+        self._take_labels()
+
+    async def mend(self) -> list[str]:
+        lost = await super().mend()
+        if self._label_watch.stirred():
+            gone = self._labels - self._labels_in_force()
+            self._labels, self._table_size = self._labels - gone, 0
+            lost += [f"the route of label {it}" for it in sorted(gone)]
+        return lost
+
+    async def _look(self) -> list[str]:
+        lost = await super()._look() or [f"the routing of {it}" for it in self._hairpins.lost()]
+        return lost + self._take_labels()
+
+    def _labels_in_force(self) -> set[int]:
+        found = routes.dump(self._netlink, _AF_MPLS, ROUTE_PROTOCOL)
+        return {int.from_bytes(it.destination) >> 12 for it in found}
+
+    def _take_labels(self) -> list[str]:
+        """Returns the sysctls that it had to set. What had explicit null is routed as from lo."""
+        wanted = {f"net/mpls/conf/{name}/input": 1 for name in self._indexes}
+        wanted |= {f"net/{setting.format('lo')}": it for setting, it in TAKE_ALL.items()}
+        sysctls = self.context.sysctls
+        wrong = [path for path, value in wanted.items() if sysctls.get(path) not in (value, None)]
+        for path in wrong:
+            sysctls.set(path, wanted[path])
+        return [path.replace("/", ".") for path in wrong]
 
     async def install(self, entry: ForwardingEntry) -> None:
         (error,) = await self.install_all([entry])
@@ -147,7 +169,8 @@ class KernelDataPlane(DataPlane):
             routes.delete(self._netlink, _label_route(label))
         if any(it.protocol != _BY_KERNEL for it in routes.dump(self._netlink, _AF_MPLS)):
             self.context.sysctls.keep("net/mpls/")  # another program's labels depend on them
-        self._netlink.close()
+        self._label_watch.close()
+        self._close()
 
     def _statistics(self, interface: str) -> tuple[int, ...] | None:
         """The kernel counts every labelled packet, whoever set up its label."""

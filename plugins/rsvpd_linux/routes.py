@@ -28,6 +28,7 @@ DESTINATION, INTERFACE, GATEWAY, PRIORITY, METRICS, MULTIPATH, TABLE = 1, 4, 5, 
 
 _HEADER = struct.Struct("=BBBBBBBBI")
 _NEXT_HOP = struct.Struct("=HBBi")
+HIGH_TABLES = 252  # stands for any whose number is above 255
 _MAIN_TABLE, _UNICAST, _ANY_SCOPE = 254, 1, 255
 _MTU, _ON_LINK, _FIB_MATCH = 2, 4, 0x2000
 _HEAVIEST, _BY_PORTS_TOO = 256, 1
@@ -89,20 +90,25 @@ def _to(prefix: Prefix, scope: int = 0, flags: int = 0) -> bytes:
     return route(family_of(address), prefix.length, pack_address(address), scope, flags)
 
 
-def dump(netlink: Rtnetlink, family: int) -> Iterator[Found]:
-    """The main table."""
-    for body in netlink.request(
-        rtnetlink.GET_ROUTE, rtnetlink.DUMP, _HEADER.pack(family, *[0] * 8)
-    ):
-        its_family, length, _, _, table, protocol, *_ = _HEADER.unpack_from(body)
-        if (its_family, table) == (family, _MAIN_TABLE):
+def dump(
+    netlink: Rtnetlink, family: int, protocol: int = 0, table: int = _MAIN_TABLE
+) -> Iterator[Found]:
+    """Protocol 0 stands for any."""
+    header = _HEADER.pack(family, 0, 0, 0, 0, protocol, 0, 0, 0)
+    for body in netlink.dump_matching(rtnetlink.GET_ROUTE, header):
+        its_family, length, _, _, its_table, its_protocol, *_ = _HEADER.unpack_from(body)
+        if (its_family, its_table) == (family, table):
             found = attributes(body[_HEADER.size :])
             anywhere = bytes(16 if family == socket.AF_INET6 else 4)
-            yield Found(protocol, found.get(DESTINATION, anywhere), length, found)
+            yield Found(its_protocol, found.get(DESTINATION, anywhere), length, found)
 
 
 def _ours(netlink: Rtnetlink) -> Iterator[Found]:
-    return (it for fam in _FAMILIES for it in dump(netlink, fam) if it.protocol == ROUTE_PROTOCOL)
+    return (it for family in _FAMILIES for it in dump(netlink, family, ROUTE_PROTOCOL))
+
+
+def _prefixes(netlink: Rtnetlink) -> set[Prefix]:
+    return {Prefix(unpack_address(it.destination), it.length) for it in _ours(netlink)}
 
 
 def gateways_in_use(netlink: Rtnetlink) -> set[Address]:
@@ -127,7 +133,7 @@ class PrefixRoutes:
     def __init__(self, context: Context, netlink: Rtnetlink) -> None:
         """It takes over those that a killed daemon left."""
         self._context, self._netlink = context, netlink
-        self.routes = {Prefix(unpack_address(it.destination), it.length) for it in _ours(netlink)}
+        self.routes = _prefixes(netlink)
         self._balanced: set[bool] = set()
 
     def install(self, prefix: Prefix, ways: Sequence[Way], mtu: int) -> None:
@@ -147,6 +153,12 @@ class PrefixRoutes:
         if prefix in self.routes:
             self.routes.remove(prefix)
             delete(self._netlink, any_route_to(prefix))
+
+    def lost(self) -> list[Prefix]:
+        """Those that have gone from the kernel. They are no longer counted as installed."""
+        gone = self.routes and self.routes - _prefixes(self._netlink)
+        self.routes = self.routes - gone
+        return sorted(gone)
 
     def flush(self) -> None:
         for prefix in list(self.routes):

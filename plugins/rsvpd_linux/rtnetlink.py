@@ -12,7 +12,7 @@ from contextlib import suppress
 NEW_LINK, DELETE_LINK, GET_LINK = 16, 17, 18
 NEW_ROUTE, DELETE_ROUTE, GET_ROUTE = 24, 25, 26
 NEW_NEIGHBOR, DELETE_NEIGHBOR, GET_NEIGHBOR = 28, 29, 30
-NEW_RULE, DELETE_RULE = 32, 33
+NEW_RULE, DELETE_RULE, GET_RULE = 32, 33, 34
 NEW_QDISC, DELETE_QDISC, GET_QDISC = 36, 37, 38
 NEW_FILTER, DELETE_FILTER, GET_FILTER = 44, 45, 46
 GET_STATS = 94
@@ -23,6 +23,7 @@ _HEADER = struct.Struct("=IHHII")
 _REQUEST, _ACKNOWLEDGE = 0x1, 0x4
 _ERROR, _DONE = 2, 3
 _MOST_NEWS = 256
+_SOL_NETLINK, _STRICT = 270, 12
 
 
 def attribute(kind: int, value: bytes) -> bytes:
@@ -49,6 +50,16 @@ def attributes(data: bytes) -> dict[int, bytes]:
 class Rtnetlink:
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+        self._socket.bind((0, 0))
+        self.port: int = self._socket.getsockname()[0]
+
+    def dump_matching(self, kind: int, header: bytes) -> list[bytes]:
+        """The kernel sifts by the header's fields, which matters beside a full BGP table."""
+        self._socket.setsockopt(_SOL_NETLINK, _STRICT, 1)
+        try:
+            return self.request(kind, DUMP, header)
+        finally:
+            self._socket.setsockopt(_SOL_NETLINK, _STRICT, 0)
 
     def request(self, kind: int, flags: int, body: bytes) -> list[bytes]:
         """The bodies of the replies. Raises OSError."""

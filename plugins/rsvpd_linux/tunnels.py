@@ -21,6 +21,7 @@ from rsvpd.plugin import (
     PrefixRoute,
     TunnelRoute,
     Unavailable,
+    format_address,
     is_ipv6,
     parse_address,
 )
@@ -30,6 +31,12 @@ from rsvpd_linux.routes import PrefixRoutes, Way, gateways_in_use
 from rsvpd_linux.rtnetlink import Rtnetlink, attribute, text, word
 
 NEAR_END, FAR_END = "rsvpd0", "rsvpd-in"
+# Also what is from our own address, as a self-ping is (RFC 7746).
+TAKE_ALL = {
+    "ipv4/conf/{}/forwarding": 1,
+    "ipv4/conf/{}/rp_filter": 0,
+    "ipv4/conf/{}/accept_local": 1,
+}
 
 _LARGEST_MTU, _MTU_UNTIL_UP = 65535, 1500
 _FIRST_GATEWAY = parse_address("240.0.0.1")  # reserved, so it is nobody's (RFC 1112 4)
@@ -54,6 +61,7 @@ class TunnelDevices:
         self._fixed: dict[bytes, set[tuple[int, Address]]] = {}  # its neighbour entries
         self._last_gateway = _FIRST_GATEWAY - 1
         self._opened = False
+        self._sysctls: dict[str, dict[str, int]] = {}  # by device
         self._adopt_gateways()
 
     @property
@@ -70,7 +78,7 @@ class TunnelDevices:
             # A labelled packet cannot be segmented later, nor given its checksum.
             links.turn_off_offloads(NEAR_END)
             self.set_up(FAR_END, {"ipv6/conf/{}/disable_ipv6": 1})
-            self.set_up(NEAR_END, {"ipv4/conf/{}/rp_filter": 0, "ipv4/conf/{}/forwarding": 1})
+            self.set_up(NEAR_END, TAKE_ALL)
             for _ in range(_POLLS):  # its carrier's coming would give one to every macvlan
                 if self.find(NEAR_END).flags & links.RUNNING:
                     break
@@ -81,13 +89,13 @@ class TunnelDevices:
     async def place(self, tunnel: TunnelRoute) -> None:
         """Make a tunnel's own interface as it should be, or remove one that it no longer has."""
         if self.interfaces.get(tunnel.name, tunnel.interface) != tunnel.interface:
-            await self._delete(self.interfaces.pop(tunnel.name))
+            await self.delete(self.interfaces.pop(tunnel.name))
         if not (name := tunnel.interface):
             return
         await self.open()
         device = links.get(self._netlink, name)
         if device and device.ours and device.alias != tunnel.name and device.alias:
-            await self._delete(self.interfaces.pop(device.alias))  # a reload has passed it on
+            await self.delete(self.interfaces.pop(device.alias))  # a reload has passed it on
         if not (device and device.ours and device.alias == tunnel.name):
             mac = attribute(links.ADDRESS, mac_of(tunnel.name))
             self.add_macvlan(name, NEAR_END, mac + word(links.MTU, _MTU_UNTIL_UP))
@@ -101,7 +109,7 @@ class TunnelDevices:
     async def remove(self, tunnel: str) -> None:
         self._forget(mac_of(tunnel))
         if tunnel in self.interfaces:
-            await self._delete(self.interfaces.pop(tunnel))
+            await self.delete(self.interfaces.pop(tunnel))
 
     def way_into(self, tunnel: TunnelRoute, prefix: Prefix, weight: int) -> Way:
         name, mac = tunnel.interface or f"rsvpd{tunnel.mtu}", mac_of(tunnel.name)
@@ -124,12 +132,12 @@ class TunnelDevices:
     async def close(self) -> None:
         """The macvlans, and their routes, go with the veth."""
         if NEAR_END in self._devices:
-            await self._delete(NEAR_END)
+            await self.delete(NEAR_END)
 
     def find(self, name: str) -> Device:
         if device := links.get(self._netlink, name):
             return device
-        raise Unavailable(f"the interface {name} has been deleted; restart rsvpd")
+        raise Unavailable(f"the interface {name} has been deleted")
 
     def add_macvlan(self, name: str, parent: str, settings: bytes) -> None:
         self._check_free(name)
@@ -141,25 +149,54 @@ class TunnelDevices:
         self.set_up(name, fall_back, links.NO_ARP)
 
     def set_up(self, name: str, settings: dict[str, int], flags: int = 0) -> None:
-        sysctls = self._context.sysctls
-        for setting, value in ({"ipv6/conf/{}/addr_gen_mode": _NO_LINK_LOCAL} | settings).items():
-            path = f"net/{setting.format(name)}"
-            try:
-                if sysctls.get(path) is not None:
-                    sysctls.set(path, value)
-                    sysctls.keep(path)  # it goes with the device
-            except Unavailable as error:
-                self._context.log.warning("%s", error)
+        settings = {"ipv6/conf/{}/addr_gen_mode": _NO_LINK_LOCAL} | settings
+        wanted = {f"net/{setting.format(name)}": it for setting, it in settings.items()}
+        self._sysctls[name] = {path: it for path, it in wanted.items() if self._set(path, it)}
         links.change(self._netlink, name, flags=links.UP | flags)
         self._devices[name] = self.find(name).number
+
+    async def mend(self, found: dict[str, Device]) -> list[str]:
+        """Says what was undone. Installing every entry again makes the rest."""
+        gone = {name: it for name, it in self._devices.items() if name not in found}
+        for name, number in gone.items():
+            del self._devices[name]
+            for entries in self._fixed.values():
+                entries -= {it for it in entries if it[0] == number}
+        lost = [f"the interface {name}" for name in ([NEAR_END] if NEAR_END in gone else gone)]
+        if NEAR_END in gone:
+            self._opened = False
+            await self.open()
+        for name in self._devices.keys() & found.keys():
+            if not found[name].flags & links.UP:
+                links.change(self._netlink, name, flags=links.UP)
+                lost.append(f"the interface {name}")
+            for path, value in self._sysctls.get(name, {}).items():
+                if self._context.sysctls.get(path) != value and self._set(path, value):
+                    lost.append(path.replace("/", "."))
+        fixed = {entry for entries in self._fixed.values() for entry in entries}
+        if fixed:
+            fixed -= {it[:2] for it in neighbors.dump(self._netlink) if it.permanent}
+        return lost or [f"the neighbour entry {format_address(it)}" for _, it in sorted(fixed)]
+
+    def _set(self, path: str, value: int) -> bool:
+        sysctls = self._context.sysctls
+        try:
+            if sysctls.get(path) is not None:
+                sysctls.set(path, value)
+                sysctls.keep(path)  # it goes with the device
+                return True
+        except Unavailable as error:
+            self._context.log.warning("%s", error)
+        return False
 
     def _check_free(self, *names: str) -> None:
         for name in names:
             if links.get(self._netlink, name):
                 raise Unavailable(f'this host already has an interface "{name}"')
 
-    async def _delete(self, name: str) -> None:
+    async def delete(self, name: str) -> None:
         self._devices.pop(name, None)
+        self._sysctls.pop(name, None)
         await asyncio.to_thread(links.delete, name)
 
     def _adopt_gateways(self) -> None:

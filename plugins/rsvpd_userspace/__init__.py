@@ -14,7 +14,6 @@ from typing import Any
 
 from rsvpd.plugin import (
     Context,
-    DataPlane,
     ForwardingEntry,
     HostInterface,
     LabelRoute,
@@ -26,14 +25,13 @@ from rsvpd.plugin import (
     pack_address,
 )
 from rsvpd_linux import filters
-from rsvpd_linux.routes import PrefixRoutes
-from rsvpd_linux.rtnetlink import Rtnetlink
-from rsvpd_linux.tunnels import FAR_END, NEAR_END, TunnelDevices, mac_of
+from rsvpd_linux.plane import LinuxDataPlane
+from rsvpd_linux.tunnels import FAR_END, NEAR_END, mac_of
 
 _FORWARDER = Path(__file__).with_name("forwarder.py")
 
 
-class UserspaceDataPlane(DataPlane):
+class UserspaceDataPlane(LinuxDataPlane):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._interfaces: Sequence[HostInterface] = ()
@@ -50,11 +48,9 @@ class UserspaceDataPlane(DataPlane):
     async def start(self) -> list[str]:
         """It inherits only interfaces, since the last forwarder ended with its daemon."""
         await self.check_host()
-        self._netlink = Rtnetlink()
+        self._open()
         filters.detach_all(self._netlink)
-        self._prefixes = PrefixRoutes(self.context, self._netlink)
         self._prefixes.flush()
-        self._devices = TunnelDevices(self.context, self._netlink)
         await self._spawn()
         for name, interface in list(self._devices.interfaces.items()):
             await self._devices.place(TunnelRoute(name, interface=interface))
@@ -119,7 +115,12 @@ class UserspaceDataPlane(DataPlane):
         self._process.stdin.close()
         await self._process.wait()
         await self._devices.close()
-        self._netlink.close()
+        self._close()
+
+    async def _look(self) -> list[str]:
+        if lost := await super()._look():
+            await self._connect()
+        return lost
 
     async def _forget(self, match: int | str) -> None:
         if match in self._entries:
@@ -128,20 +129,20 @@ class UserspaceDataPlane(DataPlane):
 
     async def _spawn(self) -> None:
         await self._devices.open()
-        near_end = self._devices.find(NEAR_END).mac or b""
         pipe = asyncio.subprocess.PIPE
         self._process = await asyncio.create_subprocess_exec(
             sys.executable,
             "-IS",
             _FORWARDER,
-            FAR_END,
-            near_end.hex(),
             stdin=pipe,
             stdout=pipe,
             limit=2**26,
             start_new_session=True,
         )
-        await self._order("attach", {})
+        await self._connect()
+
+    async def _connect(self) -> None:
+        await self._order("connect", FAR_END, (self._devices.find(NEAR_END).mac or b"").hex())
 
     async def _respawn(self) -> None:
         while True:

@@ -136,18 +136,16 @@ _TTL_AND_BOTTOM = {_IPV4: (8, _BOTTOM), _IPV6: (7, _BOTTOM), _MPLS: (3, 0)}
 
 
 class Forwarder:
-    def __init__(self, veth: str, host_mac: bytes) -> None:
-        """`host_mac` is that of the veth's other end, where Linux routes what arrives."""
-        self._veth = Port(veth, socket.if_nametoindex(veth), _ANY_ETHERTYPE)
-        self._to_host = host_mac + self._veth.address
+    _veth: Port  # from the first order on
+
+    def __init__(self) -> None:
         self._ports: dict[str, Port] = {}
-        self._by_descriptor = {self._veth.socket.fileno(): self._veth}
+        self._by_descriptor: dict[int, Port] = {}
         self._entries: dict[int | bytes, Entry] = {}  # by a label, or by a tunnel's MAC
         self._drops = Counter(dict.fromkeys(_REASONS, 0))
         self._orders = b""
         self._poller = select.epoll()
         self._poller.register(sys.stdin, select.EPOLLIN)
-        self._poller.register(self._veth.socket, select.EPOLLIN)
 
     def run(self) -> None:
         while True:
@@ -156,8 +154,8 @@ class Forwarder:
                     self._receive(self._by_descriptor[descriptor])
                 elif descriptor == sys.stdin.fileno() and not self._read_orders():
                     # With no carrier, the tunnels' routes give way while there is no daemon.
-                    down = struct.pack("16sH22x", self._veth.name.encode(), 0)
-                    with suppress(OSError):
+                    with suppress(OSError, AttributeError):
+                        down = struct.pack("16sH22x", self._veth.name.encode(), 0)
                         fcntl.ioctl(self._veth.socket, _SIOCSIFFLAGS, down)
                     return
 
@@ -243,18 +241,33 @@ class Forwarder:
                 replies.append({"error": f"{what}{error.strerror or error}"})
         return replies
 
+    def connect(self, veth: str, host_mac: str) -> None:
+        """`host_mac` is that of the veth's other end, where Linux routes what arrives."""
+        known = next((it for it in self._by_descriptor.values() if it.name == veth), None)
+        if not known or known.index != socket.if_nametoindex(veth):
+            self._veth = self._listen(Port(veth, socket.if_nametoindex(veth), _ANY_ETHERTYPE))
+            if known:
+                self._leave(known)
+        self._to_host = bytes.fromhex(host_mac) + self._veth.address
+
     def attach(self, indexes: dict[str, int]) -> None:
         for port in list(self._ports.values()):
             if indexes.get(port.name) != port.index:
-                del self._ports[port.name], self._by_descriptor[port.socket.fileno()]
-                self._drops["overload"] += port.overflow()
-                port.socket.close()
+                self._leave(self._ports.pop(port.name))
             else:
                 port.address = port.socket.getsockname()[4]
         for name in indexes.keys() - self._ports.keys():
-            port = self._ports[name] = Port(name, indexes[name])
-            self._by_descriptor[port.socket.fileno()] = port
-            self._poller.register(port.socket, select.EPOLLIN)
+            self._ports[name] = self._listen(Port(name, indexes[name]))
+
+    def _listen(self, port: Port) -> Port:
+        self._by_descriptor[port.socket.fileno()] = port
+        self._poller.register(port.socket, select.EPOLLIN)
+        return port
+
+    def _leave(self, port: Port) -> None:
+        del self._by_descriptor[port.socket.fileno()]
+        self._drops["overload"] += port.overflow()
+        port.socket.close()
 
     def set(self, match: int | str, hop: list[Any] | None) -> None:
         neighbor, labels = self._hop(*hop) if hop else (None, [])
@@ -288,4 +301,4 @@ def _key(match: int | str) -> int | bytes:
 
 if __name__ == "__main__":
     os.nice(_NICENESS)
-    Forwarder(sys.argv[1], bytes.fromhex(sys.argv[2])).run()
+    Forwarder().run()

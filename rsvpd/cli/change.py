@@ -133,7 +133,8 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
 @json_option
 def delete(name: str, socket: str, as_json: bool) -> None:
     """Tear a tunnel down. One from the configuration file comes back at the next reload."""
-    list(ask(socket, "tunnel-delete", name=name))
+    for remark in ask(socket, "tunnel-delete", name=name):
+        warn(remark["warning"])
     if as_json:
         print_json({"name": name, "deleted": True})
     else:

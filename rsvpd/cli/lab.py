@@ -263,7 +263,7 @@ def simulate(file: Path, duration: str, seed: int, events: bool, as_json: bool) 
     from rsvpd.lab.simulator import Simulation
 
     with under("--duration"):
-        seconds = parse_duration(duration) / SECOND
+        seconds = parse_duration(duration, "30s") / SECOND
     simulation = Simulation(_load(file), seed)
     with progress("Simulating") as tell:
         for percent in range(100):

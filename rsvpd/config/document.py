@@ -5,6 +5,7 @@ repeated key pass. The schema gives each string its meaning.
 """
 
 import codecs
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,7 @@ MAX_DEPTH = 32
 MAX_VALUES = 5_000_000  # with aliases expanded
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_QUOTED_OR_COMMENT = re.compile(r"""#.*|"[^"\n]*"|'[^'\n]*'""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -112,6 +114,8 @@ class Document:
         return f"{self.path}:{self._lines.get(keys, 1)}: {invalid}"
 
     def _parse(self, text: str) -> dict[str, Any]:
+        if len(text) > 2 * MAX_VALUES and _least_values(text) > MAX_VALUES:
+            raise ConfigError(f"{self.path}:1: more than {MAX_VALUES} values")
         events = yaml.parse(text, _LOADER)
         documents: list[Any] = []
         for event in events:
@@ -190,6 +194,12 @@ class Document:
         elif error.context_mark and error.context_mark.line != line:
             problem += f" ({error.context} from line {error.context_mark.line + 1})"
         return ConfigError(f"{self.path}:{line + 1}: {problem}")
+
+
+def _least_values(text: str) -> int:
+    """A quick count by their separators, so that a huge file is refused before it is parsed."""
+    bare = _QUOTED_OR_COMMENT.sub("", text)
+    return max(bare.count(",") + 1, bare.count("- ") + bare.count(": ") + bare.count("-\n"))
 
 
 def _splits_a_number(before: Any, key: Any, value: Any) -> bool:

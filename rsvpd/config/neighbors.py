@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from rsvpd.config.convert import FromText
 from rsvpd.config.document import Invalid
-from rsvpd.config.values import Count, Duration, Secret
+from rsvpd.config.values import Count, Secret, Timer
 from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_integer
 
 
@@ -67,7 +67,7 @@ class Authentication(Struct, frozen=True):
 
 
 class HelloConfig(Struct, frozen=True):
-    interval: Duration = 2 * SECOND  # 0: it sends none, and only answers
+    interval: Timer = 2 * SECOND  # 0: it sends none, and only answers
     by: Literal["link", "node"] = "link"
 
     def __post_init__(self) -> None:
@@ -76,8 +76,8 @@ class HelloConfig(Struct, frozen=True):
 
 
 class Restart(Struct, frozen=True):
-    restart_time: Duration = 20 * SECOND  # 0: neighbours are not asked to wait
-    recovery_time: Duration = 3 * MINUTE
+    restart_time: Timer = 20 * SECOND  # 0: neighbours are not asked to wait
+    recovery_time: Timer = 3 * MINUTE
     keep_forwarding: bool = False
 
 

@@ -31,6 +31,7 @@ from rsvpd.config.values import (
     Name,
     Percent,
     RouterId,
+    Timer,
     Unnumbered,
     Word,
     is_pattern,
@@ -135,14 +136,14 @@ class Damping(Struct, frozen=True):
     """When a measured value is worth announcing (RFC 7471 5 to 7)."""
 
     threshold: Percent = 3.0
-    interval: Duration = 5 * SECOND
+    interval: Timer = 5 * SECOND
     bypass: Percent = 25.0
 
 
 class Reoptimization(Struct, frozen=True):
-    interval: Duration = 5 * MINUTE  # 0: never on a timer
+    interval: Timer = 5 * MINUTE  # 0: never on a timer
     threshold: Percent = 10.0
-    hold: Duration = 10 * SECOND
+    hold: Timer = 10 * SECOND
 
 
 class PluginChoice(Struct, frozen=True):
@@ -191,7 +192,7 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     ] = {}
     topology: Annotated[PluginChoice, FromData(_plugin_choice, str | dict[str, Any])] | None = None
     dataplane: Name = "auto"
-    refresh_interval: Duration = 30 * SECOND
+    refresh_interval: Timer = 30 * SECOND
     code_points: CodePointTable = PROFILES["default"]
     control_socket: str = DEFAULT_SOCKET
     state_dir: str | None = None

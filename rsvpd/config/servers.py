@@ -13,7 +13,6 @@ from rsvpd.config.document import Invalid
 from rsvpd.config.neighbors import Authentication
 from rsvpd.config.values import (
     Count,
-    Duration,
     HostAddress,
     ListenAddress,
     Name,
@@ -21,6 +20,7 @@ from rsvpd.config.values import (
     Place,
     PortNumber,
     Secret,
+    Timer,
     Word,
 )
 from rsvpd.metrics import Metric
@@ -32,7 +32,7 @@ Clients = TypeVar("Clients", "PcepClients", "RsvpClients")
 
 
 def _seconds(text: str) -> int:
-    seconds, rest = divmod(parse_duration(text), SECOND)
+    seconds, rest = divmod(parse_duration(text, "30s"), SECOND)
     if rest or seconds > 255:
         raise ValueError(f'"{text}" is not whole seconds from 0 to 255')
     return seconds
@@ -85,10 +85,10 @@ class ServerConfig(SessionConfig, frozen=True, kw_only=True):
     protocol: Literal["pcep", "rsvp"] = "pcep"
     source: HostAddress | None = None
     preference: Word = 100  # the lowest is asked first
-    timeout: Duration = 5 * SECOND
+    timeout: Timer = 5 * SECOND
     initiate: bool = False
-    redelegation_timeout: Duration = 30 * SECOND
-    state_timeout: Duration = 2 * MINUTE
+    redelegation_timeout: Timer = 30 * SECOND
+    state_timeout: Timer = 2 * MINUTE
     opaque: OpaqueTlvs = {}
     authentication: Authentication | None = None
 

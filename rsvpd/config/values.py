@@ -28,8 +28,8 @@ from rsvpd.wire.codepoints import PROFILES, CodePoints
 _LONGEST = 7 * 24 * 60 * MINUTE
 
 
-def _duration(text: str) -> int:
-    duration = parse_duration(text)
+def _duration(text: str, example: str = "40ms") -> int:
+    duration = parse_duration(text, example)
     if duration > _LONGEST:
         raise ValueError(f'"{text}" is longer than a week')
     return duration
@@ -157,6 +157,7 @@ Place = Annotated[str, FromText(_place)]  # an address, or a router's name in th
 Name = Annotated[str, FromText(_name)]
 InterfaceName = Annotated[str, FromText(_interface_name)]
 Duration = Annotated[int, FromText(_duration, "40ms")]
+Timer = Annotated[int, FromText(partial(_duration, example="30s"), "30s")]
 Bandwidth = Annotated[int, FromText(_bandwidth, "100Mbps")]
 Percent = Annotated[float, FromText(parse_percent, "0.1%")]
 Word = Annotated[int, FromText(parse_integer)]

@@ -18,7 +18,7 @@ from rsvpd.config.document import Invalid, under
 from rsvpd.config.query import PathQuery
 from rsvpd.config.router import MEASURED
 from rsvpd.config.tunnel import TunnelConfig
-from rsvpd.config.values import Count, Duration, Name, read_quantities
+from rsvpd.config.values import Count, Name, Timer, read_quantities
 from rsvpd.metrics import Metric
 from rsvpd.paths.questions import answer
 from rsvpd.paths.report import answer_row
@@ -59,7 +59,7 @@ class _LinkValues(Struct):
         dict[Metric, float], FromData(partial(read_quantities, allowed=MEASURED))
     ] = {}
     clear: bool = False
-    expire: Duration | None = None
+    expire: Timer | None = None
 
 
 def run_command(

@@ -5,6 +5,7 @@ A client sends one line of JSON. It gets a line {"row": ...} for each row, and t
 """
 
 import asyncio
+import logging
 import os
 import socket
 import stat
@@ -18,10 +19,13 @@ import msgspec
 from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.plugin import Unavailable
 
+log = logging.getLogger("rsvpd")
+
 Handler: TypeAlias = Callable[[dict[str, Any]], AsyncGenerator[Any, None]]
 
 _OWNER_AND_GROUP = 0o117  # as a umask
 _REQUEST_SECONDS = 10
+_WATCH_SECONDS = 0.5
 
 
 class ControlServer:
@@ -30,22 +34,34 @@ class ControlServer:
         self._path, self._handler = path, handler
         self._clients: set[asyncio.Task[Any]] = set()
         self._server: asyncio.Server | None = None
-        self._socket = socket.socket(socket.AF_UNIX)
-        mask = os.umask(0o022)
+        self._socket = self._listen()
+
+    async def start(self) -> None:
+        self._server = await asyncio.start_unix_server(self._serve, sock=self._socket, limit=2**20)
+
+    async def watch(self) -> None:
+        while self._server:
+            await asyncio.sleep(_WATCH_SECONDS)
+            if not self._path.exists():
+                self._server.close()
+                self._socket = self._listen()
+                await self.start()
+                log.warning("another program removed %s; listening there again", self._path)
+
+    def _listen(self) -> socket.socket:
+        listener, path, mask = socket.socket(socket.AF_UNIX), self._path, os.umask(0o022)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._clear_stale()
             os.umask(_OWNER_AND_GROUP)
-            self._socket.bind(str(path))
-            self._socket.listen()
+            listener.bind(str(path))
+            listener.listen()
         except OSError as error:
-            self._socket.close()
+            listener.close()
             raise Unavailable(f"cannot listen on {path}: {error.strerror or error}") from None
         finally:
             os.umask(mask)
-
-    async def start(self) -> None:
-        self._server = await asyncio.start_unix_server(self._serve, sock=self._socket, limit=2**20)
+        return listener
 
     def close(self) -> None:
         (self._server or self._socket).close()

@@ -49,6 +49,10 @@ _COLLECT_AFTER = 2000, 2, 100  # young collections stay short, and full ones are
 _THREAD_TURN_SECONDS = 0.0002  # the loop waits this long after each system call, if a thread works
 _POLL_SECONDS = 0.002
 _ADVERTISE_SECONDS = 0.1
+_IF_NOT_STORED = {
+    "tunnel-add": "it will not survive a restart",
+    "tunnel-delete": "it may return after a restart",
+}
 
 
 async def serve(path: Path) -> None:
@@ -100,7 +104,9 @@ class Daemon:
         loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
         async with AsyncExitStack() as undo:
             if self._speaks_rsvp:
-                self._socket = RsvpSocket(self._received, self._dropped, self._flush_store)
+                self._socket = RsvpSocket(
+                    self._received, self._dropped, self._flush_store, self._forwarding.send
+                )
             self._netlink = await undo.enter_async_context(AsyncIPRoute())
             control = ControlServer(Path(config.control_socket), self._answer)
             undo.callback(control.close)
@@ -133,11 +139,15 @@ class Daemon:
             if self._socket:
                 self._socket.start()
             self._spawn(self._forwarding.run())
+            await control.start()
+            watchers = [self._forwarding.watch, control.watch]
+            watchers += [self._interception.watch, self._store.watch] if self._store else []
+            for watch in watchers:
+                self._spawn(plugins.keep_running("watching the host", watch))
             for questions in self._questions, self._background:
                 self._spawn(plugins.keep_running("path computation", questions.run))
             self._spawn(plugins.keep_running("netlink", partial(self._follow_host, changes)))
             undo.callback(pulse.Pulse(self._site.lag).stop)
-            await control.start()
             log.info("rsvpd %s is running as %s", __version__, format_address(config.router_id))
             self._running = True
             pulse.notify("READY=1")
@@ -243,7 +253,7 @@ class Daemon:
 
     def _send(self, send: actions.Send) -> None:
         if self._socket and (host := self._by_name.get(send.interface)):
-            self._socket.send(host, send.next_hop, send.datagram)
+            self._socket.send(host, send)
 
     def _dropped(self, reason: str) -> None:
         self.router.node.counters.drops[reason] += 1
@@ -323,6 +333,8 @@ class Daemon:
         self._use_topology_of(loaded)
         self.handle(events.Reconfigured(loaded.config))
         await self._read_host()
+        while self.router.reconfiguring:
+            await asyncio.sleep(_POLL_SECONDS)
         await self._withdraw(former.source, loaded.source)
         self._journal.add(actions.Report(self._now(), "reload", "", f"applied {self._path}"))
 
@@ -367,8 +379,8 @@ class Daemon:
                 for row in rows or (None,):
                     yield row
             self._flush_store()
-            if self._store and self._store.trouble and request.get("command") == "tunnel-add":
-                yield {"warning": f"it will not survive a restart: {self._store.trouble}"}
+            if self._store and self._store.trouble and request.get("command") in _IF_NOT_STORED:
+                yield {"warning": f"{_IF_NOT_STORED[request['command']]}: {self._store.trouble}"}
 
     async def _run_command(self, request: dict[str, Any]) -> AsyncGenerator[list[Row], None]:
         """Its rows, some at a time."""

@@ -55,6 +55,7 @@ COUNTERS = {
     "reservation_timeouts": "Reservations that timed out",
     "neighbor_losses": "Neighbours that Hello has found dead or restarted",
     "path_computations": "Paths searched for, asked of a server, or served",
+    "log_lines_dropped": "Log lines that found nobody reading standard error",
     "cpu_seconds": "The daemon's CPU time",
 }
 HISTOGRAMS = {

@@ -9,26 +9,35 @@ from contextlib import contextmanager
 from rsvpd.daemon import plugins
 from rsvpd.daemon.pacer import Pacer
 from rsvpd.plugin import Context, DataPlane, LabelTaken, PrefixRoute, Traffic, Unavailable
-from rsvpd.signaling.actions import Divert, ForwardingEntry, Install, Match, TunnelRoute, Uninstall
-from rsvpd.signaling.events import HostInterface, Installed
+from rsvpd.signaling.actions import (
+    Divert,
+    ForwardingEntry,
+    Install,
+    Match,
+    NextHop,
+    TunnelRoute,
+    Uninstall,
+)
+from rsvpd.signaling.events import ForwardingLost, HostInterface, Installed
 
 log = logging.getLogger("rsvpd")
 
 _PATIENCE_SECONDS = 10
 _MOST_INSTALLS = 1024  # at one go: after a failure, packets move before any message is built
 _ANSWERS = 64
+_MEND_SECONDS = 0.25
 
 AUTOMATIC = "kernel", "ebpf", "userspace"  # the first that can start
 
-Change = Install | Uninstall | Divert | tuple[HostInterface, ...]
+Change = Install | Uninstall | Divert | tuple[HostInterface, ...] | None  # None: look at the host
 
 
 class Forwarding:
-    def __init__(self, installed: Callable[[list[Installed]], None]) -> None:
+    def __init__(self, tell: Callable[[Sequence[Installed | ForwardingLost]], None]) -> None:
         self.name = "none"
         self._plane: DataPlane | None = None
         self.failure: Unavailable | None = None
-        self._installed = installed
+        self._tell = tell
         self._changes: deque[Change] = deque()
         self._news = asyncio.Event()
         self._told_of_sharing = False
@@ -44,6 +53,18 @@ class Forwarding:
     def submit(self, change: Change) -> None:
         self._changes.append(change)
         self._news.set()
+
+    def send(self, next_hop: NextHop, packet: bytes) -> bool:
+        with self._logged():
+            return bool(self._plane and self._plane.send(next_hop, packet))
+        return False
+
+    async def watch(self) -> None:
+        """Only between changes, since the host differs from the tables until they are all made."""
+        while self._plane:
+            await asyncio.sleep(_MEND_SECONDS)
+            if not self._changes:
+                self.submit(None)
 
     async def lsp_octets(self, interface: str) -> int | None:
         return await self._plane.lsp_octets(interface) if self._plane else None
@@ -75,7 +96,7 @@ class Forwarding:
             if installs:
                 answers = await self._install(installs)
                 for start in range(0, len(answers), _ANSWERS):
-                    self._installed(answers[start : start + _ANSWERS])
+                    self._tell(answers[start : start + _ANSWERS])
                     await pacer.breathe()
             else:
                 await self._apply(changes.popleft(), pacer)
@@ -169,7 +190,10 @@ class Forwarding:
             return
         with self._logged():
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                if isinstance(change, tuple):
+                if change is None:
+                    if lost := await plane.mend():
+                        self._tell([ForwardingLost(tuple(lost))])
+                elif isinstance(change, tuple):
                     await plane.attach(change)
                 elif isinstance(change, Divert):
                     await plane.divert(change.interface, change.address, change.diverted)

@@ -5,18 +5,21 @@ drop a packet whose source is a distant head end (or ourselves, in a loop), and 
 destination must exist. A rule after `main` gives RSVP a route of last resort.
 """
 
+import asyncio
 import errno
 import logging
 import os
 import socket
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 from pyroute2 import NetlinkError
 
 from rsvpd.address import is_ipv6
-from rsvpd.daemon.sysctl import ProcSysctls
+from rsvpd.daemon.netlink import Changes
+from rsvpd.daemon.sysctl import ProcSysctls, dotted
 from rsvpd.plugin import ROUTE_PROTOCOL, Unavailable
 from rsvpd.signaling.events import HostInterface
 from rsvpd.wire.ip import RSVP_PROTOCOL
@@ -27,7 +30,9 @@ TABLE = 46
 RULE_PRIORITY = 40000
 
 _LOOPBACK = 1
+_WATCH_SECONDS = 0.4
 _CONF = "net/ipv4/conf"
+_FORWARD6 = "net/ipv6/conf/all/forwarding"
 _ROUTE = {"dst": "0.0.0.0/0", "oif": _LOOPBACK, "table": TABLE, "proto": ROUTE_PROTOCOL}
 
 
@@ -36,6 +41,7 @@ class Interception:
         self._netlink, self._sysctls = netlink, sysctls
         self._prepared: dict[str, tuple[int, bool]] = {}
         self._raised_loopback = False
+        self._turn = asyncio.Lock()
         self.obstacles: dict[str, list[str]] = {}
 
     async def start(self) -> None:
@@ -49,6 +55,52 @@ class Interception:
             log.warning("%s", _obstacle(f"ip route add default dev lo table {TABLE}", error))
 
     async def prepare(self, interfaces: Iterable[HostInterface]) -> None:
+        async with self._turn:
+            await self._prepare(interfaces)
+
+    async def watch(self) -> None:
+        """Put back what another program undoes. Not every sysctl's change is announced."""
+        with closing(Changes(TABLE)) as changes:
+            while True:
+                await asyncio.sleep(_WATCH_SECONDS)
+                undone = self._mend_sysctls()
+                if changes.drain():
+                    undone += await self._mend_routing()
+                if undone:
+                    what = undone[0] + f" and {len(undone) - 1} more" * (len(undone) > 1)
+                    log.warning("another program undid %s; putting it back", what)
+
+    def _mend_sysctls(self) -> list[str]:
+        undone: list[str] = []
+        for name, (_, ipv6) in self._prepared.items():
+            wanted = needed_sysctls(name) | {f"{_CONF}/all/rp_filter": 0}
+            wanted |= {_FORWARD6: 1} if ipv6 else {}
+            wrong = [it for it in wanted if self._sysctls.get(it) not in (wanted[it], None)]
+            if wrong and not self.obstacles.get(name, True):
+                undone += map(dotted, wrong)
+                self.obstacles[name] = self._set_sysctls(name)
+                if _FORWARD6 in wrong:
+                    self._sysctls.set(_FORWARD6, 1)
+        return undone
+
+    async def _mend_routing(self) -> list[str]:
+        """Adding what is there already fails."""
+        route, rule, undone = self._netlink.route, self._netlink.rule, []
+        with suppress(NetlinkError):
+            await route("add", **_ROUTE)
+            undone.append(f"the route of table {TABLE}")
+        for name in list(self._prepared):
+            async with self._turn:
+                index, ipv6 = self._prepared.get(name, (0, False))
+                adds = [partial(rule, family=socket.AF_INET, **_rule(name))] * bool(index)
+                adds += [partial(rule, family=socket.AF_INET6, **_rule(name))] * ipv6
+                for add in adds + [partial(route, **_route6(index))] * ipv6:
+                    with suppress(NetlinkError):
+                        await add("add")
+                        undone.append(f"the routing of Paths from {name}")
+        return undone
+
+    async def _prepare(self, interfaces: Iterable[HostInterface]) -> None:
         wanted = {
             it.name: (it.index, it.up and any(is_ipv6(own.address) for own in it.addresses))
             for it in interfaces
@@ -92,7 +144,7 @@ class Interception:
     async def _prepare_ipv6(self, name: str, index: int) -> list[str]:
         """A route by `lo` would reject, so the last resort is the interface itself."""
         try:
-            self._sysctls.set("net/ipv6/conf/all/forwarding", 1)
+            self._sysctls.set(_FORWARD6, 1)
             await self._netlink.route("replace", **_route6(index))
         except Unavailable as error:
             return [str(error)]

@@ -1,6 +1,7 @@
 """The host's interfaces and IP routes."""
 
 import asyncio
+import errno
 import socket
 from collections import defaultdict
 from collections.abc import Collection
@@ -10,10 +11,12 @@ from typing import Any, NamedTuple
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from rsvpd.address import Address, Prefix, format_address, is_ipv6, is_loopback, parse_address
+from rsvpd.daemon import sieve
 from rsvpd.plugin import DEVICE_GROUP, ROUTE_PROTOCOL
 from rsvpd.signaling.events import HostInterface
 
-_RTMGRP_LINK, _RTMGRP_IFADDR = 0x01, 0x110
+_RTMGRP_LINK, _RTMGRP_IFADDR, _RTMGRP_ROUTE, _RTMGRP_RULE = 0x01, 0x110, 0x440, 0x40080
+_TABLE_OF_NEWS = 20  # its place, in a route's and in a rule's
 _IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
 _RTM_F_FIB_MATCH = 0x2000
 
@@ -84,21 +87,37 @@ async def _route(netlink: Any, address: Address, **limits: int) -> IpRoute | Non
 
 
 class Changes:
-    """Says that links or addresses have changed, and not how.
+    """Says that links or addresses have changed, and not how; or else a routing table or its rules.
 
     The daemon then reads them all again, so that a burst, an overrun or a rename needs no care.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, table: int | None = None) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._socket.bind((0, _RTMGRP_LINK | _RTMGRP_IFADDR))
+        if table:
+            check = (sieve.BYTE, 0, 0, _TABLE_OF_NEWS), (sieve.IF_EQUAL, 0, 1, table)
+            sieve.attach(self._socket, [*check, sieve.PASS, sieve.DROP])
+        groups = _RTMGRP_ROUTE | _RTMGRP_RULE if table else _RTMGRP_LINK | _RTMGRP_IFADDR
+        self._socket.bind((0, groups))
         self._socket.setblocking(False)
 
     async def wait(self) -> None:
-        with suppress(OSError):  # an overrun is a change too, and EAGAIN ends the draining
+        with suppress(OSError):  # an overrun is a change too
             await asyncio.get_running_loop().sock_recv(self._socket, 1)
-            while self._socket.recv(1):
-                pass
+        self.drain()
+
+    def drain(self) -> bool:
+        """Whether there was any."""
+        news = 0
+        while True:
+            try:
+                self._socket.recv(1)
+            except BlockingIOError:
+                return bool(news)
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+            news += 1
 
     def close(self) -> None:
         self._socket.close()

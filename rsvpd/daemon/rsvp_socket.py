@@ -5,7 +5,6 @@ comes by any other interface, which may be a computation message.
 """
 
 import asyncio
-import ctypes
 import logging
 import socket
 import struct
@@ -15,7 +14,9 @@ from contextlib import suppress
 from functools import lru_cache, partial
 
 from rsvpd.address import Address, format_address, is_ipv6, unpack_address
+from rsvpd.daemon import sieve
 from rsvpd.plugin import Unavailable
+from rsvpd.signaling.actions import NextHop, Send
 from rsvpd.signaling.events import HostInterface
 from rsvpd.signaling.neighbors.delivery import ANY_PATH_MTU
 from rsvpd.wire.ip import RSVP_PROTOCOL, Datagram
@@ -27,7 +28,7 @@ log = logging.getLogger("rsvpd")
 
 _IP_ROUTER_ALERT, _IP_PKTINFO = 5, 8
 _IPV6_ROUTER_ALERT, _IPV6_ROUTER_ALERT_ISOLATE, _ALERT_FOR_RSVP = 22, 30, 1
-_SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX = 26, 32, 33, 62
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX = 32, 33, 62
 _PKTINFO, _PKTINFO6 = struct.Struct("i8x"), struct.Struct("16si")
 # The default buffers hold 256 packets, and one dead neighbour's ARP queue would fill the sender's.
 _BUFFER = 32 * 2**20
@@ -48,6 +49,7 @@ class RsvpSocket:
         received: Callable[[Batch], None],
         dropped: Callable[[str], None],
         before_sending: Callable[[], None],
+        send_labelled: Callable[[NextHop, bytes], bool],
     ) -> None:
         """`dropped` gets a reason."""
         try:
@@ -56,13 +58,14 @@ class RsvpSocket:
             advice = "run it as root, or give it CAP_NET_RAW and CAP_NET_ADMIN"
             raise Unavailable(f"rsvpd may not open a raw socket: {advice}") from None
         self._received, self._dropped, self._before_sending = received, dropped, before_sending
+        self._send_labelled = send_labelled
         self._ipv6: socket.socket | None = None
         self._general = [self._ipv4]
         with suppress(OSError):  # a kernel without IPv6
             self._general.append(_open(socket.AF_INET6, RSVP_PROTOCOL))
             self._ipv6 = _open(socket.AF_INET6, socket.IPPROTO_RAW)
         self._bound: dict[tuple[int, bool], list[socket.socket]] = {}
-        self._queue: deque[tuple[bytes, int, Address]] = deque()
+        self._queue: deque[tuple[bytes, int, Address, NextHop | None]] = deque()
         self._identification = 0
         self._loop = asyncio.get_running_loop()
         self._started = False
@@ -99,21 +102,24 @@ class RsvpSocket:
                 raw, [index for index, ipv6 in self._bound if ipv6 == (raw is not self._ipv4)]
             )
 
-    def send(self, interface: HostInterface, next_hop: Address, datagram: Datagram) -> None:
+    def send(self, interface: HostInterface, send: Send) -> None:
         """Send to a neighbour, whatever the routing table says of the destination."""
         if len(self._queue) >= _MOST_QUEUED:
             self._dropped("send-queue-full")
             return
         if not self._queue:
             self._loop.call_soon(self._flush)
+        datagram, labels = send.datagram, send.labels
+        tunnel = NextHop(interface.name, send.next_hop, labels) if labels else None
+        way = (ROUTED.index, datagram.destination) if labels else (interface.index, send.next_hop)
         self._identification = self._identification % 0xFFFF + 1
         # A Hello must not wait behind a burst, but a signed one must keep its place.
         urgent = datagram.payload[1] == _HELLO and datagram.payload[10] != _INTEGRITY
         queue = (
             self._queue.appendleft if urgent and len(self._queue) > _BATCH else self._queue.append
         )
-        for packet in datagram.encode(interface.mtu, self._identification):
-            queue((packet, interface.index, next_hop))
+        for packet in datagram.encode(interface.mtu - 4 * len(labels), self._identification):
+            queue((packet, *way, tunnel))
 
     async def close(self, seconds: float) -> None:
         """Stop reading, and give what is queued this long to leave."""
@@ -158,11 +164,11 @@ class RsvpSocket:
     def _flush(self) -> None:
         self._before_sending()
         for _ in range(min(4 * _BATCH, len(self._queue))):
-            packet, index, next_hop = self._queue[0]
+            packet, index, next_hop, tunnel = self._queue[0]
+            raw = self._ipv6 if self._ipv6 and is_ipv6(next_hop) else self._ipv4
             try:
-                (self._ipv6 if self._ipv6 and is_ipv6(next_hop) else self._ipv4).sendmsg(
-                    [packet], *_way(index, next_hop)
-                )
+                if not (tunnel and self._send_labelled(tunnel, packet)):
+                    raw.sendmsg([packet], *_way(index, next_hop))
             except BlockingIOError:
                 break
             except OSError as error:  # the link has just gone; soft state copes
@@ -240,15 +246,8 @@ def _open_on(index: int, ipv6: bool) -> list[socket.socket]:
 
 
 def _pass_over(raw: socket.socket, indexes: list[int]) -> None:
-    """A classic BPF program that drops what arrives by these interfaces."""
-    load, unless_equal, give, arrival = 0x20, 0x15, 0x06, 2**32 - 0x1000 + 8
-    steps = [(load, 0, 0, arrival)]
+    """Drop what arrives by these interfaces."""
+    steps = [(sieve.WORD, 0, 0, sieve.ARRIVAL)]
     for index in indexes:
-        steps += (unless_equal, 0, 1, index), (give, 0, 0, 0)
-    steps.append((give, 0, 0, 2**32 - 1))
-    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-    raw.setsockopt(
-        socket.SOL_SOCKET,
-        _SO_ATTACH_FILTER,
-        struct.pack("HP", len(steps), ctypes.addressof(program)),
-    )
+        steps += (sieve.IF_EQUAL, 0, 1, index), sieve.DROP
+    sieve.attach(raw, [*steps, sieve.PASS])

@@ -10,6 +10,7 @@ from rsvpd import __version__
 from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import Endpoint
 from rsvpd.daemon.http import HttpServer, Response, listen
+from rsvpd.daemon.logs import dropped_lines
 from rsvpd.daemon.pacer import Pacer, uncollected
 from rsvpd.daemon.traffic import Meter
 from rsvpd.display.page import MOST_LISTED, Choice, render
@@ -65,6 +66,7 @@ class Site:
         yield "build_info", {"version": __version__}, 1
         yield "ready", {}, not self._lacks()
         yield "cpu_seconds_total", {}, time.process_time()
+        yield "log_lines_dropped_total", {}, dropped_lines()
         yield from buckets("event_loop_lag_seconds", {}, self.lag)
         yield from samples(self._router)
 

@@ -27,7 +27,7 @@ Tables = dict[str, dict[str, Any]]
 _HEADER = msgspec.json.encode({"rsvpd-state": FORMAT}) + b"\n"
 _LINE = msgspec.json.Decoder(tuple[str, str, Any])
 _LEAST_GARBAGE = 50_000  # lines
-_RETRY_SECONDS = 5
+_WATCH_SECONDS, _RETRY_SECONDS = 0.5, 5
 
 
 class Store:
@@ -35,7 +35,7 @@ class Store:
         """Raises `Unavailable` if another daemon has it. Any other trouble is only logged."""
         self._path = folder / "state.jsonl"
         self._lock: int | None = None
-        self._file: int | None = None
+        self._file: int | None = None  # it stays open, since its name may be taken from it
         self._unwritten: list[bytes] = []
         self._lines = self._live = 0
         self._urgent = False  # an operator's change must survive a power cut too
@@ -44,14 +44,12 @@ class Store:
         self.trouble: str | None = None
         self._found: Tables = {}
         try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = os.open(folder, os.O_RDONLY)
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._lock = _claim(folder)
             self._found = self._read()
         except BlockingIOError:
             raise Unavailable(f"another rsvpd is using {folder}") from None
         except OSError as error:
-            self._lock = None
+            self._release()
             self._complain(error, "nothing will be kept for a restart")
             return
         try:
@@ -72,7 +70,7 @@ class Store:
             self._urgent |= table == "tunnels"
 
     def flush(self) -> None:
-        if self._file is None or not self._unwritten:
+        if self._file is None or self.trouble or not self._unwritten:
             return
         try:
             _write_all(self._file, b"\n".join(self._unwritten) + b"\n")
@@ -84,17 +82,56 @@ class Store:
         if not self._busy and (self._urgent or self._lines > 4 * self._live + _LEAST_GARBAGE):
             self._busy = self._loop.create_task(self._tidy())
 
+    async def watch(self) -> None:
+        """Write it again if it is removed, and try again while it cannot be written."""
+        while self._lock is not None:
+            await asyncio.sleep(_RETRY_SECONDS if self.trouble else _WATCH_SECONDS)
+            if not self._busy:
+                self._mend()
+
     async def close(self) -> None:
-        if self._busy and not self.trouble:
+        if self._busy:
             await self._busy
-        elif self._busy:
-            self._busy.cancel()
         self.flush()
+        if self._lock is not None:
+            self._mend()
+            if self.trouble and self._unwritten:
+                log.warning("%s; the latest changes are not kept", self.trouble)
+        self._release()
+
+    def _release(self) -> None:
         for descriptor in filter(None, (self._file, self._lock)):
             with suppress(OSError):
                 os.fsync(descriptor)
             os.close(descriptor)
         self._file = self._lock = None
+
+    def _mend(self) -> None:
+        removed = self._file is not None and not _is_at(self._file, self._path)
+        if not (removed or self.trouble):
+            return
+        if not self.trouble:
+            log.warning("another program removed %s; writing it again", self._path)
+        latest = {_LINE.decode(line)[:2]: line for line in self._unwritten}
+        self._unwritten, tables = list(latest.values()), Tables()
+        try:
+            assert self._lock is not None
+            if not _is_at(self._lock, self._path.parent):
+                former, self._lock = self._lock, _claim(self._path.parent)
+                os.close(former)
+            _apply(tables, self._written().split(b"\n")[1:-1] + self._unwritten)
+            self._rewrite(tables)
+        except OSError as error:
+            self._fail(error)
+            return
+        if self.trouble:
+            log.info("%s can be written again", self._path)
+        self._unwritten, self.trouble = [], None
+
+    def _written(self, start: int = 0) -> bytes:
+        if self._file is not None:
+            return os.pread(self._file, os.fstat(self._file).st_size - start, start)
+        return self._path.read_bytes() if self._path.exists() else b""
 
     def _read(self) -> Tables:
         """Raises OSError also for a later format, which must be left as it is."""
@@ -133,7 +170,7 @@ class Store:
         ]
         draft = os.open(
             self._path.with_suffix(".new"),
-            os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND,
+            os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_APPEND,
             0o600,
         )
         try:
@@ -160,46 +197,43 @@ class Store:
         """In a thread, while lines go on being appended."""
         try:
             if self._lines > 4 * self._live + _LEAST_GARBAGE:
-                data, tables = self._path.read_bytes(), Tables()
+                data, tables = self._written(), Tables()
                 await asyncio.to_thread(_apply, tables, data.splitlines()[1:])
                 draft = await asyncio.to_thread(self._draft, tables)
-                with self._path.open("rb") as file:
-                    file.seek(len(data))
-                    self._adopt(draft, file.read() + b"\n" * bool(self.trouble))
+                self._adopt(draft, self._written(len(data)))
             while self._urgent and self._file is not None:
                 self._urgent = False
                 await asyncio.to_thread(os.fsync, self._file)
         except OSError as error:
             self._fail(error)
         self._busy = None
-        if self.trouble:
-            self._busy = self._loop.create_task(self._recover())
 
     def _fail(self, error: OSError) -> None:
-        if self._file is not None:
-            os.close(self._file)
-        self._file = None
-        self._complain(error, "changes wait in memory until it can")
-        self._busy = self._busy or self._loop.create_task(self._recover())
-
-    async def _recover(self) -> None:
-        while self.trouble:
-            await asyncio.sleep(_RETRY_SECONDS)
-            latest = {_LINE.decode(line)[:2]: line for line in self._unwritten}
-            self._unwritten = list(latest.values())
-            with suppress(OSError):
-                tables = Tables()
-                with suppress(FileNotFoundError):
-                    _apply(tables, self._path.read_bytes().splitlines()[1:])
-                _apply(tables, self._unwritten)
-                self._rewrite(tables)
-                self._unwritten, self.trouble = [], None
-                log.info("%s can be written again", self._path)
-        self._busy = None
+        if not self.trouble:
+            self._complain(error, "changes wait in memory until it can")
 
     def _complain(self, error: OSError, outcome: str) -> None:
         self.trouble = f"cannot use {self._path} ({error.strerror})"
         log.warning("%s; %s", self.trouble, outcome)
+
+
+def _claim(folder: Path) -> int:
+    """Raises BlockingIOError if another daemon has it."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    lock = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(lock)
+        raise
+    return lock
+
+
+def _is_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except OSError:
+        return False
 
 
 def _apply(tables: Tables, lines: Iterable[bytes]) -> int:

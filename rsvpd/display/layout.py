@@ -1,7 +1,8 @@
 """Where each router goes in a drawing.
 
 Routers are placed so that their distances follow their hop counts, by stochastic gradient descent
-on the stress. Boxes that still overlap are then pushed apart. The same graph gives the same places.
+on the stress. Boxes that still overlap are then pushed apart, or in a big network dealt into a
+grid. The same graph gives the same places.
 """
 
 import cmath
@@ -19,6 +20,9 @@ LONGEST_NAME = 16
 BOX_HEIGHT = 20
 _ROUNDS = 30
 _MOST_TERMS = 25_000  # past this, only near pairs and some pivots count
+_MOST_STEPS = 750_000  # past this there are fewer rounds
+_MOST_PUSHED = 500  # routers
+_NEAR = 20
 _MARGIN = 70 + 24j
 _GAP = 9
 
@@ -42,7 +46,10 @@ def place(pairs: frozenset[Pair]) -> tuple[Mapping[str, complex], complex]:
         _descend(terms, len(names), Random(seed)) for seed in range(6 if len(names) < 40 else 1)
     ]
     points = _fitted(min(tries, key=lambda it: _stress(terms, it)), size)
-    _separate(points, [box_width(name) for name in names], size)
+    if len(names) > _MOST_PUSHED:
+        size = _deal(points, max(map(box_width, names)), size)
+    else:
+        _separate(points, [box_width(name) for name in names], size)
     return dict(zip(names, points, strict=True)), size
 
 
@@ -52,11 +59,12 @@ def _terms(near: Sequence[Sequence[int]]) -> Iterator[tuple[int, int, int]]:
     pivots = set(Random(0).sample(range(count), min(count, _MOST_TERMS // max(count, 1) + 1)))
     for source in range(count):
         distances, edge, depth = {source: 0}, [source], 0
+        most = None if source in pivots else _NEAR
         while edge and (source in pivots or len(distances) < 8):
             depth += 1
-            edge = list({far: 0 for it in edge for far in near[it] if far not in distances})
+            edge = list({far: 0 for it in edge for far in near[it][:most] if far not in distances})
             distances |= dict.fromkeys(edge, depth)
-        for other in range(count) if source in pivots else list(distances)[:20]:
+        for other in range(count) if source in pivots else list(distances)[:_NEAR]:
             if other > source or (other != source and other not in pivots):
                 yield source, other, distances.get(other, depth + 1)
 
@@ -64,9 +72,11 @@ def _terms(near: Sequence[Sequence[int]]) -> Iterator[tuple[int, int, int]]:
 def _descend(terms: list[tuple[int, int, int]], count: int, dice: Random) -> list[complex]:
     points = [complex(dice.random(), dice.random()) for _ in range(count)]
     widest = max((distance for _, _, distance in terms), default=1) ** 2
-    for turn in range(_ROUNDS):
-        step = widest * (0.05 / widest) ** (turn / (_ROUNDS - 1))
-        dice.shuffle(terms)
+    rounds = max(min(_ROUNDS, _MOST_STEPS // max(len(terms), 1)), 8)
+    for turn in range(rounds):
+        step = widest * (0.05 / widest) ** (turn / (rounds - 1))
+        if rounds == _ROUNDS or not turn:
+            dice.shuffle(terms)
         for a, b, distance in terms:
             apart = points[a] - points[b] or 1e-6
             move = apart * (1 - distance / abs(apart)) * min(step / distance**2, 1) / 2
@@ -92,6 +102,20 @@ def _fitted(points: list[complex], size: complex) -> list[complex]:
     across = stretched([it.real for it in turned], room.real)
     down = stretched([it.imag for it in turned], room.imag)
     return [_MARGIN + it for it in map(complex, across, down)]
+
+
+def _deal(points: list[complex], width: float, size: complex) -> complex:
+    """Into columns by their order across, then into rows by their order down. Returns the size."""
+    rows = math.ceil(math.sqrt(len(points)))
+    room = size - 2 * _MARGIN
+    across, down = max(room.real / rows, width + _GAP), max(room.imag / rows, BOX_HEIGHT + _GAP)
+    order = sorted(range(len(points)), key=lambda it: points[it].real)
+    for column, start in enumerate(range(0, len(order), rows)):
+        for row, it in enumerate(
+            sorted(order[start : start + rows], key=lambda it: points[it].imag)
+        ):
+            points[it] = _MARGIN + complex((column + 0.5) * across, (row + 0.5) * down)
+    return 2 * _MARGIN + rows * complex(across, down)
 
 
 def _separate(points: list[complex], widths: list[float], size: complex) -> None:

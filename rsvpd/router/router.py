@@ -43,14 +43,16 @@ class Router(Procedures):
             events.TopologyChanged: self._load_topology,
             events.LinkMeasured: self.links.measured,
             events.LinkOverridden: self._override,
-            events.Reconfigured: lambda event: self._reconfigure(event.config),
+            events.Reconfigured: self._reconfigure,
             events.TunnelAdded: self._add_tunnel,
             events.TunnelDeleted: lambda event: self._delete_tunnel(self.tunnel(event.name)),
             events.ReoptimizeRequested: lambda it: self.head_end.reoptimize(self.tunnel(it.name)),
             events.NeighborCleared: self._clear_neighbor,
+            events.ForwardingLost: self._reinstall,
             events.Started: self._start,
             events.Stopping: self._stop,
         }
+        self.reconfiguring = 0  # reloads whose tunnels have not all had their turn
         self.links.update()
 
     @property
@@ -118,6 +120,13 @@ class Router(Procedures):
         _check_known(event.name, "neighbour", list(senders))
         event.done(sum(map(self.integrity.forget, senders[event.name])))
 
+    def _reinstall(self, event: events.ForwardingLost) -> None:
+        first, *rest = event.what
+        what = f"{first} and {len(rest)} more" if rest else first
+        self.node.report_limited("host", "", f"another program undid {what}; putting it back")
+        self.steering.reinstall()
+        self.node.each(list(self.lsps), self.switching.reinstall)
+
     def _load_interfaces(self, event: events.InterfacesChanged) -> None:
         self.links.host_changed(event.interfaces)
         self.steering.igp_changed()
@@ -158,7 +167,9 @@ class Router(Procedures):
         self.steering.restore(event.inherited)
         self.tail_end.restore()
         self.identities.restore(stored.get("heads", {}))
-        self._reconfigure(node.config)
+        self._configure(node.config)
+        for name in node.config.tunnels:
+            self._follow_config(name)
         for name, written in stored.get("tunnels", {}).items():
             try:
                 self._check_new(name, config := load(written, TunnelConfig))
@@ -201,10 +212,20 @@ class Router(Procedures):
                     with under(name):
                         self._check_free(name, tunnel)
 
-    def _reconfigure(self, config: RouterConfig) -> None:
+    def _reconfigure(self, event: events.Reconfigured) -> None:
         """Apply what differs, and touch nothing else. Tunnels added by command stay."""
+        self._configure(event.config)
+        # The present ones first, since those that go make room for the new.
+        self.node.each(list(self.head_end.tunnels | event.config.tunnels), self._follow_config)
+        self.reconfiguring += 1
+        self.node.each([event], self._reconfigured)
+
+    def _reconfigured(self, _: events.Reconfigured) -> None:
+        self.reconfiguring -= 1
+
+    def _configure(self, config: RouterConfig) -> None:
         self.check(config)
-        node, head_end = self.node, self.head_end
+        node = self.node
         old, node.config = node.config, config
         self.links.update()
         self.hellos.look_around()
@@ -216,18 +237,23 @@ class Router(Procedures):
             self._reexamine()
         if old.refresh_interval != config.refresh_interval:
             self._follow_refresh_interval()
-        for tunnel in list(head_end.tunnels.values()):
-            if tunnel.name in config.tunnels:
-                if tunnel.origin is Origin.COMMAND:
-                    node.remember("tunnels", tunnel.name, None)
-                tunnel.origin, tunnel.creator = Origin.CONFIG, None
-                if tunnel.written != config.tunnels[tunnel.name]:
-                    head_end.change(tunnel, config.tunnels[tunnel.name])
-            elif tunnel.origin is Origin.CONFIG:
-                head_end.delete(tunnel)
-        for name, wanted in config.tunnels.items():
-            if name not in head_end.tunnels:
+
+    def _follow_config(self, name: str) -> None:
+        node, head_end = self.node, self.head_end
+        tunnel, wanted = head_end.tunnels.get(name), node.config.tunnels.get(name)
+        if tunnel and wanted:
+            if tunnel.origin is Origin.COMMAND:
+                node.remember("tunnels", name, None)
+            tunnel.origin, tunnel.creator = Origin.CONFIG, None
+            if tunnel.written != wanted:
+                head_end.change(tunnel, wanted)
+        elif wanted:
+            try:
                 head_end.add(name, wanted, Origin.CONFIG)
+            except ValueError as error:  # the last tunnel ID went since the file was checked
+                node.report("reload", name, f"{name} is left out: {error}", warning=True)
+        elif tunnel and tunnel.origin is Origin.CONFIG:
+            head_end.delete(tunnel)
 
     def _stop(self, _: events.Stopping) -> None:
         node = self.node

@@ -139,6 +139,12 @@ class Started(Struct, frozen=True):
     inherited: frozenset[int | Prefix | str] = frozenset()  # what it left in the data plane
 
 
+class ForwardingLost(Struct, frozen=True):
+    """Another program has undone these things, and the data plane needs every entry again."""
+
+    what: tuple[str, ...]
+
+
 class Stopping(Struct, frozen=True):
     pass
 
@@ -161,6 +167,7 @@ Event: TypeAlias = (
     | StreamEvent
     | Answer
     | TimePassed
+    | ForwardingLost
     | Started
     | Stopping
 )

@@ -183,6 +183,11 @@ def head_end(folder):
                 sum(it["count"] for it in lab.show("b", "counters", "computations")) - searches
             )
             yield f"a link that {'none' if name == 'eth1' else 'all'} of them use slows: {searches} searches, {cpu(load.pid) - before:.2f} s"
+        lab.edit("b", tunnels={})
+        longest_hold(load)
+        meanwhile(load, lambda: lab.ask("b", "reload"))
+        assert not lab.show("b", "tunnels")
+        yield f"a reload removes them all: {longest_hold(load)}"
 
 
 def mesh(folder):

@@ -27,6 +27,15 @@ def load(tmp_path):
             TUNNEL + "    bounds:\n      latency: 40\n",
             '7: tunnels.t.bounds.latency: "40" needs a unit, such as 40ms',
         ),
+        (TUNNEL + "refresh-interval: 30\n", '6: refresh-interval: "30" needs a unit, such as 30s'),
+        (
+            TUNNEL + "hello: {interval: 3000}\n",
+            '6: hello.interval: "3000" needs a unit, such as 3000ms',
+        ),
+        (
+            TUNNEL + "    bandwidth: 1000000\n",
+            '6: tunnels.t.bandwidth: "1000000" needs a unit, such as 1Mbps',
+        ),
         (
             TUNNEL + "    bandwith: 1G\n",
             '6: tunnels.t.bandwith: unknown key; did you mean "bandwidth"?',
@@ -144,3 +153,12 @@ def test_names_stay_as_written(load):
         "no",
         "010",
     ]
+
+
+@pytest.mark.parametrize(
+    "text", ["x: [" + "1," * 5_000_001 + "]", "x:\n" + "- 1\n" * 5_000_001], ids=len
+)
+def test_too_many_values_are_refused_without_being_parsed(load, monkeypatch, text):
+    monkeypatch.delattr("yaml.parse")
+    with pytest.raises(ConfigError, match="more than 5000000 values"):
+        load(text)

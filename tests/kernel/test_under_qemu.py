@@ -8,7 +8,7 @@ from tests.support.command import ROOT
 from tests.support.qemu import run_in_guest
 
 SUITE = " ".join(
-    f"tests/system/{it}.py" for it in ("test_forwarding", "test_stacks", "kernel_only")
+    f"tests/system/{it}.py" for it in ("test_forwarding", "test_stacks", "test_host", "kernel_only")
 )
 SLOW = "a_thousand or kernel_and_ebpf"  # `make test-kernel-traffic` runs these
 

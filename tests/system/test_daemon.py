@@ -43,6 +43,7 @@ def until_running(daemon):
 def test_it_sets_what_it_needs_and_undoes_it_on_a_clean_stop(bare):
     before = bare.sh("b", HOST_STATE)
     daemon = run_b(bare)
+    until(lambda: bare.log("a").count("(198.51.1.2) is up") > bare.log("a").count("has stopped"))
     assert bare.add("a", to="c")["state"] == "up" and bare.sh("b", HOST_STATE) != before
     socket = Path(bare.router("b")["socket"])
     assert stat.S_IMODE(socket.stat().st_mode) == 0o660
@@ -151,3 +152,17 @@ def test_a_failing_plugin_never_takes_signalling_down(start, tmp_path, monkeypat
     lab = start(link("a-b", measure="flaky"))
     until(lambda: "flaky on eth1 failed: RuntimeError: out of luck" in lab.log("a"))
     assert lab.add("a", to="b", record="latency")["recorded"]["latency_us"] == 7000
+
+
+def test_a_log_that_nobody_reads_loses_lines_and_not_the_router(bare):
+    daemon = run_b(bare)
+    tunnels = {f"{'long' * 10}{it}": {"to": "c"} for it in range(4000)}
+    for wanted in (tunnels, {}) * 3:
+        bare.edit("b", tunnels=wanted)
+        bare.ask("b", "reload")
+        assert len(bare.show("b", "tunnels")) == len(wanted)
+    dropped = {it["name"]: it["value"] for it in bare.ask("b", "samples")}
+    assert dropped["log_lines_dropped_total"] and bare.add("a", to="c")["state"] == "up"
+    assert any(b"log lines were dropped unread" in line for line in daemon.stderr)
+    daemon.terminate()
+    daemon.communicate()

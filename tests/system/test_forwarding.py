@@ -6,6 +6,7 @@ import socket
 import struct
 from threading import Thread
 
+import dpkt
 import pytest
 
 from rsvpd.daemon.client import ask
@@ -176,3 +177,24 @@ def test_a_thousand_quick_adds_and_deletes_leave_no_route_or_label(lab):
     wire.socket.send(frame[:14] + struct.pack("!I", doomed << 12 | 0x100 | 200) + frame[18:])
     ping(lab, "-c2")
     assert not any(ttl == 199 for it in beyond.frames for _, ttl in stack(it))
+
+
+def test_label_0_arrives_and_a_packet_under_it_from_our_own_address_returns(lab):
+    """As a self-ping does (RFC 7746)."""
+    lab.edit("d", **{"egress-label": "explicit-null"})
+    lab.ask("d", "reload")
+    until(lambda: lab.tunnel("a")["hops"][-1]["label"] == 0)
+    last = lab.capture("d", "eth1")
+    with (
+        lab.socket("a", socket.AF_INET, socket.SOCK_DGRAM) as into,
+        lab.socket("c", socket.AF_PACKET, socket.SOCK_RAW, 0) as wire,
+    ):
+        into.bind(("192.0.2.1", 8503))
+        labelled = lambda: [it for it in last.frames if [*dict(stack(it))] == [0]]  # noqa: E731
+        frame, *_ = until(lambda: ping(lab, "-c1") and labelled())
+        udp = dpkt.udp.UDP(sport=8503, dport=8503, ulen=12, data=b"self")
+        ends = {"src": socket.inet_aton("192.0.2.4"), "dst": socket.inet_aton("192.0.2.1")}
+        wire.sendto(frame[:18] + bytes(dpkt.ip.IP(p=17, ttl=64, data=udp, **ends)), ("eth2", 0))
+        assert into.recv(9) == b"self"
+    lab.edit("d", **{"egress-label": "implicit-null"})
+    lab.ask("d", "reload")

@@ -5,9 +5,11 @@ import socket
 import subprocess
 from itertools import combinations
 
+import networkx
 import pytest
 import topohub
 
+from rsvpd.display.layout import BOX_HEIGHT, box_width, place
 from tests.support.browser import chromium
 from tests.support.command import RSVPD
 from tests.support.labs import free_port, until
@@ -97,3 +99,12 @@ def test_a_daemons_page_is_legible_with_143_routers_and_says_when_it_is_stale(tm
         finally:
             daemon.terminate()
     until(lambda: browser.run("!document.getElementById('stale').hidden"))
+
+
+def test_five_thousand_routers_are_placed_near_their_neighbours_and_none_overlaps():
+    graph = networkx.convert_node_labels_to_integers(networkx.grid_2d_graph(70, 72))
+    places, size = place(frozenset((f"r{a}", f"r{b}") for a, b in graph.edges))
+    cells = {(it.real // box_width("r5000"), it.imag // BOX_HEIGHT) for it in places.values()}
+    assert len(cells) == len(graph)
+    lengths = [abs(places[f"r{a}"] - places[f"r{b}"]) for a, b in graph.edges]
+    assert sum(lengths) / len(lengths) < size.real / 20

@@ -1,6 +1,7 @@
 """The state directory, and the ways that a daemon can end."""
 
 import json
+import shutil
 import signal
 from pathlib import Path
 from random import Random
@@ -99,6 +100,33 @@ def test_a_full_disk_is_reported_and_nothing_is_lost_once_there_is_room(start, t
     (folder / "junk").unlink()
     until(lambda: "can be written again" in lab.log("a"))
     assert '["tunnels","t",{"to":"b"}]' in (folder / "state.jsonl").read_text()
+
+
+def test_a_deletion_on_a_full_disk_is_reported_and_written_on_stopping(start, tmp_path):
+    need("prlimit")
+    lab = start(link("a-b"))
+    lab.add("a", to="b")
+    until(lambda: "heads" in state(lab, "a").read_text())
+    limit = f"prlimit --pid {lab.router('a')['pid']} --fsize="
+    lab.sh("a", f"{limit}1:")
+    assert "it may return after a restart: cannot use" in lab.sh("a", "rsvpd tunnel delete t")
+    lab.sh("a", f"{limit}unlimited:")
+    lab.kill("a", signal.SIGTERM)
+    lab.revive("a")
+    assert lab.show("a", "tunnels") == []
+
+
+def test_a_removed_state_directory_and_control_socket_are_made_again(start):
+    lab = start(link("a-b"))
+    lab.add("a", to="b")
+    shutil.rmtree(state(lab, "a").parent)
+    Path(lab.router("a")["socket"]).unlink()
+    until(lambda: state(lab, "a").exists() and lab.answers("a"))
+    assert lab.log("a").count("another program removed") == 2
+    lab.add("a", "later", to="b")
+    lab.kill("a")
+    lab.revive("a")
+    assert {it["name"] for it in lab.show("a", "tunnels")} == {"t", "later"}
 
 
 def test_it_runs_with_two_capabilities_and_no_others(start):

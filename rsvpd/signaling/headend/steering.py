@@ -86,6 +86,14 @@ class Steering:
             if kept is not None and not (carrier and carrier.route.next_hop):
                 self._release()  # or its autoroutes would lead nowhere
 
+    def reinstall(self) -> None:
+        self.node.each(list(self.carriers), self._reinstall)
+
+    def _reinstall(self, name: str) -> None:
+        if (carrier := self.carriers.get(name)) and name not in self._kept:
+            prefixes = [*carrier.prefixes, *self._autoroutes.get(name, ())]
+            self._apply(prefixes, [carrier.route], None)
+
     def igp_changed(self) -> None:
         if any(it.autoroute for it in self.carriers.values()):
             self._follow_soon()

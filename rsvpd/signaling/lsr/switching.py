@@ -54,6 +54,21 @@ class Switching:
             node.actions.append(Install(ticket, (entry,)))
         return not way.ticket
 
+    def reinstall(self, lsp: Lsp) -> None:
+        for way in filter(None, (lsp.forward, lsp.reverse)):
+            if way.via and way.label is not None and way.out_label is not None:
+                entry = LabelRoute(way.label, nested(way.via, way.out_label), way.backup)
+                ticket = self.node.ticket(partial(self._reinstalled, lsp, way, way.label))
+                self.node.actions.append(Install(ticket, (entry,)))
+
+    def _reinstalled(self, lsp: Lsp, way: Direction, label: int, done: Installed) -> None:
+        if done.error and way.label == label:
+            self._fail(lsp, way, done.error)
+
+    def _fail(self, lsp: Lsp, way: Direction, error: str) -> None:
+        reason = f"label {way.label} could not be installed: {error}"
+        self.node.announce(LabelFailed(lsp, Fault(NO_LABEL, self.node.router_id, reason)))
+
     def release(self, lsp: Lsp, way: Direction) -> None:
         if way.via and way.label is not None:
             self.node.actions.append(Uninstall((way.label,)))
@@ -90,8 +105,7 @@ class Switching:
             if lsp.route:
                 self.bind(lsp, way, via, out_label, then)
         elif done.error:
-            reason = f"label {way.label} could not be installed: {done.error}"
-            self.node.announce(LabelFailed(lsp, Fault(NO_LABEL, self.node.router_id, reason)))
+            self._fail(lsp, way, done.error)
         else:
             way.ticket = 0
             then(lsp)

@@ -56,7 +56,7 @@ bench: $(VENV)/.bench compiled
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 soak: $(VENV)/.test
-	$(BIN)/python -m tests.support.hunt $(or $(ARGS),1 10000)
+	$(BIN)/python -m tests.soak $(or $(ARGS),1 10000)
 
 fuzz: $(VENV)/.fuzz
 	$(BIN)/python -m tests.fuzz $(ARGS)

@@ -5,7 +5,7 @@ import pytest
 from rsvpd.signaling.headend import bounds, rounds
 from rsvpd.signaling.lsr import switching
 from rsvpd.signaling.state import bandwidth
-from tests.support.hunt import hunt
+from tests.soak.day import hunt
 
 
 @pytest.mark.parametrize("seed", [*range(1, 41), 1394])

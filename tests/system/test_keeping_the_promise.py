@@ -96,7 +96,7 @@ def test_a_lab_tells_every_router_of_link_state_and_reservations(start):
 
     until(lambda: lab.show("b", "topology") and seen("state") == ["up"])
     assert lab.add("b", to="d", bandwidth="400Mbps")["state"] == "up"
-    until(lambda: seen("unreserved_bps") == [[6e8] * 8])
+    until(lambda: seen("unreserved_bps") == [[1e9] * 7 + [6e8]])
     lab.add("a", to="d")
     lab.set_link("c", "d", up=False)
     until(lambda: seen("state") == ["down"] and lab.route("a") == list("bed"))

@@ -109,6 +109,12 @@ class Database:
             lsp.stale = True
             self._review(lsp)
 
+    def _review_in_turn(self, _: object) -> None:
+        """What kept a client off a path may have passed, and bandwidth may have been freed."""
+        for lsp in self._all():
+            lsp.suggested = ()
+        self.review()
+
     def booked(self, topology: Topology) -> Topology:
         """Less what reported LSPs hold, on links whose source does not say what is reserved."""
         changed = []
@@ -168,6 +174,9 @@ class Database:
             )
 
     def _review(self, lsp: Reported) -> None:
+        node = self.node
+        if lsp.delegated and node.config.reoptimize.interval and self not in node.timers:
+            node.timers.set(self, node.now + node.config.reoptimize.interval, self._review_in_turn)
         if lsp.delegated and lsp.session in self.synchronized and lsp not in self._reviewing:
             self._reviewing.add(lsp)
 

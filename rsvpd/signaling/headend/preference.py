@@ -3,6 +3,7 @@
 from rsvpd.metrics import Metric
 from rsvpd.signaling.headend.tunnel import TunnelLsp
 from rsvpd.signaling.lsr.routing import present_state
+from rsvpd.signaling.lsr.trace import Total
 from rsvpd.signaling.state import Node
 
 
@@ -39,12 +40,21 @@ def _is_better(node: Node, lsp: TunnelLsp) -> bool:
         pairs = [(metric, old.total(metric), new.total(metric)) for metric in kinds.pop()]
     else:
         pairs = [(m, old.of_leg(i, m), new.of_leg(i, m)) for i, ms in aims.items() for m in ms]
+    if len(lsp.legs) == 1 and lsp.config.style == "ff":  # its own booking may have barred its path
+        pairs = [
+            (m, _or_estimate(node, active, m, a), _or_estimate(node, lsp, m, b))
+            for m, a, b in pairs
+        ]
     gains = [
         metric.gain(was.value, now.value)
         for metric, was, now in pairs
         if was.value is not None and now.value is not None and not was.partial
     ]
     return sum(gains) > 0 or (not sum(gains) and len(gains) < len(pairs)) or not pairs
+
+
+def _or_estimate(node: Node, lsp: TunnelLsp, metric: Metric, recorded: Total) -> Total:
+    return Total(lsp.estimate(node, metric), False) if recorded.value is None else recorded
 
 
 def _has_lapsed(node: Node, lsp: TunnelLsp) -> bool:

@@ -123,7 +123,7 @@ class TunnelLsp(Struct, eq=False):
         if self.tunnel.outgrew(self):
             with suppress(ValueError):
                 legs = legs_of(self.tunnel.config, node.ted.directory, node.addresses, None)
-        trace, estimate = downstream_trace(node, self.lsp), partial(self._estimate, node)
+        trace, estimate = downstream_trace(node, self.lsp), partial(self.estimate, node)
         return Audit(legs, trace, node.ted.directory, node.config.policy, estimate)
 
     def follow(self, node: Node, trace: Trace) -> bool:
@@ -136,7 +136,7 @@ class TunnelLsp(Struct, eq=False):
         before, self.routers = self.routers, routers
         return len(routers) > 1 and routers != before
 
-    def _estimate(self, node: Node, metric: Metric) -> float | None:
+    def estimate(self, node: Node, metric: Metric) -> float | None:
         """What the topology, or a server, says of the first segment."""
         if self.route and self.route.segment.server:
             return self.route.segment.totals.get(metric)

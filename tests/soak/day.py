@@ -1,0 +1,309 @@
+"""A random network has a bad day. When it has settled, everything must be in order.
+
+Then come drills on the quiet network, each of which may lose no packet.
+"""
+
+import traceback
+from itertools import pairwise
+from random import Random
+
+from rsvpd.address import format_address
+from tests.soak import oracle
+from tests.soak.oracle import Tunnel
+from tests.soak.world import FOREIGN, MBPS, REVIEW, World
+from tests.support import spec
+
+WISHES = "bandwidth objective min-bandwidth bounds on-violation exclude exclude-srlg".split()  # noqa: SIM905
+
+
+class Day:
+    def __init__(self, seed, tell):
+        self.dice = Random(seed)
+        self.world = world = World(self.dice, seed)
+        self.net, self._tell, self._numbers = world.net, tell, iter(range(1, 250))
+        self.tell("cables", *world.cables.items(), "told", world.told, *world.settings.items())
+
+    def tell(self, *words):
+        self._tell(f"{self.net.now / 1e6:.6f}", *words)
+
+    def run(self):
+        self._bad_day()
+        self._settle()
+        oracle.check(self.world)
+        drills = [self._reoptimize, self._replan, self._upgrade, self._resize_in_place]
+        for drill in *self.dice.sample(drills, 2), self.dice.choice((self._cut, self._stop)):
+            drill()
+        self._clear_up()
+
+    def _bad_day(self):
+        net, dice = self.net, self.dice
+        loss = dice.choice((0, 0, 0.05, 0.3))
+        net.tap = lambda packet: dice.random() >= loss
+        net.copies = lambda: dice.choices(((0,), (0, 40_000), (300_000,)), (20, 1, 1))[0]
+        odds = {self._add: 4, self._delete: 1, self._replace: 1, self._change: 3, self._flap: 4}
+        odds |= {self._slow: 2, self._crash: 3, self._reload: 2, self._partition: 1}
+        odds |= {self._restart_in_a_repair: 2}
+        for trouble in [self._add] * 3 + dice.choices(
+            [*odds], odds.values(), k=dice.randint(3, 15)
+        ):
+            trouble()
+            net.run(dice.choice((0, 0.003, 0.02, 0.6, 5, 40)))
+        net.tap, net.copies = (lambda packet: True), (lambda: (0,))
+        down = [pair for pair, it in self.world.cables.items() if not it.up]
+        for pair in down[dice.randint(0, 1) :]:
+            self._set(pair, up=True)
+        for name in self.world.names:
+            if not net[name].running:
+                self._start(name)
+
+    def _settle(self):
+        """Past the life of state and of a recovery, and then until nothing has moved for a while."""
+        self.net.run(230)
+        for _ in range(6):
+            before = oracle.snapshot(self.world)
+            self.net.run(1.25 * REVIEW)
+            if before == oracle.snapshot(self.world):
+                return
+        raise AssertionError("it never settles")
+
+    def _clear_up(self):
+        net, world = self.net, self.world
+        for name in world.names:
+            if not net[name].running:
+                self._start(name)
+        for key in list(world.tunnels):
+            self._remove(*key)
+        net.run(240)  # Hello's patience, a restart time, and the life of state
+        left = [
+            (name, net[name].show("sessions"), net[name].forwarding, net.reserved(name))
+            for name in world.names
+        ]
+        left = [it for it in left if it[1] or it[2] or any(it[3].values())]
+        assert not left, f"something is left after teardown: {left}"
+        stored = [
+            (name, table)
+            for name in world.names
+            for table, entries in net[name].stored.items()
+            if entries and table != "life"
+        ]
+        assert not stored, f"something is left in a store: {stored}"
+
+    # Troubles
+
+    def _running(self):
+        return self.dice.choice([it for it in self.world.names if self.net[it].running])
+
+    def _pick(self, wanted=lambda tunnel: True):
+        tunnels = [Tunnel(self.world, *it) for it in self.world.tunnels if self.net[it[0]].running]
+        return self.dice.choice([it for it in tunnels if wanted(it)] or [None])
+
+    def _file(self, router, **keys):
+        """Edit a router's file and reload it, if it runs."""
+        world = self.world
+        world.settings[router] |= keys
+        if self.net[router].running:
+            own = {it[1]: world.tunnels[it] for it in world.tunnels if it[0] == router}
+            incoming = {
+                name: {"from": head, "prefixes": oracle.way_back(it)}
+                for (head, name), it in world.tunnels.items()
+                if it["to"] == router and it.get("bidirectional")
+            }
+            tunnels = {name: it for name, it in own.items() if (router, name) in world.filed}
+            self.net[router].reload(**world.settings[router], tunnels=tunnels, incoming=incoming)
+
+    def _add(self):
+        head, number = self._running(), next(self._numbers)
+        self._make(head, f"t{number}", self.world.new_tunnel(head, number))
+
+    def _make(self, head, name, keys):
+        self.tell("add", head, name, keys)
+        self.world.tunnels[head, name] = keys
+        if keys.get("bidirectional"):
+            self._file(keys["to"])
+        self.net[head].add_tunnel(name, **keys)
+
+    def _remove(self, head, name):
+        self.tell("delete", head, name)
+        self.net[head].ask("tunnel-delete", name=name)
+        keys = self.world.tunnels.pop((head, name))
+        if (head, name) in self.world.filed:
+            self.world.filed.remove((head, name))
+            self._file(head)
+        return keys
+
+    def _delete(self):
+        if tunnel := self._pick():
+            self._remove(tunnel.head, tunnel.name)
+
+    def _replace(self):
+        """Under the same name, while the old one's messages are still on their way."""
+        if tunnel := self._pick():
+            for _ in range(2):
+                keys = self._remove(tunnel.head, tunnel.name)
+                self._make(tunnel.head, tunnel.name, self._rewished(tunnel.head, keys))
+                self.net.run(self.dice.choice((0.002, 0.01)))
+
+    def _rewished(self, head, keys):
+        wishes = self.world.wishes(head, keys["to"])
+        if self.dice.random() < 0.5:  # only the bound, which needs no new path
+            kept = {key: it for key, it in keys.items() if key not in ("bounds", "on-violation")}
+            return kept | {key: wishes[key] for key in ("bounds", "on-violation") if key in wishes}
+        return {key: it for key, it in keys.items() if key not in WISHES} | wishes
+
+    def _change(self, tunnel=None, keys=None):
+        if tunnel := tunnel or self._pick():
+            key = tunnel.head, tunnel.name
+            self.world.tunnels[key] = keys or self._rewished(tunnel.head, tunnel.keys)
+            self.tell("change", *key, self.world.tunnels[key])
+            self.world.filed.add(key)
+            self._file(tunnel.head)
+
+    def _set(self, pair, up):
+        self.tell("link", *pair, "up" if up else "down")
+        self.world.cable(*pair).up = up
+        self.net.set_link(*pair, up=up)
+
+    def _flap(self):
+        pair = self.dice.choice(list(self.world.cables))
+        self._set(pair, up=not self.world.cables[pair].up)
+
+    def _partition(self):
+        side = self.dice.sample(self.world.names, 2)
+        for pair in self.world.cables:
+            if (pair[0] in side) != (pair[1] in side):
+                self._set(pair, up=False)
+
+    def _slow(self):
+        pair = self.dice.choice(list(self.world.cables))
+        self.world.cables[pair].latency = latency = self.dice.randint(1000, 20_000)
+        self.tell("latency", *pair, latency)
+        self.net.set_link(*pair, latency=f"{latency}us")
+
+    def _start(self, name):
+        self.tell("start", name)
+        self.net[name].start()
+        self._file(name)
+
+    def _end(self, name, **how):
+        self.tell("stop", name, how)
+        self.net[name].stop(**how)
+
+    def _crash(self):
+        dice, name = self.dice, self.dice.choice(self.world.names)
+        if self.net[name].running:
+            crash = dice.random() < 0.8
+            self._end(name, crash=crash, keep_forwarding=crash and dice.random() < 0.6)
+        if dice.random() < 0.6 or sum(self.net[it].running for it in self.world.names) < 2:
+            self._start(name)
+
+    def _restart_in_a_repair(self):
+        self.net.run(1)
+        if tunnel := self._pick(lambda it: it.keys.get("protect") and not it.loss()):
+            way = tunnel.way()
+            self._set(self.dice.choice(list(pairwise(way))), up=False)
+            self.net.run(self.dice.choice((0.001, 0.01, 1)))
+            if self.net[name := self.dice.choice(way)].running:
+                self._end(name, crash=True, keep_forwarding=True)
+                self._start(name)
+
+    def _reload(self):
+        name, keys = self._running(), self.world.router_keys()
+        keys["egress-label"] = self.dice.choice(("implicit-null", "explicit-null"))
+        keys["refresh-interval"] = self.dice.choice(("20s", "30s"))
+        self.tell("reload", name, keys)
+        self._file(name, **keys)
+
+    # Drills
+
+    def _carrying(self):
+        return [it for key in self.world.tunnels if not (it := Tunnel(self.world, *key)).loss()]
+
+    def _loses_nothing(self, tunnels, what, seconds=2):
+        for step in [0] + [0.001] * 150 + [0.02] * 50 + [0.5] * 2 * (seconds - 1):
+            self.net.run(step)
+            for it in tunnels:
+                assert not it.loss(), f"{what} costs {it} packets: {it.loss()}"
+
+    def _bystanders(self, tunnel):
+        """A stronger tunnel that moves may rightly take another's place."""
+        return [tunnel] if "setup-priority" in tunnel.keys else self._carrying()
+
+    def _reoptimize(self):
+        if tunnel := self._pick(lambda it: not it.loss()):
+            self.tell("reoptimize", tunnel)
+            tunnels = self._bystanders(tunnel)
+            self.net[tunnel.head].ask("tunnel-reoptimize", name=tunnel.name)
+            self._loses_nothing(tunnels, f"reoptimising {tunnel}")
+
+    def _replan(self):
+        if tunnel := self._pick(lambda it: not it.loss()):
+            keys, tunnels = self._rewished(tunnel.head, tunnel.keys), self._bystanders(tunnel)
+            self._change(tunnel, keys | {"on-violation": "keep"})
+            self._loses_nothing(tunnels, f"changing {tunnel}")
+
+    def _upgrade(self):
+        name = self.dice.choice(self.world.names)
+        if self.world.settings[name]["restart"]["restart-time"] != "0s":
+            self.net.run(20)
+            tunnels = self._carrying()
+            self._end(name, crash=True, keep_forwarding=True)
+            self.net.run(1)
+            self._start(name)
+            self._loses_nothing(tunnels, f"restarting {name}", 40)
+
+    def _resize_in_place(self):
+        """Under one LSP ID, as some makes do."""
+        net, world = self.net, self.world
+        far = self.dice.choice([pair[1] for pair in world.cables if pair[0] == "a"])
+        before, cable = oracle.booked(world)["a", far], world.cable("a", far)
+        if cable.up and cable.bandwidth > 100 * MBPS:
+            ours, to = (format_address(net.network.router_ids[it]) for it in (FOREIGN, far))
+            hop = format_address(net[FOREIGN].ports["eth1"].near.address.address)
+            route = spec.strict("192.0.2.1"), spec.strict(to)
+            for bps in self.dice.sample((100 * MBPS, 500 * MBPS, 800 * MBPS), 2):
+                net.say(FOREIGN, "a", spec.Lsp(ours, to, bps=bps).path(hop, *route))
+                grown = oracle.booked(world)["a", far] - before
+                assert abs(grown - bps) < 50 * MBPS, f"{grown} is booked for an LSP of {bps}"
+            net.say(FOREIGN, "a", spec.Lsp(ours, to).path_tear(hop))
+
+    def _protected(self, kind):
+        """A tunnel that says it is protected at a hop, and its way from that hop on."""
+        self.net.run(20)
+        if tunnel := self._pick(lambda it: it.keys.get("protect") and not it.loss()):
+            hops, way = tunnel.row["hops"], tunnel.way()
+            places = [place for place, it in enumerate(hops) if kind in it["protection"]]
+            plain = [it["router"] for it in hops] == way and len(set(way)) == len(way)
+            if places and plain and not any("in-use" in it["protection"] for it in hops):
+                return tunnel, way[self.dice.choice(places) :]
+        return None, None
+
+    def _cut(self):
+        tunnel, way = self._protected("available")
+        if tunnel and tunnel.keys.get("on-violation") != "down":
+            self._set(way[:2], up=False)
+            self._loses_nothing([tunnel], f"the loss of {way[:2]}")
+            assert not tunnel.is_excluded(tunnel.way()) or tunnel.row["error"], (
+                f"a bypass takes {tunnel} by {tunnel.way()}, which it excludes"
+            )
+
+    def _stop(self):
+        tunnel, way = self._protected("node")
+        if tunnel and tunnel.keys.get("on-violation") != "down":
+            self._end(way[1])
+            self.net.run(0.1)
+            self._loses_nothing([tunnel], f"a clean stop of {way[1]}", 5)
+
+
+def hunt(seed, tell=lambda *words: None):
+    """None, or what went wrong."""
+    day = Day(seed, tell)
+    try:
+        day.run()
+    except Exception as error:
+        for name in day.world.names:
+            for it in day.net[name].reports:
+                tell(f"{it.time_us / 1e6:.6f}", f"{name}:", it.text)
+        day.tell("the end")
+        where = "" if str(error) and isinstance(error, AssertionError) else traceback.format_exc(-3)
+        return f"seed {seed}: {error} {where}"
+    return None

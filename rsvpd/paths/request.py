@@ -76,7 +76,9 @@ class PathRequest(Struct, frozen=True):
         if self.in_place is None:
             return self
         links = filter(None, topology.links_along((self.source, *self.in_place.addresses)))
-        return replace(self, held={link.id: self.in_place.bandwidth for link in links})
+        used = [link.id for link in links]
+        used += [it[::-1] for it in used if self.bidirectional]
+        return replace(self, held=dict.fromkeys(used, self.in_place.bandwidth))
 
     def available(self, link: Link, priority: int | None = None) -> float:
         """The bandwidth that this request could have on a link."""

@@ -250,3 +250,14 @@ def test_a_segment_taken_up_before_the_topology_came_is_known_in_it_afterwards(n
     net.set_link("c", "f", latency="9ms")
     net.run(1)
     assert net.route("a") == list("bdf")
+
+
+def test_an_lsp_that_a_change_could_not_replace_outlives_a_restart():
+    net = chain()
+    for keys in {}, {"bounds": {"latency": "1ms"}, "exclude": "c"}:
+        net["a"].reload(tunnels={"t": {"to": "d", "prefixes": FAR} | keys})
+        net.run(3)
+    net["a"].stop(crash=True, keep_forwarding=True)
+    net["a"].start()
+    assert net.outage("a", FAR, 40) == 0
+    assert net["a"].tunnel("t")["violating"] and net["a"].tunnel("t")["error"]

@@ -73,20 +73,11 @@ class Day:
                 self._start(name)
         for key in list(world.tunnels):
             self._remove(*key)
-        net.run(240)  # Hello's patience, a restart time, and the life of state
-        left = [
-            (name, net[name].show("sessions"), net[name].forwarding, net.reserved(name))
-            for name in world.names
-        ]
-        left = [it for it in left if it[1] or it[2] or any(it[3].values())]
-        assert not left, f"something is left after teardown: {left}"
-        stored = [
-            (name, table)
-            for name in world.names
-            for table, entries in net[name].stored.items()
-            if entries and table != "life"
-        ]
-        assert not stored, f"something is left in a store: {stored}"
+        for _ in range(16):  # Hello's patience, a restart time, and the life of state
+            net.run(15)
+            if not (left := oracle.leftovers(world)):
+                return
+        raise AssertionError(f"something is left after teardown: {left}")
 
     # Troubles
 
@@ -288,7 +279,8 @@ class Day:
 
     def _stop(self):
         tunnel, way = self._protected("node")
-        if tunnel and tunnel.keys.get("on-violation") != "down":
+        hellos = {self.world.settings[it]["hello"]["interval"] for it in way[:2]} if way else ()
+        if tunnel and tunnel.keys.get("on-violation") != "down" and hellos != {"0s"}:
             self._end(way[1])
             self.net.run(0.1)
             self._loses_nothing([tunnel], f"a clean stop of {way[1]}", 5)

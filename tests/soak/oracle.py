@@ -5,6 +5,7 @@ and finds the best path by trying every one in the real network.
 """
 
 from collections import Counter, defaultdict
+from functools import cache
 from itertools import combinations, dropwhile, pairwise
 
 import networkx
@@ -13,6 +14,7 @@ from rsvpd.address import Prefix
 from tests.soak.world import MBPS
 
 THRESHOLD = 0.1  # of `reoptimize`
+_prefix = cache(Prefix.parse)
 
 
 def way_back(keys):
@@ -21,7 +23,7 @@ def way_back(keys):
 
 def send(net, source, address):
     """The routers that a packet of the route's full MTU passes, or why it is lost."""
-    entry = net[source].forwarding.get(Prefix.parse(address))
+    entry = net[source].forwarding.get(_prefix(address))
     if not entry:
         return "there is no route"
     size, passed, stack = entry.mtu, [source], []
@@ -186,6 +188,15 @@ def check_up(tunnel, free, carried):
         return  # its server cannot know which paths work
     cost, best = (tunnel.total(it, tunnel.metric) for it in (way, paths[0]))
     assert cost * (1 - THRESHOLD) <= best, f"{tunnel} stays on {way}, not on the better {paths[0]}"
+
+
+def leftovers(world):
+    left = []
+    for name in world.names:
+        router = world.net[name]
+        left += [(name, it) for it in (*router.show("sessions"), *router.forwarding)]
+        left += [(name, table) for table, it in router.stored.items() if it and table != "life"]
+    return left + [it for it in booked(world).items() if it[1]]
 
 
 def check_bookings(world):

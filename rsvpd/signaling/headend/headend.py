@@ -50,6 +50,7 @@ class HeadEnd:
         self._rounds.abandon(tunnel)
         self._reconciler.reconcile(tunnel)
         if tunnel.active:
+            self._identities.remember(tunnel.active)
             self._supervision.judge(tunnel.active)
         if tunnel.must_move:
             self._rounds.start(tunnel)

@@ -44,7 +44,8 @@ class Identities:
             raise ValueError(f"a head end can have at most {MOST_TUNNELS:,} tunnels")
         stored = self._stored.pop(name, None)
         tunnel = Tunnel(name, config, stored.tunnel_id if stored else self._new_tunnel_id(), origin)
-        tunnel.stored = stored if stored and stored.fingerprint == _fingerprint(config) else None
+        if stored and (stored.outgrown or stored.fingerprint == _fingerprint(config)):
+            tunnel.stored = stored
         self.tunnels[name] = self._by_id[tunnel.tunnel_id] = tunnel
         return tunnel
 
@@ -71,10 +72,14 @@ class Identities:
 
     def remember(self, lsp: TunnelLsp) -> None:
         tunnel, route = lsp.tunnel, lsp.route
-        if lsp.lsp and route and tunnel.origin in (Origin.CONFIG, Origin.COMMAND):
-            ids = lsp.tunnel_id, lsp.lsp_id, lsp.bandwidth, _fingerprint(lsp.config)
+        if lsp.lsp and route and tunnel.written and tunnel.origin is not Origin.BYPASS:
+            current = tunnel.config_of(lsp) == tunnel.written
+            config = tunnel.written if current else lsp.config
+            ids = lsp.tunnel_id, lsp.lsp_id, lsp.bandwidth, _fingerprint(config)
             hops = route.hops.hex(), lsp.lsp.path_state.beyond.hex()
-            self._runtime.remember("heads", tunnel.name, [*ids, *hops, route.segment.server])
+            outgrown = [] if current or lsp.tunnel_id != tunnel.tunnel_id else [config]
+            entry = [*ids, *hops, route.segment.server, *outgrown]
+            self._runtime.remember("heads", tunnel.name, entry)
 
     def _forget_unclaimed(self) -> None:
         while self._stored:

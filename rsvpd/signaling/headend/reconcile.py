@@ -42,8 +42,9 @@ class TunnelReconciler:
         """Begin an LSP, as a standby for `primary` if that is given."""
         node, stored, tunnel.stored = self.node, tunnel.stored, None
         lsp_id = stored.lsp_id if stored else self._identities.new_lsp_id(tunnel)
-        bandwidth = (stored or primary or tunnel.round).bandwidth or tunnel.config.bandwidth
-        fields = tunnel.config, tunnel.tunnel_id, lsp_id, bandwidth, node.now, bool(primary)
+        config = (stored and stored.outgrown) or tunnel.config
+        bandwidth = (stored or primary or tunnel.round).bandwidth or config.bandwidth
+        fields = config, tunnel.tunnel_id, lsp_id, bandwidth, node.now, bool(primary)
         tunnel.add(lsp := TunnelLsp(tunnel, *fields, stored=stored))
         node.announce(TunnelChanged(tunnel))  # a delegation must be taken back before we ask
         node.defer(partial(self._setup.compute, lsp, self._computed))

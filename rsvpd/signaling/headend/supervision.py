@@ -102,6 +102,8 @@ class Supervision:
         tunnel.note(node, kind, f"{verb} {describe_route(node, lsp)}")
         self._rounds.rest(tunnel)
         self._standbys.renew(tunnel)
+        if tunnel.outgrew(lsp):  # it is from before a restart
+            self.judge(lsp)
 
     def lsp_rerouted(self, notice: notices.LspRerouted) -> None:
         if lsp := self._reconciler.owners.get(notice.lsp):

@@ -88,7 +88,10 @@ class TailEnd:
     def _steer(self, name: str) -> None:
         latest_first = reversed(self._ways_back.get(name, {}).values())
         way = min(latest_first, key=lambda it: it.locked_out, default=None)
-        self._steering.carry(_carrier_name(name), way.carrier if way else None)
+        if way and not way.locked_out:
+            self.node.timers.cancel((self, name))
+        if (self, name) not in self.node.timers:  # or else the last life's route is still the best
+            self._steering.carry(_carrier_name(name), way.carrier if way else None)
 
 
 def _is_locked_out(lsp: Lsp) -> bool:

@@ -54,6 +54,7 @@ class StoredLsp(Struct, array_like=True):
     segment: str  # as an ERO in hexadecimal, like the rest
     beyond: str
     server: str | None
+    outgrown: TunnelConfig | None = None  # its configuration, if another is written by now
 
 
 class Terms(Struct, frozen=True):

@@ -110,13 +110,25 @@ class Inquest:
     def _blame_bandwidth(self, bounds: tuple[Bound, ...], lead: str) -> Work[None]:
         if not self.request.bandwidth:
             return
-        widest = (Metric.RESIDUAL_BANDWIDTH,)
-        if links := (
-            yield from self._ask(objectives=widest, bounds=bounds + self.known, bandwidth=0)
-        ):
-            width = min(map(self.request.available, links))
-            self.faults.append(Fault("bandwidth", width))
+        asked: dict[str, Any] = {
+            "objectives": (Metric.RESIDUAL_BANDWIDTH,),
+            "bounds": bounds + self.known,
+        }
+        links = yield from self._ask(**asked, bandwidth=0)
+        # The search widens only the way there, so a narrow way back is ruled out step by step.
+        while links and self.request.bidirectional and self._width(links) < self.request.bandwidth:
+            if not (
+                wider := (yield from self._ask(**asked, bandwidth=int(self._width(links)) + 1))
+            ):
+                break
+            links = wider
+        if links:
+            self.faults.append(Fault("bandwidth", width := self._width(links)))
             self.findings.append(f"{lead} {format_bandwidth(width)}, {self._by(links)}")
+
+    def _width(self, links: Sequence[Link]) -> float:
+        back = (self.topology.links.get(it.id[::-1]) for it in links if self.request.bidirectional)
+        return min(map(self.request.available, (*links, *filter(None, back))))
 
     def _blame_links(self) -> Work[None]:
         yield from self._blame_unknown(needed_metrics(self.request))

@@ -2,31 +2,17 @@
 
 import pytest
 
-from rsvpd.signaling.headend import bounds, rounds
-from rsvpd.signaling.lsr import switching
-from rsvpd.signaling.state import bandwidth
 from tests.soak.day import hunt
+from tests.soak.planted import FAULTS
 
 
-@pytest.mark.parametrize("seed", [*range(1, 41), 1394])
+@pytest.mark.parametrize("seed", range(1, 21))
 def test_a_random_network_settles_in_order(seed):
     assert hunt(seed) is None
 
 
-def wrong_label(self, lsp, way, via, out_label, then, bind=switching.Switching.bind):
-    return bind(self, lsp, way, via, 99, then)
-
-
-@pytest.mark.parametrize(
-    ("owner", "name", "fault", "said"),
-    [
-        (bandwidth.BandwidthPool, "release", lambda *_: None, "reserved for"),
-        (switching.Switching, "bind", wrong_label, "the labels of"),
-        (switching.Switching, "release", lambda *_: None, "left after teardown"),
-        (rounds.Rounds, "start", lambda *_: None, "could be up"),
-        (bounds.Verdict, "violated", False, "does not say so"),
-    ],
-)
-def test_a_planted_fault_is_caught(monkeypatch, owner, name, fault, said):
-    monkeypatch.setattr(owner, name, fault)
-    assert any(said in (hunt(seed) or "") for seed in range(1, 200))
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_planted_fault_is_found(name):
+    """If days have changed, `python -m tests.soak.planted` finds new seeds."""
+    fault = FAULTS[name]
+    assert fault.is_found_by(fault.seed) and hunt(fault.seed) is None

@@ -185,3 +185,12 @@ def test_a_restart_during_a_repair_loses_nothing(name, broken, protect):
     net.set_link(*broken, up=True)
     assert net.outage("a", FAR, 100) == 0 and net.follow("a", FAR) == list("bcf")
     assert not any(it.stored.get("repairs") for it in net.routers.values())
+
+
+def test_min_bandwidth_takes_what_is_left_both_ways():
+    net = Network(link("a-b", bandwidth="10Mbps"))
+    net["b"].add_tunnel("t", to="a", bandwidth="7Mbps")
+    net.run(2)
+    net["a"].add_tunnel("t", to="b", bandwidth="9Mbps", min_bandwidth="1Mbps", bidirectional=True)
+    net.run(2)
+    assert net["a"].tunnel("t")["bandwidth_bps"] == 3_000_000

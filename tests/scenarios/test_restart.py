@@ -261,3 +261,27 @@ def test_an_lsp_that_a_change_could_not_replace_outlives_a_restart():
     net["a"].start()
     assert net.outage("a", FAR, 40) == 0
     assert net["a"].tunnel("t")["violating"] and net["a"].tunnel("t")["error"]
+
+
+def test_an_egress_keeps_the_bandwidth_of_a_way_back_through_a_restart():
+    net = Network(link("a-b", bandwidth="10Mbps"))
+    for head, keys in ("a", {"to": "b", "bidirectional": True}), ("b", {"to": "a"}):
+        net[head].add_tunnel("t", bandwidth="9Mbps", **keys)
+        net.run(5)
+    net["b"].stop(crash=True, keep_forwarding=True)
+    net["b"].start()
+    net.run(40)
+    assert net.story("a") == ["up"] and net["b"].tunnel("t")["state"] == "down"
+
+
+def test_a_head_end_that_restarts_on_its_own_bypass_never_drops_the_route():
+    net = Network(link("a-b"), link("a-c"), link("c-b"))
+    net["a"].add_tunnel("t", to="b", protect="link", path=["b"], prefixes=FAR)
+    net.run(3)
+    net.set_link("a", "b", up=False)
+    net.run(3)
+    net["a"].stop(crash=True, keep_forwarding=True)
+    net["a"].start()
+    for _ in range(200):
+        net.run(0.001)
+        assert net.follow("a", FAR) == ["c", "b"]

@@ -31,8 +31,14 @@ class Day:
         self._settle()
         oracle.check(self.world)
         drills = [self._reoptimize, self._replan, self._upgrade, self._resize_in_place]
-        for drill in *self.dice.sample(drills, 2), self.dice.choice((self._cut, self._stop)):
+        drills.append(self._flap_under_a_tunnel)
+        for drill in *self.dice.sample(drills, 3), self.dice.choice((self._cut, self._stop)):
             drill()
+        for name in self.world.names:
+            if not self.net[name].running:
+                self._start(name)
+                self.net.run(70)  # while others keep off it
+        self.dice.choice((self._crowd_the_way_back, self._upgrade_in_violation))()
         self._clear_up()
 
     def _bad_day(self):
@@ -68,9 +74,6 @@ class Day:
 
     def _clear_up(self):
         net, world = self.net, self.world
-        for name in world.names:
-            if not net[name].running:
-                self._start(name)
         for key in list(world.tunnels):
             self._remove(*key)
         for _ in range(16):  # Hello's patience, a restart time, and the life of state
@@ -164,9 +167,9 @@ class Day:
             if (pair[0] in side) != (pair[1] in side):
                 self._set(pair, up=False)
 
-    def _slow(self):
-        pair = self.dice.choice(list(self.world.cables))
-        self.world.cables[pair].latency = latency = self.dice.randint(1000, 20_000)
+    def _slow(self, pair=None, latency=None):
+        pair = pair or self.dice.choice(list(self.world.cables))
+        self.world.cables[pair].latency = latency = latency or self.dice.randint(1000, 20_000)
         self.tell("latency", *pair, latency)
         self.net.set_link(*pair, latency=f"{latency}us")
 
@@ -210,14 +213,15 @@ class Day:
         return [it for key in self.world.tunnels if not (it := Tunnel(self.world, *key)).loss()]
 
     def _loses_nothing(self, tunnels, what, seconds=2):
-        for step in [0] + [0.001] * 150 + [0.02] * 50 + [0.5] * 2 * (seconds - 1):
+        steps = [0.001] * 150 + [0.02] * 50 + [0.5] * 2 * (seconds - 1)
+        for step in [0] + steps * bool(seconds):
             self.net.run(step)
             for it in tunnels:
                 assert not it.loss(), f"{what} costs {it} packets: {it.loss()}"
 
     def _bystanders(self, tunnel):
-        """A stronger tunnel that moves may rightly take another's place."""
-        return [tunnel] if "setup-priority" in tunnel.keys else self._carrying()
+        """A stronger tunnel that moves, or a link that shrinks, may rightly cost others theirs."""
+        return [tunnel] if {"setup-priority", "te-link"} & {*tunnel.keys} else self._carrying()
 
     def _reoptimize(self):
         if tunnel := self._pick(lambda it: not it.loss()):
@@ -232,8 +236,33 @@ class Day:
             self._change(tunnel, keys | {"on-violation": "keep"})
             self._loses_nothing(tunnels, f"changing {tunnel}")
 
-    def _upgrade(self):
-        name = self.dice.choice(self.world.names)
+    def _upgrade_in_violation(self):
+        if tunnel := self._pick(lambda it: it.keys.get("on-violation") == "keep" and not it.loss()):
+            for pair in [it for it in self.world.cables if tunnel.to in it]:
+                self._slow(pair, 30_000)
+            self._upgrade(tunnel.head)
+
+    def _crowd_the_way_back(self):
+        """A link is filled in one direction, and then a tunnel is asked to run both ways."""
+        world, (head, to) = self.world, self.dice.sample(self.world.names, 2)
+        plain = {"objective": "te", "style": "se"}
+        keys = plain | {"to": to, "bandwidth": "4Mbps", "bidirectional": True}
+        tunnel = Tunnel(world, head, "both", keys | {"prefixes": "203.0.113.250/32"})
+        best = next(iter(tunnel.paths(4 * MBPS, oracle.unbooked(world))), [])
+        for near, far in [it for it in pairwise(best) if world.cable(*it).bandwidth < 100 * MBPS][
+            :1
+        ]:
+            back = {"to": near, "path": [near], "bandwidth": "9Mbps", "min-bandwidth": "1Mbps"}
+            self.net[far].add_tunnel("filler", **back)
+            self.net.run(1)
+            self._make(head, "both", tunnel.keys)
+            self.net.run(10)
+            if tunnel.row["state"] != "up":
+                oracle.check_down(tunnel, oracle.unbooked(world))
+            self.net[far].ask("tunnel-delete", name="filler")
+
+    def _upgrade(self, name=None):
+        name = name or self.dice.choice(self.world.names)
         if self.world.settings[name]["restart"]["restart-time"] != "0s":
             self.net.run(20)
             tunnels = self._carrying()
@@ -257,6 +286,19 @@ class Day:
                 assert abs(grown - bps) < 50 * MBPS, f"{grown} is booked for an LSP of {bps}"
             net.say(FOREIGN, "a", spec.Lsp(ours, to).path_tear(hop))
 
+    def _flap_under_a_tunnel(self):
+        """Routers that are told of a link's return need not wait for their timers."""
+        self.net.run(20)
+        free = lambda it: it.keys["bandwidth"] == "0Mbps" and not {"server", "path"} & {*it.keys}  # noqa: E731
+        tunnel = self._pick(lambda it: free(it) and not (it.loss() or it.row["error"]))
+        if tunnel and self.world.told and not tunnel.keys.get("standby"):
+            before, pair = tunnel.way(), self.dice.choice(list(pairwise(tunnel.way())))
+            for up, seconds in (False, 2), (True, 25):
+                self._set(pair, up=up)
+                self.net.run(seconds)
+            back = not tunnel.loss() and tunnel.is_near(tunnel.way(), before)
+            assert back, f"{tunnel} has not returned to {before}: {tunnel.way()}"
+
     def _protected(self, kind):
         """A tunnel that says it is protected at a hop, and its way from that hop on."""
         self.net.run(20)
@@ -268,14 +310,20 @@ class Day:
                 return tunnel, way[self.dice.choice(places) :]
         return None, None
 
+    def _unpreempted(self, seconds):
+        """After a failure, stronger tunnels may rightly take the place of one that is repaired."""
+        return 0 if self.world.preempting else seconds
+
     def _cut(self):
         tunnel, way = self._protected("available")
         if tunnel and tunnel.keys.get("on-violation") != "down":
             self._set(way[:2], up=False)
-            self._loses_nothing([tunnel], f"the loss of {way[:2]}")
-            assert not tunnel.is_excluded(tunnel.way()) or tunnel.row["error"], (
-                f"a bypass takes {tunnel} by {tunnel.way()}, which it excludes"
+            self.net.run(0)
+            strayed = not (tunnel.loss() or tunnel.row["error"]) and tunnel.is_excluded(
+                tunnel.way()
             )
+            assert not strayed, f"a bypass takes {tunnel} by {tunnel.way()}, which it excludes"
+            self._loses_nothing([tunnel], f"the loss of {way[:2]}", self._unpreempted(2))
 
     def _stop(self):
         tunnel, way = self._protected("node")
@@ -283,7 +331,7 @@ class Day:
         if tunnel and tunnel.keys.get("on-violation") != "down" and hellos != {"0s"}:
             self._end(way[1])
             self.net.run(0.1)
-            self._loses_nothing([tunnel], f"a clean stop of {way[1]}", 5)
+            self._loses_nothing([tunnel], f"a clean stop of {way[1]}", self._unpreempted(5))
 
 
 def hunt(seed, tell=lambda *words: None):

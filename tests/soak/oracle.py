@@ -11,7 +11,7 @@ from itertools import combinations, dropwhile, pairwise
 import networkx
 
 from rsvpd.address import Prefix
-from tests.soak.world import MBPS
+from tests.soak.world import FOREIGN, MBPS
 
 THRESHOLD = 0.1  # of `reoptimize`
 _prefix = cache(Prefix.parse)
@@ -51,8 +51,9 @@ def mbps(text):
 class Tunnel:
     """One that was asked for, beside the real network."""
 
-    def __init__(self, world, head, name):
-        self.world, self.head, self.name, self.keys = world, head, name, world.tunnels[head, name]
+    def __init__(self, world, head, name, keys=None):
+        self.world, self.head, self.name = world, head, name
+        self.keys = keys or world.tunnels[head, name]
         self.to, self.both_ways = self.keys["to"], self.keys.get("bidirectional")
         self.bound = int(self.keys.get("bounds", {}).get("latency", "999ms")[:-2]) * 1000
         self.metric = self.keys["objective"]
@@ -81,6 +82,9 @@ class Tunnel:
 
     def total(self, way, metric):
         return sum(getattr(self.world.cable(*step), metric) for step in pairwise(way))
+
+    def is_near(self, way, best):
+        return self.total(way, self.metric) * (1 - THRESHOLD) <= self.total(best, self.metric)
 
     def is_excluded(self, way):
         srlgs = {self.world.cable(*step).srlg for step in pairwise(way)}
@@ -128,6 +132,11 @@ def booked(world):
     }
 
 
+def unbooked(world):
+    held = booked(world).items()
+    return {step: world.cable(*step).bandwidth - bps for step, bps in held if FOREIGN not in step}
+
+
 def snapshot(world):
     """Each tunnel's way, and what is booked."""
     return [Tunnel(world, *it).way() for it in world.tunnels], booked(world)
@@ -135,8 +144,7 @@ def snapshot(world):
 
 def check(world):
     check_bookings(world)
-    held = booked(world)
-    free = {step: world.cable(*step).bandwidth - it for step, it in held.items() if "z" not in step}
+    held, free = booked(world), unbooked(world)
     assert min(free.values()) >= 0, f"a link is overbooked: {free}"
     carried = Counter()
     for key in world.tunnels:
@@ -186,8 +194,7 @@ def check_up(tunnel, free, carried):
             return  # the best would leave it none
     if keys.get("delegate") and not world.told and not all(it.up for it in world.cables.values()):
         return  # its server cannot know which paths work
-    cost, best = (tunnel.total(it, tunnel.metric) for it in (way, paths[0]))
-    assert cost * (1 - THRESHOLD) <= best, f"{tunnel} stays on {way}, not on the better {paths[0]}"
+    assert tunnel.is_near(way, paths[0]), f"{tunnel} stays on {way}, not on the better {paths[0]}"
 
 
 def leftovers(world):

@@ -68,7 +68,8 @@ class TunnelReconciler:
                 self.resignal(lsp)
         carrying = tunnel.carrying
         if carrying is None:
-            self._steering.carry(tunnel.name, carrier_of(tunnel, None))
+            if not (tunnel.pending and tunnel.pending.stored):  # which has the traffic still
+                self._steering.carry(tunnel.name, carrier_of(tunnel, None))
         elif carrying.lsp and carrying.lsp.reservation:
             carrier = carrier_of(tunnel, carrying.lsp)
             if chosen or carrier != self._steering.carriers.get(tunnel.name):

@@ -56,6 +56,8 @@ def reconcile_way_back(lsp: Lsp, switching: Switching, then: Callable[[Lsp], Non
     if label is None or not lsp.alive:
         book(lsp, reverse, None)
         switching.release(lsp, reverse)
+        if lsp.egress:
+            switching.store_way_back(lsp, reverse)
         lsp.reverse = None
         return True
     book(lsp, reverse, state.interface)
@@ -63,4 +65,6 @@ def reconcile_way_back(lsp: Lsp, switching: Switching, then: Callable[[Lsp], Non
         reverse.label = switching.null_label(lsp)
     elif lsp.route:
         return switching.bind(lsp, reverse, state.interface.way_to(state.neighbor), label, then)
+    elif lsp.egress:
+        switching.store_way_back(lsp, reverse)
     return True

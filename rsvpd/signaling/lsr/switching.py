@@ -77,6 +77,14 @@ class Switching:
         way.label = way.via = way.out_label = way.backup = None
         way.ticket = 0
 
+    def store_way_back(self, lsp: Lsp, way: Direction) -> None:
+        """An egress has no label for it, but its bandwidth must outlast a restart too."""
+        held, record = way.booking, None
+        if held and lsp.path_state.interface:
+            name, priority = lsp.path_state.interface.name, lsp.options.attribute.hold_priority
+            record = RecoveredState(None, "", None, name, priority, held.bandwidth)
+        self.node.remember("labels", _token(lsp, way), record)
+
     def _store(self, lsp: Lsp, way: Direction) -> None:
         route, state, token = lsp.route, lsp.path_state, _token(lsp, way)
         assert route

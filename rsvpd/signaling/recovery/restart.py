@@ -78,6 +78,8 @@ class Restart:
                     recovered[token] = had
                     self._book(_session_in(token), had)
                     continue
+                if had.label is None:  # it is stored again when its LSP comes back
+                    self._book(_session_in(token), had)
             node.remember("labels", token, None)
         owned = {it.label for it in recovered.values()}
         self._unowned = {it for it in inherited if isinstance(it, int) and it not in owned}

@@ -49,7 +49,10 @@ def _likely(number: Decimal, example: str) -> str:
     unit = example.lstrip("0123456789.")
     if unit == "Mbps" and number >= 10**6:
         return format_bandwidth(int(number)).replace(" ", "")
-    return f"{number:f}{'ms' if unit == 's' and number >= 1000 else unit}"
+    if unit == "%" and number > 100:
+        return example
+    smaller = {"s": "ms", "ms": "us"}.get(unit, unit)
+    return f"{number:f}{smaller if number >= 1000 else unit}"
 
 
 def parse_duration(text: str, example: str = "40ms") -> int:

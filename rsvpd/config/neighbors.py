@@ -45,6 +45,8 @@ class Authentication(Struct, frozen=True):
     unsigned_backups: bool = False
 
     def __post_init__(self) -> None:
+        if sum(not key.id for key in self.keys) > 1 and any(key.id is None for key in self.keys):
+            raise Invalid("a key with no `id` signs as 0, so give the others their IDs", "keys")
         if not self.keys or len({key.id for key in self.keys}) < len(self.keys):
             raise Invalid("needs at least one key, and no ID twice", "keys")
 

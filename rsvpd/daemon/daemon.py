@@ -86,6 +86,7 @@ class Daemon:
         self._meter = Meter(self.router, self._forwarding)
         self._site = Site(self.router, self._meter, self._lacks)
         self._hosts: dict[int, events.HostInterface] = {}
+        self._names: dict[int, str] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at: int | None = None
         self._source_tasks: list[asyncio.Task[None]] = []
@@ -241,15 +242,9 @@ class Daemon:
     # Packets
 
     def _received(self, batch: Batch) -> None:
-        hosts = self._hosts
-        self.handle_all(
-            [
-                events.PacketReceived(
-                    hosts[index].name if index in hosts else f"#{index}", datagram
-                )
-                for index, datagram in batch
-            ]
-        )
+        """What had explicit null comes by lo, or by a device of the data plane's."""
+        names, other = self._names, events.UNLABELLED
+        self.handle_all([events.PacketReceived(names.get(by, other), it) for by, it in batch])
 
     def _send(self, send: actions.Send) -> None:
         if self._socket and (host := self._by_name.get(send.interface)):
@@ -276,6 +271,7 @@ class Daemon:
                 self._socket.listen(ours)
             self._by_name = {None: ROUTED, **{host.name: host for host in hosts}}
             self._hosts = {host.index: host for host in hosts}
+            self._names = {host.index: host.name for host in hosts if host.name != "lo"}
             self.handle(events.InterfacesChanged(hosts))
             self._telemetry.follow(self.router.node.interfaces.values())
 

@@ -55,14 +55,22 @@ def disjoint_paths(
             arc, direction, node = came[node]
             flow[arc] += direction
 
-    leaving = defaultdict(list)
-    for edge, (tail, _) in enumerate(ends):
-        if flow[edge]:
-            leaving[tail].append(edge)
-    paths = []
-    for _ in range(found):
-        path = [leaving[source].pop(0)]
-        while (router := ends[path[-1]][1]) != target:
-            path.append(leaving[router].pop(0))
-        paths.append(tuple(path))
+    used, paths = {edge for edge in range(len(ends)) if flow[edge]}, []
+    for _ in range(found):  # where two cross at a router, the first takes the better of each part
+        paths.append(_cheapest(ends, costs, used, source, target))
+        used -= set(paths[-1])
     return paths
+
+
+def _cheapest(
+    ends: Sequence[tuple[int, int]], costs: Sequence[int], edges: set[int], source: int, target: int
+) -> Edges:
+    leaving = defaultdict(list)
+    for edge in sorted(edges):
+        leaving[ends[edge][0]].append(edge)
+    queue: list[tuple[int, int, Edges]] = [(0, source, ())]
+    while (reached := heappop(queue))[1] != target:
+        cost, router, path = reached
+        for edge in leaving.pop(router, ()):
+            heappush(queue, (cost + costs[edge], ends[edge][1], (*path, edge)))
+    return reached[2]

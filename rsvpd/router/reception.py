@@ -5,7 +5,7 @@ from collections.abc import Callable
 from rsvpd.router.authenticity import Authenticity
 from rsvpd.router.procedures import Procedures
 from rsvpd.router.senders import Senders
-from rsvpd.signaling.events import PacketReceived
+from rsvpd.signaling.events import UNLABELLED, PacketReceived
 from rsvpd.signaling.state import Arrival, Interface, Neighbor
 from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed, Unmatched
@@ -63,9 +63,14 @@ class Reception:
 
     def _take_signalling(self, name: str, datagram: Datagram, envelope: Envelope) -> None:
         node, interface = self.node, self.node.interfaces.get(name)
+        if name == UNLABELLED:  # its link is not known, so the strictest stands in
+            speaking = (it for it in node.interfaces.values() if it.speaks(datagram.source))
+            interface = max(speaking, key=lambda it: bool(it.config.authentication), default=None)
         if interface is None or not interface.speaks(datagram.source):
             raise Malformed("wrong-interface", "RSVP is not running on this interface")
         link, address = sender = self._senders.identify(interface, datagram, envelope)
+        if name == UNLABELLED and link:
+            raise Malformed("wrong-interface", "it is from a neighbour, but came by an LSP")
         general = node.config.authentication
         keys = (link is None and general) or interface.config.authentication or general
         if keys and keys.unsigned_backups and not envelope.integrity:

@@ -115,7 +115,8 @@ class Router(Procedures):
         name, senders = self.node.ted.directory.name, defaultdict(set)
         for it in self.node.neighbors():
             interface = it.interface.name if it.interface else None
-            for word in filter(None, (name(it.address), format_address(it.address), interface)):
+            addresses = map(format_address, filter(None, (it.address, it.router)))
+            for word in filter(None, (name(it.address), *addresses, interface)):
                 senders[word].add((interface, it.address))
         _check_known(event.name, "neighbour", list(senders))
         event.done(sum(map(self.integrity.forget, senders[event.name])))

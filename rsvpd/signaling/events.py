@@ -24,6 +24,10 @@ class HostInterface(Struct, frozen=True):
     addresses: tuple[Prefix, ...]
 
 
+# Stands for the interface of a packet whose explicit null label the data plane has taken off.
+UNLABELLED = "an LSP's end"
+
+
 class PacketReceived(Struct, frozen=True, gc=False):
     interface: str
     datagram: Datagram

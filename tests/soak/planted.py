@@ -97,7 +97,7 @@ FAULTS = {
         88,
     ),
     "min-bandwidth learns nothing from a refusal": Fault(
-        crankback._ask_for_less, "not (least and", "not (False and", "could be up", 21
+        crankback._ask_for_less, "not (least and", "not (False and", "could be up", 233
     ),
     "a server is not told of our own dead link": Fault(
         Setup._whole, "avoid_links=down", "avoid_links=frozenset()", "could be up", 150

@@ -198,3 +198,14 @@ def test_label_0_arrives_and_a_packet_under_it_from_our_own_address_returns(lab)
         assert into.recv(9) == b"self"
     lab.edit("d", **{"egress-label": "implicit-null"})
     lab.ask("d", "reload")
+
+
+def test_an_lsp_stays_on_a_bypass_that_ends_with_label_0(start, dataplane):
+    quick, null = {"refresh-interval": "1s"}, {"egress-label": "explicit-null"}
+    links = link("a-b"), link("b-c"), link("a-d"), link("d-c")
+    lab = start(*links, dataplane=dataplane, a=quick, c=quick | null)
+    lab.add("a", to="c", path=["b", "c"], protect="node", prefixes="192.0.2.3")
+    until(lambda: lab.tunnel("a")["hops"][0]["protection"] == ["available", "node"])
+    lab.set_link("a", "b", up=False)
+    until(lambda: [it["previous_hop"] for it in lab.show("c", "sessions", "t")] == ["192.0.2.1"])
+    assert "wrong-interface" not in lab.log("c") and lab.sh("a", "ping -c1 -W5 192.0.2.3")

@@ -5,6 +5,7 @@ from rsvpd.signaling.headend.bounds import Verdict
 from rsvpd.signaling.headend.tunnel import Trouble, TunnelLsp
 from rsvpd.signaling.state import Fault, Node
 from rsvpd.text import listing
+from rsvpd.wire.rsvp.errors import BAD_STRICT_NODE
 from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
 
@@ -15,6 +16,8 @@ def tell(node: Node, lsp: TunnelLsp, fault: Fault) -> Trouble:
     if fault.reason or fault.error is None:
         return Trouble(fault, fault.reason or "unknown")
     said = f"{who} says: {codes.meaning(fault.error)}"
+    if fault.error == BAD_STRICT_NODE:  # one number stands for all three
+        said += ", or is down, or has another key; its log says which"
     soft = fault.error == codes.best_effort_only
     asked = [
         (before, hop, bounds)

@@ -13,6 +13,5 @@ tunnels:
     bandwidth: 100Mbps
     objective: latency
     bounds: {latency: 40ms}
-    path: [{hop: nyc, loose: true}]     # nyc sees the rest of the way
     record: [cost, latency, jitter]
     prefixes: [203.0.113.0/24]

@@ -28,7 +28,7 @@ from rsvpd.config.network import LinkStates, NetworkFile, load_network
 from rsvpd.config.values import Duration, PortNumber, Timer
 from rsvpd.metrics import Metric
 from rsvpd.paths.igp import Igp, IgpLink, Reach
-from rsvpd.paths.topology import Directory, Link, Skipped, Topology
+from rsvpd.paths.topology import Border, Directory, Link, Skipped, Topology
 from rsvpd.signaling.actions import (
     ForwardingEntry,
     LabelRoute,
@@ -44,6 +44,7 @@ __all__ = [
     "ROUTE_PROTOCOL",
     "Address",
     "Advertisement",
+    "Border",
     "ConfigError",
     "Context",
     "DataPlane",

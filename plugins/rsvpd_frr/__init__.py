@@ -160,7 +160,9 @@ class FrrTopology(TopologySource):
             tuple(it for reader in self._readers for it in reader.igp.links),
             tuple(it for reader in self._readers for it in reader.igp.reaches),
         )
-        publish(Topology(map(self._without_echo, links.values()), directory, skipped, igp))
+        borders = [it for reader in self._readers for it in reader.borders]
+        known = map(self._without_echo, links.values())
+        publish(Topology(known, directory, skipped, igp, borders=borders))
 
     def _without_echo(self, link: Link) -> Link:
         """The daemon stops counting a link's load once the topology states it."""

@@ -11,7 +11,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.plugin import Address, Igp, IgpLink, Link, Prefix, Reach, Skipped, parse_address
+from rsvpd.plugin import Address, Border, Igp, IgpLink, Link, Prefix, Reach, Skipped, parse_address
 from rsvpd_frr.attributes import TeLink
 
 NO_TE = "it has no TE information"
@@ -37,6 +37,8 @@ class Database(Struct):
     members: dict[tuple[str, str], set[str]] = {}  # by area and pseudonode
     names: dict[Address, str] = {}
     reaches: list[Reach] = []  # by the IGP's names for their routers
+    summaries: list[Reach] = []  # those of them that lie in other areas
+    guesses: list[Reach] = []  # routers that may lead to other areas, and do not say
     strays: list[Skipped] = []  # TE links with no adjacency
     puzzles: dict[str, str] = {}  # the first of each kind of thing that was not understood
 
@@ -58,9 +60,7 @@ def links_in(database: Database) -> Iterator[Link | Skipped]:
 
 def igp_in(database: Database) -> Igp:
     """With the links that have no TE information too, since IP packets take them."""
-    ids: dict[Address | str, Address] = {
-        it.node: it.router for it in database.adjacencies if it.router
-    }
+    ids = _router_ids(database)
     links = (
         IgpLink(
             *(near.router or near.node, far.router or far.node, near.metric, near.area),
@@ -75,10 +75,22 @@ def igp_in(database: Database) -> Igp:
     return Igp(tuple(links), tuple(reaches))
 
 
+def borders_in(database: Database) -> Iterator[Border]:
+    ids = _router_ids(database)
+    for reaches, guessed in (database.summaries, False), (database.guesses, True):
+        for it in reaches:
+            if it.router in ids:
+                yield Border(ids[it.router], it.prefix, it.cost, it.area if guessed else None)
+
+
 def prefix_of(address: str, mask: str | int) -> Prefix:
     """`mask` is a length, or is written as an address."""
     length = parse_address(mask).bit_count() if isinstance(mask, str) and "." in mask else mask
     return Prefix.parse(f"{address}/{length}").network
+
+
+def _router_ids(database: Database) -> dict[Address | str, Address]:
+    return {it.node: it.router for it in database.adjacencies if it.router}
 
 
 def _pairs(database: Database) -> Iterator[tuple[Adjacency, list[Adjacency]]]:

@@ -22,6 +22,7 @@ TEXT = ("show isis hostname", "show isis database detail")
 JSON = ("show isis hostname", "show isis database detail json")
 
 _LABEL_LENGTH = 14
+_LARGEST_LINK = 24  # a shorter prefix round a router's own address is taken for a summary
 _DEFAULT_ROUTE = Prefix.parse("0.0.0.0/0")
 _SYSTEM = r"[0-9a-f]{4}\.[0-9a-f]{4}\.[0-9a-f]{4}"
 _HOST = re.compile(rf"^[\d *]+ ({_SYSTEM}) (.*?) *$", re.M)
@@ -121,8 +122,8 @@ def _database(hostnames: str, fragments: Iterable[_Lsp]) -> Database:
         name = names.get(system, system)
         return f"{name if circuit == '00' else name[:_LABEL_LENGTH].rstrip()}.{circuit}"
 
-    database = Database()
-    for lsp in _joined(fragments):
+    database, lsps = Database(), _joined(fragments)
+    for lsp in lsps:
         level, label, circuit = str(lsp.level), lsp.id[:-6].rstrip(), lsp.id[-5:-3]
         if circuit != "00":
             members = database.members.setdefault((level, f"{label}.{circuit}"), set())
@@ -153,7 +154,30 @@ def _database(hostnames: str, fragments: Iterable[_Lsp]) -> Database:
                     overloaded=overloaded,
                 )
             )
+    _find_borders(database, in_level_2=any(it.own and it.level == 2 for it in lsps))
     return database
+
+
+def _find_borders(database: Database, *, in_level_2: bool) -> None:
+    """A level-1 area's prefixes need not be in level 2, and FRR does not put them there.
+
+    Nor does a level-2 LSP say whether its router is in level 1 too, so any may lead there.
+    """
+    if not in_level_2:
+        database.summaries = [it for it in database.reaches if it.rank in (_LEAKED, _ATTACHED)]
+        return
+    near = {it.node for it in database.adjacencies if it.area == "1"}
+    own = {(it.node, address) for it in database.adjacencies for address in (it.router, it.local)}
+    held = {
+        (node, Prefix(address, length).network)
+        for node, address in own
+        for length in range(_LARGEST_LINK, 33)
+        if address
+    }
+    far = [it for it in database.reaches if it.rank == _LEVEL_2 and it.router not in near]
+    database.summaries = [it for it in far if (it.router, it.prefix) not in held]
+    routers = {it.node for it in database.adjacencies} - near
+    database.guesses = [Reach(it, _DEFAULT_ROUTE, 0, "2") for it in sorted(routers)]
 
 
 def _joined(fragments: Iterable[_Lsp]) -> list[_Lsp]:

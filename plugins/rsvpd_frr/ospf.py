@@ -174,7 +174,8 @@ def _with_distant_prefixes(database: Database, summaries: str, externals: str) -
     is_border = len(set().union(*areas.values())) > 1
     for area, node, lsa in _in_text(summaries):
         if (found := _announced(lsa)) and (area == _BACKBONE or not is_border):
-            database.reaches.append(Reach(node, *found, area, _INTER_AREA))
+            database.summaries.append(Reach(node, *found, area, _INTER_AREA))
+    database.reaches += database.summaries
     reaches, elsewhere = [], set()
     for node, lsa in _live(externals):
         if not (found := _announced(lsa)):

@@ -7,9 +7,9 @@ from logging import Logger
 from pathlib import Path
 from time import monotonic
 
-from rsvpd.plugin import Address, Igp, Link, Skipped
+from rsvpd.plugin import Address, Border, Igp, Link, Skipped
 from rsvpd_frr import isis, ospf
-from rsvpd_frr.database import Database, igp_in, links_in
+from rsvpd_frr.database import Database, borders_in, igp_in, links_in
 from rsvpd_frr.notices import Notices
 from rsvpd_frr.vty import Refused, Silent, Vty, connect
 
@@ -55,6 +55,7 @@ class Reader:
         self.names: dict[Address, str] = {}
         self.skipped: list[Skipped] = []
         self.igp = Igp()
+        self.borders: list[Border] = []
         self._links: dict[tuple[Address, Address], Link] = {}
         self._former: dict[tuple[Address, Address], Link] = {}  # from before a restart
 
@@ -86,6 +87,7 @@ class Reader:
                 known, database = version, await read_database(vty)
                 found = await asyncio.to_thread(list, links_in(database))
                 self.igp = await asyncio.to_thread(igp_in, database)
+                self.borders = await asyncio.to_thread(list, borders_in(database))
                 self._take(vty, database, found)
                 changed()
             if self._former and began >= settled:

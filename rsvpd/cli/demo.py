@@ -34,8 +34,8 @@ _FRA = "192.0.2.9"
 _MAP = """
     area 1      area 0
     chi ─── nyc ─── lon ─── fra      dear, and the fastest
-     └─ ash ─┘├──── par ────┤        dearer, and nearly as fast
-              └──── mia ────┘        cheap and slow
+     │      │ └──── mia ────┤        cheap and slow
+     └───── ash ─── par ────┘        dearer, and nearly as fast
 """
 
 
@@ -50,7 +50,7 @@ def demo(simulate: bool) -> None:
         for line in _MAP.splitlines():
             say(line)
         say()
-        say("The head end, chi, sees only area 1. To reach fra it names nyc as a loose hop.")
+        say("The head end, chi, sees only area 1. Its tunnels name fra, and no border router.")
         _plain(lab)
         _bounded(lab)
         _refused(lab)
@@ -94,16 +94,20 @@ def _is_up(tunnel: Row) -> bool:
     return bool(tunnel["state"] == "up")
 
 
+def _has_settled(tunnel: Row) -> bool:
+    return _is_up(tunnel) and not tunnel["trying"]
+
+
 def _plain(lab: AnyLab) -> None:
     _step("1. A plain tunnel takes the cheapest way.")
     views.tunnels([_await(lab, "chi", "bulk", _is_up)])
 
 
 def _bounded(lab: AnyLab) -> None:
-    _step("2. This one asks for the lowest latency, never above 45 ms. nyc honours that.")
+    _step("2. This one asks for the lowest latency, never above 45 ms. chi tries each border.")
     _await(lab, "chi", "trading", _is_up)
     lab.run(_MEASURING_SECONDS)
-    views.tunnel(_await(lab, "chi", "trading", _is_up), history=False)
+    views.tunnel(_await(lab, "chi", "trading", _has_settled), history=False)
     say()
     say("Each hop measures its own link, by STAMP, and records that in the Resv.")
 
@@ -125,7 +129,8 @@ def _refused(lab: AnyLab) -> None:
 
 
 def _promise_kept(lab: AnyLab, pinged: Lab | None) -> None:
-    there, back = _await(lab, "chi", "trading", _is_up), _await(lab, "fra", "replies", _is_up)
+    there = _await(lab, "chi", "trading", _has_settled)
+    back = _await(lab, "fra", "replies", _has_settled)
     if pinged:
         _step("4. Pings ride the tunnel in MPLS, and come back by one like it.")
         ping = Ping(pinged, "chi", _FRA, _PING_SECONDS)

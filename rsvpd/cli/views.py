@@ -205,10 +205,17 @@ def topology(rows: list[Row]) -> None:
     keys |= {"State": "state", "TE": "te_metric", "IGP": "igp_metric"}
     keys |= {"Latency": "latency_us", "Jitter": "jitter_us", "Bandwidth": "bandwidth_bps"}
     columns(rows, keys | {"Source": "source"})
+    if borders := {row["to"]: row["reaches"] for row in rows if row.get("reaches")}:
+        say()
+        table(("Border", "Leads to"), ((name, _some(it)) for name, it in sorted(borders.items())))
     for row in rows:
         if row["state"] == "skipped":
             where = f"{row['from']} ({row['local'] or 'no address'})"
             say(f"A link of {where} is skipped: {row['reason']}.")
+
+
+def _some(words: list[str], most: int = 12) -> str:
+    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
 
 
 def counters(rows: list[Row]) -> None:

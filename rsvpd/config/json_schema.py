@@ -26,7 +26,8 @@ def configuration() -> Schema:
 
 def topology() -> Schema:
     schema = _whole("An rsvpd topology or lab", NetworkKeys)
-    schema["definitions"]["RouterConfig"]["required"] = []  # a lab gives out router IDs
+    for router in "RouterConfig", "RouterEntry":
+        schema["definitions"][router]["required"] = []  # a lab gives out router IDs
     return schema
 
 

@@ -5,7 +5,7 @@ for test networks (RFC 2544), so everything that reads one file agrees on them.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence, Set
 from itertools import count
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -27,9 +27,10 @@ from rsvpd.config.convert import FromData, FromText, convert, keyed, load, mappi
 from rsvpd.config.document import Document, Invalid, read_text, under
 from rsvpd.config.node_link import as_network_data
 from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_names
-from rsvpd.config.values import Ipv6Address, Name, RouterId, Word
+from rsvpd.config.values import Ipv6Address, Name, Network, RouterId, Word
+from rsvpd.paths.areas import borders_of
 from rsvpd.paths.igp import Igp, Reach
-from rsvpd.paths.topology import Directory, Link, Topology, family_area, igp_link
+from rsvpd.paths.topology import Border, Directory, Link, Topology, family_area, igp_link
 from rsvpd.text import suggestion
 from rsvpd.units import parse_integer
 
@@ -75,9 +76,15 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
             raise Invalid("needs a bandwidth that is no smaller", "reserved")
 
 
+class RouterEntry(RouterConfig, frozen=True, kw_only=True):
+    """A router's configuration, and what only a topology says of it."""
+
+    reaches: tuple[Network, ...] = ()
+
+
 class NetworkKeys(Struct, frozen=True):
     routers: Annotated[
-        dict[str, dict[str, Any]], FromData(_routers, tuple[str, ...] | dict[str, RouterConfig])
+        dict[str, dict[str, Any]], FromData(_routers, tuple[str, ...] | dict[str, RouterEntry])
     ]
     links: tuple[LinkConfig, ...] = ()
     igp: Literal["ospf", "isis"] | None = None
@@ -153,6 +160,8 @@ class NetworkFile:
         with under("defaults"):
             load(file.defaults | {"router-id": "192.0.2.1"}, RouterConfig)
         self.settings = {name: file.defaults | entry for name, entry in file.routers.items()}
+        self._stated_borders = list(self._take_reaches())
+        self._borders: dict[object, tuple[Border, ...]] = {}  # by view
         self._complete_settings()
         self.configs = {name: self._config(name) for name in file.routers}
 
@@ -208,10 +217,18 @@ class NetworkFile:
                     and (not own or own in (ases.get(link.source, own), ases.get(link.target, own)))
                 )
             ]
-            self._views[view] = self._in_state(seen, states)
+            if view not in self._borders:
+                hidden = {link.id: link for _, link in self._links}
+                for _, link in seen:
+                    del hidden[link.id]
+                found = borders_of([link for _, link in seen], hidden.values(), self.directory)
+                self._borders[view] = (*self._stated_borders, *found)
+            self._views[view] = self._in_state(seen, states, self._borders[view])
         return self._views[view]
 
-    def _in_state(self, seen: list[tuple[Cable, Link]], states: LinkStates) -> Topology:
+    def _in_state(
+        self, seen: list[tuple[Cable, Link]], states: LinkStates, borders: Iterable[Border]
+    ) -> Topology:
         down = {id(it) for index, it in enumerate(self.cables) if index in states.down}
         unreserved = {
             own.address: figures
@@ -225,7 +242,16 @@ class NetworkFile:
             self.directory,
             igp=self.stand_in_igp(states.down),
             down=(link.id for cable, link in seen if id(cable) in down),
+            borders=borders,
         )
+
+    def _take_reaches(self) -> Iterator[Border]:
+        for name, settings in self.settings.items():
+            with under("routers", name, "reaches"):
+                prefixes = convert(settings.pop("reaches", None), tuple[Network, ...])
+                if prefixes and self.igp:
+                    raise ValueError("is for the IGP to say, and this file has one")
+            yield from (Border(self.router_ids[name], it) for it in prefixes)
 
     def _stated(self, file: NetworkKeys, key: str, kind: Any) -> dict[Address, int]:
         values = {}

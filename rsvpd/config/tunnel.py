@@ -227,6 +227,12 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
         return self.ipv6 or ":" in self.to
 
     @property
+    def aim(self) -> Metric | None:
+        """The one sum that it asks to be least. None for a plain tunnel, which asks nothing."""
+        aims = self.objective or (Metric.TE,) * bool(self.bounds)
+        return aims[0] if len(aims) == 1 and aims[0] in BOUND_TYPES else None
+
+    @property
     def hold(self) -> int:
         if self.te_link:  # RFC 4206 6.3
             return 0

@@ -1,29 +1,27 @@
-# Two areas that meet in New York. Chicago sees only its own.
+# Two areas that meet in New York and Ashburn. Chicago sees only its own.
 # Each latency is the great-circle distance at 5 µs a kilometre.
 #
 #   area 1      area 0
 #   chi ─── nyc ─── lon ─── fra      dear, and the fastest
-#    └─ ash ─┘├──── par ────┤        dearer, and nearly as fast
-#             └──── mia ────┘        cheap and slow
+#    │      │ └──── mia ────┤        cheap and slow
+#    └───── ash ─── par ────┘        dearer, and nearly as fast
 
 routers:
   chi:
     router-id: 192.0.2.1
     tunnels:
-      bulk: {to: fra, bandwidth: 1Gbps, path: [{hop: nyc, loose: true}]}
+      bulk: {to: fra, bandwidth: 1Gbps}
       trading:
         to: fra
         bandwidth: 100Mbps
         objective: latency
         bounds: {latency: 45ms}
-        path: [{hop: nyc, loose: true}]
         record: [cost, latency, jitter]
         prefixes: [192.0.2.9/32]
       wishful:
         to: fra
         objective: latency
         bounds: {latency: 30ms}
-        path: [{hop: nyc, loose: true}]
   nyc: {router-id: 192.0.2.2}
   ash: {router-id: 192.0.2.3}
   lon: {router-id: 192.0.2.4}
@@ -36,7 +34,6 @@ routers:
         to: chi
         objective: latency
         bounds: {latency: 45ms}
-        path: [{hop: nyc, loose: true}]
         prefixes: [192.0.2.1/32]
 
 links:
@@ -49,7 +46,7 @@ links:
   - {ends: [ash, nyc], area: 1, latency: 1.76ms, te-metric: 10, <<: *fibre}
   - {ends: [nyc, lon], area: 0, latency: 27.85ms, te-metric: 100, igp-metric: 100, <<: *fibre}
   - {ends: [lon, fra], area: 0, latency: 3.19ms, te-metric: 10, <<: *fibre}
-  - {ends: [nyc, par], area: 0, latency: 29.19ms, te-metric: 120, igp-metric: 120, <<: *fibre}
+  - {ends: [ash, par], area: 0, latency: 30.92ms, te-metric: 120, igp-metric: 120, <<: *fibre}
   - {ends: [par, fra], area: 0, latency: 2.4ms, te-metric: 10, <<: *fibre}
   - {ends: [nyc, mia], area: 0, latency: 8.79ms, te-metric: 20, <<: *fibre}
   - {ends: [mia, fra], area: 0, latency: 38.83ms, te-metric: 10, <<: *fibre}

@@ -8,7 +8,16 @@ from typing import Any, TypeAlias
 
 from msgspec import Struct
 
-from rsvpd.address import Address, Prefix, as_number, format_address, ip_of, is_ipv6, parse_node
+from rsvpd.address import (
+    Address,
+    Prefix,
+    as_number,
+    covering,
+    format_address,
+    ip_of,
+    is_ipv6,
+    parse_node,
+)
 from rsvpd.metrics import Metric
 from rsvpd.paths.igp import Igp, IgpLink, Reach
 from rsvpd.text import suggestion
@@ -132,6 +141,15 @@ class Skipped(Struct, frozen=True):
     reason: str
 
 
+class Border(Struct, frozen=True, gc=False):
+    """A router of the topology leads to a prefix outside it, as an ABR does."""
+
+    router: Address
+    prefix: Prefix
+    cost: int = 0  # by the IGP, from that router on
+    guessed_in: str | None = None  # an IGP area whose routers do not say what lies behind them
+
+
 class Topology:
     """An unchanging set of links, in a fixed order so that the same inputs give the same path."""
 
@@ -142,9 +160,12 @@ class Topology:
         skipped: Iterable[Skipped] = (),
         igp: Igp | None = None,
         down: Iterable[LinkId] = (),
+        borders: Iterable[Border] = (),
     ) -> None:
         """`down` are those of the links that are known to be down. The TED leaves them out."""
         self.skipped, self._igp, self.down = tuple(skipped), igp, frozenset(down)
+        self.borders = tuple(borders)
+        self._announcing: dict[Prefix, list[Border]] | None = None
         self.links = {link.id: link for link in sorted(links, key=lambda link: link.id)}
         self.directory = directory or Directory({}, self.links.values())
         self.routers = {end for link in self.links.values() for end in (link.source, link.target)}
@@ -168,6 +189,18 @@ class Topology:
             for link in self.links.values():
                 self._leaving.setdefault(link.source, []).append(link)
         return self._leaving.get(router, [])
+
+    def borders_to(self, address: Address) -> list[Border]:
+        """Those that announce it; or else those with a default route, or that may have it."""
+        if self._announcing is None:
+            self._announcing = {}
+            for border in self.borders:
+                self._announcing.setdefault(border.prefix, []).append(border)
+        found: dict[Address, Border] = {}
+        for prefix in covering(ip_of(address)) if as_number(address) is None else ():
+            for border in self._announcing.get(prefix, ()) if prefix.length or not found else ():
+                found.setdefault(border.router, border)
+        return [it for _, it in sorted(found.items()) if it.router in self.routers]
 
     def routers_at(self, node: Prefix) -> set[Address]:
         """The routers of an abstract node that this topology has links to."""

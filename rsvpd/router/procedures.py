@@ -1,6 +1,7 @@
 """The procedures of one router, each given what it uses, and the table of who hears what."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from random import Random
 from typing import Any
 
@@ -18,8 +19,10 @@ from rsvpd.signaling.headend.setup import Setup
 from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.steering import Steering
 from rsvpd.signaling.headend.supervision import Supervision
+from rsvpd.signaling.headend.survey import Surveys
 from rsvpd.signaling.headend.tailend import TailEnd
 from rsvpd.signaling.lsr.branches import Branches
+from rsvpd.signaling.lsr.crossings import note_recorded
 from rsvpd.signaling.lsr.errors import Errors
 from rsvpd.signaling.lsr.learning import Learning
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
@@ -72,10 +75,11 @@ class Procedures:
         own = TunnelReconciler(node, lifecycle, Setup(node, lsps, routing), steering, identities)
         rounds = Rounds(node, identities.tunnels, own)
         standbys = Standbys(node, lsps, routing, own, rounds)
-        supervision = Supervision(node, own, rounds, standbys, identities)
-        review = TunnelReview(node, lsps, routing, own, rounds, standbys, supervision)
+        self.surveys = surveys = Surveys(node, own, rounds)
+        supervision = Supervision(node, own, rounds, standbys, surveys, identities)
+        review = TunnelReview(node, lsps, routing, own, rounds, standbys, supervision, surveys)
         adjacencies = Adjacencies(node, self.links)
-        self.head_end = HeadEnd(node, own, rounds, supervision, steering, identities)
+        self.head_end = HeadEnd(node, own, rounds, supervision, surveys, steering, identities)
         self.tail_end = TailEnd(node, lsps, adjacencies, steering)
         self.services = services = Services(node, delivery, servers, self.head_end)
 
@@ -101,7 +105,12 @@ class Procedures:
             notices.Overbooked: [lifecycle.preempt],
             notices.LabelFailed: [lifecycle.label_failed],
             notices.LspTimedOut: [lifecycle.timed_out],
-            notices.LspReserved: [learning.learn, segments.lsp_reserved, supervision.lsp_reserved],
+            notices.LspReserved: [
+                learning.learn,
+                partial(note_recorded, node),
+                segments.lsp_reserved,
+                supervision.lsp_reserved,
+            ],
             notices.RecordConfirmed: [learning.learn],
             notices.LspChanged: [
                 self.tail_end.lsp_changed,
@@ -119,5 +128,6 @@ class Procedures:
                 services.delegation.tunnel_changed,
                 adjacencies.tunnel_changed,
                 bypasses.tunnel_changed,
+                surveys.tunnel_changed,
             ],
         }

@@ -136,7 +136,8 @@ class Router(Procedures):
     def _load_topology(self, event: events.TopologyChanged) -> None:
         ted, topology = self.node.ted, event.topology
         old, new = (
-            (it.links, it.down, it.directory.names, it.skipped) for it in (ted.source, topology)
+            (it.links, it.down, it.directory.names, it.skipped, it.borders)
+            for it in (ted.source, topology)
         )
         rerouted = topology.igp != ted.source.igp
         if new != old or rerouted:

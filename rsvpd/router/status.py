@@ -10,6 +10,7 @@ from msgspec.structs import asdict
 from rsvpd.address import format_address
 from rsvpd.config.router import MEASURED
 from rsvpd.metrics import Metric, Recorded
+from rsvpd.paths.areas import reaches_by_border
 from rsvpd.paths.report import link_row, topology_row
 from rsvpd.paths.topology import Link
 from rsvpd.router.router import Router
@@ -131,7 +132,7 @@ def _tunnel(router: Router, tunnel: Tunnel) -> Row:
         "retry_in_s": None
         if tunnel.retry_at == NEVER
         else seconds(max(tunnel.retry_at - node.now, 0)),
-        "trying": tunnel.pending is not None,
+        "trying": tunnel.pending is not None or router.surveys.is_due(tunnel),
         "moves": tunnel.moves,
         "reroutes": tunnel.reroutes,
         "history": [
@@ -339,10 +340,11 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
     ted = router.node.ted
     live = ted.topology().links
     own = {link.id: interface for link, interface in ted.own_links()}
+    reaches = reaches_by_border(ted.source)
     for link_id, described in (ted.source.links | live).items():
         link = live.get(link_id, described)
         interface = own.get(link_id)
-        row = topology_row(link, ted.directory)
+        row = topology_row(link, ted.directory) | {"reaches": reaches.get(link.target, [])}
         if link_id not in live:
             remote = link.source != router.node.router_id
             row["state"] = interface.state if interface else "down" if remote else "no-interface"
@@ -360,6 +362,7 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
             "to": it.remote and ted.directory.name(it.remote),
             "local": it.local and format_address(it.local),
             "remote": it.remote and format_address(it.remote),
+            "reaches": [],
             "state": "skipped",
             "reason": it.reason,
             "source": "topology",

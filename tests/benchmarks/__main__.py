@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks import forwarding, promise, repair, scale
+from tests.benchmarks import areas, forwarding, promise, repair, scale
 
 
 def search(folder):
@@ -21,6 +21,7 @@ BENCHMARKS = {
     for it in (
         promise.delay,
         promise.move,
+        areas.across_areas,
         forwarding.throughput,
         forwarding.scrape,
         repair.reroute,

@@ -3,6 +3,8 @@
 import pytest
 
 from rsvpd.config.document import Invalid
+from rsvpd.paths.topology import Topology
+from rsvpd.signaling.events import TopologyChanged
 from tests.support import spec
 from tests.support.networks import BY_BORDER, Network, link, two_areas
 from tests.support.spec import Lsp, bound, loose, objective, strict
@@ -261,7 +263,16 @@ def test_a_link_of_unknown_latency_is_never_taken_for_a_fast_one():
 
 
 def test_a_loose_hop_outside_the_topology_follows_ip_routing_unless_it_asks_for_something():
-    net = ask(two_areas(), path=[])
+    net = two_areas()
+    net["a"].handle(
+        TopologyChanged(
+            Topology(
+                net.network.topology(net["a"].config.router_id).links.values(),
+                net.network.directory,
+            )
+        )
+    )  # with no borders
+    ask(net, path=[])
     assert net.route("a") == ["b", "d", "f"]
     net["a"].add_tunnel("soft", to="f", bounds={"latency": "30ms"}, best_effort=True)
     net["a"].add_tunnel("hard", to="f", bounds={"latency": "30ms"})

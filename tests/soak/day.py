@@ -291,7 +291,7 @@ class Day:
         self.net.run(20)
         free = lambda it: it.keys["bandwidth"] == "0Mbps" and not {"server", "path"} & {*it.keys}  # noqa: E731
         tunnel = self._pick(lambda it: free(it) and not (it.loss() or it.row["error"]))
-        if tunnel and self.world.told and not tunnel.keys.get("standby"):
+        if tunnel and self.world.told and not (tunnel.keys.get("standby") or tunnel.crosses):
             before, pair = tunnel.way(), self.dice.choice(list(pairwise(tunnel.way())))
             for up, seconds in (False, 2), (True, 25):
                 self._set(pair, up=up)

@@ -56,6 +56,8 @@ class Tunnel:
         self.keys = keys or world.tunnels[head, name]
         self.to, self.both_ways = self.keys["to"], self.keys.get("bidirectional")
         self.bound = int(self.keys.get("bounds", {}).get("latency", "999ms")[:-2]) * 1000
+        named = {"path", "server"} & {*self.keys}
+        self.crosses = not (named or world.sees(head, self.to))  # by borders that routers choose
         self.metric = self.keys["objective"]
 
     def __str__(self):
@@ -97,7 +99,7 @@ class Tunnel:
         world = self.world
 
         def every(chooser, source, to):
-            seen = world.seen_by(chooser)
+            seen = world.cables if self.crosses else world.seen_by(chooser)
             graph = networkx.Graph([it for it in seen if world.cables[it].up])
             graph.add_nodes_from(world.names)
             found = [it for it in networkx.all_simple_paths(graph, source, to) if fits(it)]
@@ -186,12 +188,15 @@ def check_up(tunnel, free, carried):
     assert bandwidth == asked, f"{tunnel} has {bandwidth} bps, and could have {asked} by {paths[0]}"
     assert latency <= tunnel.bound, f"{tunnel} breaks its bound, and could keep it by {paths[0]}"
     if keys.get("standby"):
-        pairs = [it for it in combinations(paths, 2) if tunnel.are_diverse(*it)]
+        pairs = [(way, it) for it in paths] if tunnel.crosses else combinations(paths, 2)
+        pairs = [it for it in pairs if tunnel.are_diverse(*it)]
         assert not pairs or (row["standby"] or {}).get("state") == "up", (
             f"{tunnel} could have a standby: {pairs[0]}"
         )
-        if not any(paths[0] in it for it in pairs):
+        if not (tunnel.crosses or any(paths[0] in it for it in pairs)):
             return  # the best would leave it none
+    if tunnel.crosses and keys["style"] == "ff" and asked:
+        return  # its trials ask for no bandwidth
     if keys.get("delegate") and not world.told and not all(it.up for it in world.cables.values()):
         return  # its server cannot know which paths work
     assert tunnel.is_near(way, paths[0]), f"{tunnel} stays on {way}, not on the better {paths[0]}"

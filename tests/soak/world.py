@@ -90,17 +90,22 @@ class World:
         areas = {it.area for pair, it in self.cables.items() if router in pair}
         return {p for p, it in self.cables.items() if it.area in areas or router == self.server}
 
+    def sees(self, router, other):
+        return any(other in pair for pair in self.seen_by(router))
+
     def new_tunnel(self, head, number):
         dice = self.dice
         to, other, _ = dice.sample(sorted(set(self.names) - {head}), 3)
         keys = {"to": to, "prefixes": f"203.0.113.{number}/32"} | self.wishes(head, to)
         keys["style"] = dice.choice(("se", "se", "se", "ff"))
         chance = lambda odds: dice.random() < odds  # noqa: E731
+        unnamed = False
         if self.server and chance(0.6):
             keys |= {"server": "pce", "fallback": dice.choice(("none", "local"))}
             keys |= {"delegate": chance(0.4)}
-        elif not any(to in pair for pair in self.seen_by(head)):
+        elif not self.sees(head, to):
             keys["path"] = [{"hop": dice.choice(self.borders), "loose": True}]
+            unnamed = number % 3  # and then the routers choose the border
         elif chance(0.1):
             keys["path"] = [{"hop": other, "loose": True}]
         if chance(0.25):
@@ -113,6 +118,9 @@ class World:
             keys["te-link"] = True
         elif self.preempting and chance(0.4):
             keys["setup-priority"] = 3
+        if unnamed:
+            del keys["path"]
+            keys |= {"standby": "link"} if number % 4 == 0 else {}
         return keys
 
     def wishes(self, head, to):

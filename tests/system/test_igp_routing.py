@@ -71,3 +71,22 @@ def test_autoroute_follows_the_igp_and_signalling_does_not_follow_autoroute(star
     lab.set_link("c", "d", up=False)
     until(lambda: autoroutes() == {"192.0.2.3/32", "203.0.113.3/32"})
     until(lambda: " 0% packet loss" in lab.sh("a", "ping -c1 -W1 192.0.2.4", None))
+
+
+@pytest.mark.parametrize("suite", ["trixie"])
+@pytest.mark.parametrize("igp", ["ospf", "isis"])
+def test_a_tunnel_finds_the_fastest_borders_by_itself_and_leaves_one_that_fails(start_igp, igp):
+    """The nearest border, b, leads to the slower way."""
+    first = link("a-b", area=1), link("a-c", "2ms", area=1)
+    backbone = link("b-d", "9ms"), link("c-d", "4ms"), link("c-e", "5ms"), link("b-e", "9ms")
+    last = link("d-f", "6ms", area=2), link("e-f", area=2)
+    lab = start_igp(igp, *first, *backbone, *last, dataplane="userspace")
+    lab.sh("f", "ip addr add 203.0.113.6/32 dev lo")
+    until(lambda: {it["to"] for it in lab.show("a", "topology") if it["reaches"]} == {"b", "c"})
+    assert "Leads to" in lab.cli("a", "show", "topology")
+    lab.add("a", to="f", objective="latency", prefixes="203.0.113.6")
+    until(lambda: lab.route("a") == list("cef"))
+    with Probe(lab, "a", "f", "203.0.113.6") as probe:
+        lab.set_link("e", "f", up=False)
+        until(lambda: lab.route("a") == list("cdf"))
+    assert probe.arrived

@@ -1,10 +1,13 @@
 """What a head end concludes from an LSP that failed, so that the next one differs (RFC 4920)."""
 
 from rsvpd.metrics import Metric
+from rsvpd.signaling.headend.states import ON_ITS_WAY
 from rsvpd.signaling.headend.tunnel import TunnelLsp
 from rsvpd.signaling.lsr.crankback import exclude_until, failed_link
+from rsvpd.signaling.lsr.crossings import blame_border, give_up_on
 from rsvpd.signaling.lsr.recording import recorded_as
 from rsvpd.signaling.state import Fault, Node
+from rsvpd.signaling.state.beyond import Crossing
 from rsvpd.wire.rsvp.errors import NO_BANDWIDTH
 from rsvpd.wire.rsvp.intserv import bits_per_second, rate_within
 
@@ -15,6 +18,8 @@ _STEP, _MOST_STEPS = 0.9, 24  # down to `min-bandwidth`
 def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     """Take what a fault shows, and say whether another try would now differ."""
     findings = lsp.tunnel.round.findings
+    if lsp.crossing and crank_back_across(node, lsp, fault, findings):
+        return True
     finding = (
         _exclude_failed(node, lsp, fault)
         or exclude_suspect(node, lsp)
@@ -22,8 +27,40 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
         or _save(node, lsp, fault)
     )
     if finding is None or finding in findings or len(findings) >= _MOST_FINDINGS:
-        return _ask_for_less(lsp, fault)
+        return _ask_for_less(node, lsp, fault)
     findings.add(finding)
+    return True
+
+
+def crank_back_across(node: Node, lsp: TunnelLsp, fault: Fault, findings: set[object]) -> bool:
+    """For an LSP that we have handed to a border."""
+    route, crossing = lsp.route, lsp.crossing
+    if not (route and crossing):
+        return False
+    if blame_border(node, route, fault, answered=lsp.state not in ON_ITS_WAY):
+        return True
+    if lsp.state in ON_ITS_WAY and (fault.error, fault.node) == (
+        node.codes.out_of_bounds,
+        node.router_id,
+    ):
+        return _overshot(node, lsp, crossing, findings)
+    finding = _exclude_failed(node, lsp, fault) if lsp.trial else None
+    news = finding is not None and finding not in findings
+    findings.add(finding)
+    return news
+
+
+def _overshot(node: Node, lsp: TunnelLsp, crossing: Crossing, findings: set[object]) -> bool:
+    """A border learns from what is recorded, so it is tried until it gives one route twice."""
+    if len(lsp.legs) > 1:  # a later hop of the user's may be to blame
+        return False
+    beyond, name = node.ted.beyond, node.ted.directory.name(crossing.border)
+    if not lsp.violations:
+        beyond.refuse(crossing, node.now, None, f"the route by {name} was not all recorded")
+    elif (finding := (crossing.border, *lsp.routers)) in findings:
+        give_up_on(node, crossing, f"{name} gives routes that break their bounds")
+    else:
+        findings.add(finding)
     return True
 
 
@@ -86,10 +123,11 @@ def _save(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
     return None
 
 
-def _ask_for_less(lsp: TunnelLsp, fault: Fault) -> bool:
+def _ask_for_less(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     """Every path has refused, and a PathErr does not say how much is left: go down by steps."""
     tunnel, least = lsp.tunnel, lsp.config.min_bandwidth
-    if not (least and fault.error == NO_BANDWIDTH and lsp.lsp and lsp is tunnel.pending):
+    refused = lsp.lsp or (lsp.legs and node.ted.source.borders_to(lsp.legs[0].address))
+    if not (least and fault.error == NO_BANDWIDTH and refused and lsp is tunnel.pending):
         return False
     step = min(_STEP, (least / lsp.config.bandwidth) ** (1 / _MOST_STEPS))
     less = max(bits_per_second(rate_within(int(lsp.bandwidth * step))), least)

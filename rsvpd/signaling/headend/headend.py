@@ -6,6 +6,7 @@ from rsvpd.signaling.headend.reconcile import TunnelReconciler, carrier_of
 from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.steering import Steering
 from rsvpd.signaling.headend.supervision import Supervision
+from rsvpd.signaling.headend.survey import Surveys
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
 from rsvpd.signaling.state import Node
 
@@ -17,6 +18,7 @@ class HeadEnd:
         reconciler: TunnelReconciler,
         rounds: Rounds,
         supervision: Supervision,
+        surveys: Surveys,
         steering: Steering,
         identities: Identities,
     ) -> None:
@@ -26,7 +28,7 @@ class HeadEnd:
             rounds,
             supervision,
         )
-        self._steering, self._identities = steering, identities
+        self._surveys, self._steering, self._identities = surveys, steering, identities
         self.tunnels = identities.tunnels
 
     def add(self, name: str, config: TunnelConfig, origin: Origin) -> Tunnel:
@@ -74,7 +76,8 @@ class HeadEnd:
         if tunnel.steered and tunnel.written:
             self.steer(tunnel, tunnel.written, "takes its delegation back")
         self._rounds.abandon(tunnel)
-        self._rounds.start(tunnel)
+        if not self._surveys.order(tunnel):
+            self._rounds.start(tunnel)
 
     def reexamine(self) -> None:
         """Apply a changed policy to every LSP that starts here."""

@@ -4,6 +4,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.signaling.actions import TunnelRoute
 from rsvpd.signaling.events import Installed
 from rsvpd.signaling.headend.identities import Identities
@@ -21,6 +22,7 @@ from rsvpd.signaling.headend.tunnel import (
 from rsvpd.signaling.lsr.flowspec import payload_mtu
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.state import Fault, Lsp, Node
+from rsvpd.signaling.state.beyond import FRESH
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.path import Path
 
@@ -45,9 +47,17 @@ class TunnelReconciler:
         config = (stored and stored.outgrown) or tunnel.config
         bandwidth = (stored or primary or tunnel.round).bandwidth or config.bandwidth
         fields = config, tunnel.tunnel_id, lsp_id, bandwidth, node.now, bool(primary)
-        tunnel.add(lsp := TunnelLsp(tunnel, *fields, stored=stored))
+        since = (node.now if primary else tunnel.round.began) - FRESH
+        tunnel.add(lsp := TunnelLsp(tunnel, *fields, since=since, stored=stored))
         node.announce(TunnelChanged(tunnel))  # a delegation must be taken back before we ask
         node.defer(partial(self._setup.compute, lsp, self._computed))
+        return lsp
+
+    def launch_trial(self, tunnel: Tunnel, config: TunnelConfig, since: int) -> TunnelLsp:
+        ids = tunnel.tunnel_id, self._identities.new_lsp_id(tunnel)
+        fields = config, *ids, config.bandwidth, self.node.now, False
+        tunnel.add(lsp := TunnelLsp(tunnel, *fields, trial=True, since=since))
+        self.node.defer(partial(self._setup.compute, lsp, self._computed))
         return lsp
 
     def move(self, lsp: TunnelLsp, trigger: Trigger) -> None:
@@ -86,6 +96,9 @@ class TunnelReconciler:
             self._originate(lsp, path)
 
     def _computed(self, lsp: TunnelLsp, path: Path) -> None:
+        if lsp.signalled != lsp.terms:  # its route has shown what it must record
+            lsp.signalled = lsp.terms
+            path = sender_path(self.node, lsp, path.key.session.destination)
         self._originate(lsp, path)
         if lsp.lsp:
             self.owners[lsp.lsp] = lsp

@@ -7,6 +7,7 @@ from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.supervision import Supervision
+from rsvpd.signaling.headend.survey import Surveys
 from rsvpd.signaling.headend.tunnel import ReviewDue, Tunnel, TunnelLsp
 from rsvpd.signaling.lsr.reoptimization import TedSettled, asked_again
 from rsvpd.signaling.lsr.routing import Routing, recognized
@@ -24,7 +25,9 @@ class TunnelReview:
         rounds: Rounds,
         standbys: Standbys,
         supervision: Supervision,
+        surveys: Surveys,
     ) -> None:
+        self._surveys = surveys
         self.node, self._table, self._routing, self._reconciler = node, table, routing, reconciler
         self._rounds, self._standbys, self._supervision = rounds, standbys, supervision
 
@@ -46,6 +49,8 @@ class TunnelReview:
                 if tunnel.active:
                     self._supervision.judge(tunnel.active)
             self._standbys.review(tunnel)
+            if settled.cheaper:
+                self._surveys.review(tunnel, news=True)
 
         self.node.each(list(self._rounds.tunnels.values()), review)
 
@@ -53,6 +58,7 @@ class TunnelReview:
         tunnel = due.tunnel
         self._review(tunnel)
         if due.periodic and (active := tunnel.active):
+            self._surveys.review(tunnel)
             served = active.route and active.route.segment.server and not tunnel.delegated_to
             if served or active.bandwidth < tunnel.config.bandwidth:
                 self._rounds.start(tunnel)

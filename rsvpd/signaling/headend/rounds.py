@@ -32,7 +32,7 @@ class Rounds:
 
     def start(self, tunnel: Tunnel) -> None:
         if self.tunnels.get(tunnel.name) is tunnel and not tunnel.pending:
-            tunnel.round = Round()
+            tunnel.round = Round(self.node.now)
             if tunnel.active:
                 tunnel.move(tunnel.active, Trigger.RETRIED)
             if not self.fail_over(tunnel):

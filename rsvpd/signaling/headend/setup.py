@@ -7,11 +7,12 @@ from typing import TypeAlias
 from msgspec import Struct
 from msgspec.structs import replace
 
+from rsvpd.address import Prefix
 from rsvpd.config.values import diversity_of
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Cause, PathRequest, Question
 from rsvpd.paths.topology import LinkId
-from rsvpd.route import Hop
+from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
 from rsvpd.signaling.headend.sender import sender_path
 from rsvpd.signaling.headend.states import State
@@ -66,16 +67,18 @@ class Setup:
         """Raises `Refusal`, or ValueError for a name that the topology lacks."""
         node, config, directory = self.node, lsp.config, self.node.ted.directory
         lsp.legs = legs_of(config, directory, node.addresses, lsp.tunnel.round.thrift)
-        lsp.signalled = lsp.terms
+        lsp.signalled, active = lsp.terms, lsp.tunnel.active
+        if lsp.secondary and active and active.crossing:
+            lsp.apart = _apart_from(node, active)
         path = sender_path(node, lsp, directory.resolve(config.to, config.is_ipv6))
         if config.server and not lsp.fell_back:
             request = self._whole(lsp, path)
             find: Find = partial(self._routing.ask, config.server, at_once=config.at_once)
         else:
-            request, find = self._first_leg(lsp, path), partial(self._locally, lsp.legs[0])
+            request, find = self._first_leg(lsp, path), partial(self._locally, lsp)
         if lsp.legs[0].loose or config.server:
             check_objectives(request.objectives, node.config.policy, node)
-        find = partial(self._one_of_two, lsp, find) if config.standby else find
+        find = partial(self._one_of_two, lsp, find) if config.standby and not lsp.apart else find
         if barred := self._under_maintenance(lsp.tunnel):
             request = replace(request, avoid_links=request.avoid_links | barred)
         return _Search(lsp, done, path, request, find)
@@ -113,10 +116,10 @@ class Setup:
         aim = config.objective or (Metric.TE,)
         return replace(request, objectives=aim, via=tuple(via), avoid_links=down)
 
-    def _locally(self, leg: Leg, request: PathRequest, done: Routed) -> None:
-        if leg.loose:
+    def _locally(self, lsp: TunnelLsp, request: PathRequest, done: Routed) -> None:
+        if (leg := lsp.legs[0]).loose:
             insist = bool(leg.objectives) or not all(it.best_effort for it in request.bounds)
-            self._routing.expand(request, done, insist=insist)
+            self._routing.expand(request, done, insist=insist, since=lsp.since)
         else:
             done(self._routing.to_neighbor(request))
 
@@ -184,7 +187,8 @@ class Setup:
         if not (lsp.config.server and route.segment.server):
             lsp.hops = remote_hops(lsp.config, lsp.legs, route, tunnel.round.spent)
         served = lsp.config.server and route.segment.server
-        fixed = served or (tunnel.must_move and not any(hop.loose for hop in lsp.hops))
+        open_ended = route.crossing or any(hop.loose for hop in lsp.hops)
+        fixed = served or (tunnel.must_move and not open_ended)
         if fixed and tunnel.may_stay and _is_in_use(lsp, route):
             node.announce(SetupFailed(lsp, None))
             return
@@ -198,6 +202,17 @@ class Setup:
 
     def _refuse(self, lsp: TunnelLsp, refusal: Refusal) -> None:
         self.node.announce(SetupFailed(lsp, Fault.of(refusal, self.node.router_id)))
+
+
+def _apart_from(node: Node, active: TunnelLsp) -> tuple[Exclusion, ...]:
+    """An XRO that keeps a standby off what an LSP has recorded, in any area (RFC 4874 1.1)."""
+    trace, kinds = active.audit(node).trace, active.config.standby
+    if not trace.whole or not all(it.address for it in trace.hops):
+        raise Refusal(errors.NO_ROUTE, "the route in use was not recorded, so none can differ")
+    hops = [Prefix.host(it.address) for it in trace.hops[1:] if it.address]
+    apart = [Exclusion("link", it) for it in hops]
+    apart += [Exclusion("node", it) for it in hops[:-1] if "node" in kinds]
+    return (*apart, *(Exclusion("srlg", it) for it in hops if "srlg" in kinds))
 
 
 def _is_silence(refusal: Refusal) -> bool:

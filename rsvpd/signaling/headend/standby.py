@@ -59,8 +59,11 @@ class Standbys:
     def failed(self, standby: TunnelLsp, fault: Fault) -> None:
         node, tunnel = self.node, standby.tunnel
         tunnel.standby_trouble = tell(node, standby, fault).text
-        crank_back(node, standby, fault)
+        another_border = crank_back(node, standby, fault) and standby.crossing
         self._reconciler.tear_down(standby)
+        if another_border:
+            self.provide(tunnel)
+            return
         tunnel.note(node, "standby", f"has no standby: {tunnel.standby_trouble}", warning=True)
         when = node.now + retry_interval(tunnel.standby_failures)
         tunnel.standby_failures += 1
@@ -71,7 +74,7 @@ class Standbys:
     def _make_room(self, active: TunnelLsp) -> None:
         """The LSP in use may stand in the way, where two other paths would be diverse."""
         route, config = active.route, active.config
-        if not (route and active.lsp and config.standby):
+        if not (route and active.lsp and config.standby) or route.crossing:
             return
 
         def heard(first: Route | Refusal) -> None:

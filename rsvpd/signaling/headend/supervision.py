@@ -13,6 +13,7 @@ from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.states import State, Trigger
+from rsvpd.signaling.headend.survey import Surveys
 from rsvpd.signaling.headend.tunnel import (
     RoutesInstalled,
     SetupFailed,
@@ -38,10 +39,11 @@ class Supervision:
         reconciler: TunnelReconciler,
         rounds: Rounds,
         standbys: Standbys,
+        surveys: Surveys,
         identities: Identities,
     ) -> None:
         self.node, self._reconciler, self._rounds = node, reconciler, rounds
-        self._standbys, self._identities = standbys, identities
+        self._standbys, self._surveys, self._identities = standbys, surveys, identities
 
     # Success
 
@@ -60,6 +62,8 @@ class Supervision:
                 tunnel.note(
                     node, "reroute", f"was rerouted on the way: {describe_route(node, lsp)}"
                 )
+            if rerouted and lsp.crossing:  # it may have come onto its standby's way
+                self._standbys.renew(tunnel)
             self._reconciler.reconcile(tunnel)
             self.judge(lsp)
         else:
@@ -73,7 +77,9 @@ class Supervision:
         """An LSP gets traffic only if what it recorded keeps the bounds, and is worth the move."""
         node, tunnel = self.node, lsp.tunnel
         kept = lsp.resumed and tunnel.config.on_violation == "keep"  # it has the traffic already
-        if lsp.violations and not kept:
+        if lsp.trial:
+            self._surveys.reserved(lsp)
+        elif lsp.violations and not kept:
             reason = describe_violations(node, lsp.violations)
             self._failed(lsp, Fault(node.codes.out_of_bounds, node.router_id, reason))
         elif lsp is tunnel.standby:
@@ -145,7 +151,9 @@ class Supervision:
     def _failed(self, lsp: TunnelLsp, cause: Fault | None) -> None:
         node, tunnel = self.node, lsp.tunnel
         fault = cause or Fault(None, node.router_id, "there is none better")
-        if lsp is tunnel.standby:
+        if lsp is tunnel.trial:
+            self._surveys.failed(lsp, fault)
+        elif lsp is tunnel.standby:
             self._standbys.failed(lsp, fault)
         elif lsp is tunnel.active:
             self._lose_active(lsp, fault)
@@ -180,7 +188,7 @@ class Supervision:
             return
         refusal = tunnel.may_stay if error.asks_to_reroute else error.code != Code.NOTIFY
         refused = lsp is tunnel.pending and refusal
-        if refused or (lsp is tunnel.standby and _must_leave_for(error)):
+        if refused or (lsp in (tunnel.standby, tunnel.trial) and _must_leave_for(error)):
             self._failed(lsp, fault)
         elif lsp in (tunnel.active, tunnel.pending):
             trouble, bad = tell(node, lsp, fault), error != errors.PREFERABLE_PATH

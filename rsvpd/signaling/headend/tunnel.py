@@ -11,7 +11,7 @@ from rsvpd.address import Address
 from rsvpd.config.tunnel import UNSIGNALLED, TunnelConfig
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.topology import LinkId
-from rsvpd.route import Hop
+from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.headend.bounds import Audit, Leg, Verdict, legs_of
 from rsvpd.signaling.headend.history import History
 from rsvpd.signaling.headend.states import (
@@ -26,6 +26,7 @@ from rsvpd.signaling.lsr.recording import downstream_trace
 from rsvpd.signaling.lsr.routing import present_state
 from rsvpd.signaling.lsr.trace import Trace
 from rsvpd.signaling.state import Fault, Lsp, Node, Route
+from rsvpd.signaling.state.beyond import Crossing
 from rsvpd.signaling.timers import NEVER
 from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
@@ -76,6 +77,9 @@ class TunnelLsp(Struct, eq=False):
     began: int
     secondary: bool  # it is meant as a standby
     state: State = State.COMPUTING
+    trial: bool = False  # it only looks for a better path across areas
+    since: int | None = None  # borders that have refused since then are passed over
+    apart: tuple[Exclusion, ...] = ()  # from the LSP that it is a standby for, in other areas
     postponed: tuple[Trigger, ...] = ()
     legs: list[Leg] = []
     hops: list[Hop] = []  # as signalled, after the first segment
@@ -102,6 +106,15 @@ class TunnelLsp(Struct, eq=False):
         return bool(self.stored and self.route and self.route.hops.hex() == self.stored.segment)
 
     @property
+    def crossing(self) -> Crossing | None:
+        return self.route.crossing if self.route else None
+
+    @property
+    def surveyable(self) -> bool:
+        """All of its way is ours and the borders' to choose, toward a least total."""
+        return bool(self.crossing and len(self.legs) == 1 and self.config.aim)
+
+    @property
     def violations(self) -> list[Verdict]:
         return [verdict for verdict in self.verdicts if verdict.violated]
 
@@ -112,6 +125,8 @@ class TunnelLsp(Struct, eq=False):
         recorded = config.recorded
         if wanted is not config:
             recorded = tuple(it for it in Recorded if it in recorded + wanted.recorded)
+        if self.surveyable and config.aim in (Metric.TE, Metric.IGP) and config.record is None:
+            recorded = tuple(it for it in Recorded if it in (Recorded.COST, *recorded))
         # The egress must not send back by an LSP that may yet be turned down (RFC 4872 13).
         unchosen = self.state in (State.COMPUTING, State.SIGNALLING, State.STANDBY)
         locked_out = config.bidirectional and unchosen and self.tunnel.active is not None
@@ -139,6 +154,8 @@ class TunnelLsp(Struct, eq=False):
 
     def estimate(self, node: Node, metric: Metric) -> float | None:
         """What the topology, or a server, says of the first segment."""
+        if self.crossing:  # the segment is only a part of the first leg
+            return None
         if self.route and self.route.segment.server:
             return self.route.segment.totals.get(metric)
         segment = self.route and present_state(node, self.route)
@@ -148,6 +165,7 @@ class TunnelLsp(Struct, eq=False):
 class Round(Struct):
     """What LSPs tried in quick succession have shown. Each new finding earns another try."""
 
+    began: int = 0
     findings: set[object] = field(default_factory=set)
     spent: dict[tuple[int, Metric], int] = field(default_factory=dict)
     thrift: Metric | None = None
@@ -163,9 +181,10 @@ class Tunnel:
         self.creator: str | None = None  # if that was a server
         self.delegated_to: str | None = None
         self.lsps: list[TunnelLsp] = []
-        self.active: TunnelLsp | None = None  # these three follow from the states of those
+        self.active: TunnelLsp | None = None  # these four follow from the states of those
         self.pending: TunnelLsp | None = None
         self.standby: TunnelLsp | None = None
+        self.trial: TunnelLsp | None = None
         self.stored: StoredLsp | None = None
         self.trouble: Trouble | None = None
         self.standby_trouble: str | None = None
@@ -195,9 +214,11 @@ class Tunnel:
 
     def _assign_roles(self) -> None:
         self.lsps = [it for it in self.lsps if it.state is not State.DOWN]
-        self.active = self.pending = self.standby = None
+        self.active = self.pending = self.standby = self.trial = None
         for lsp in self.lsps:
-            if lsp.state in IN_USE:
+            if lsp.trial:
+                self.trial = lsp
+            elif lsp.state in IN_USE:
                 self.active = lsp
             elif lsp.state is State.INSTALLING or (lsp.state in ON_ITS_WAY and not lsp.secondary):
                 self.pending = lsp

@@ -8,10 +8,13 @@ comes from its own head end. Each step here sets inputs, and leaves the rest to 
 from collections.abc import Iterable
 from functools import partial
 
+from msgspec.structs import replace
+
 from rsvpd.signaling.lsr.admission import check_room
 from rsvpd.signaling.lsr.bidirectional import check_room_back, naming_way_back
 from rsvpd.signaling.lsr.branches import Branches
 from rsvpd.signaling.lsr.crankback import exclude_until, failed_link, naming
+from rsvpd.signaling.lsr.crossings import blame_border
 from rsvpd.signaling.lsr.errors import Errors
 from rsvpd.signaling.lsr.examine import examine, loops
 from rsvpd.signaling.lsr.messages import path_tear, resv_tear
@@ -29,7 +32,7 @@ from rsvpd.signaling.state import (
     Route,
     notices,
 )
-from rsvpd.signaling.state.lsp import Expansion
+from rsvpd.signaling.state.beyond import FRESH
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp import errors
@@ -129,7 +132,7 @@ class Lifecycle:
         if not (lsp.ingress or lsp.reservation):
             lsp.resv_expires = min(lsp.resv_expires, self.node.now + _answer_time(lsp))
         if route.expanded:
-            lsp.expansion = Expansion(lsp.expansion.excluded) if lsp.expansion else None
+            lsp.expansion = lsp.expansion and replace(lsp.expansion, unmet=(), suggested=())
         if unmet := route.segment.unmet:
             lsp.recall().unmet = unmet
             self._errors.tell_unmet(lsp, route, unmet)
@@ -168,16 +171,22 @@ class Lifecycle:
             self.remove(lsp, tear=tear)
 
     def repair(self, lsp: Lsp, fault: Fault, *, tear: bool = True) -> bool:
-        """Route a segment of our own choosing again, around the link that failed it."""
-        node = self.node
-        link = lsp.route and lsp in self._lsps.expanded and failed_link(node, lsp.route, fault)
-        if not link:
+        """Route a segment of our own choosing again, round the link or border that failed it."""
+        node, route, directory = self.node, lsp.route, self.node.ted.directory
+        if not (route and lsp in self._lsps.expanded):
+            return False
+        if route.crossing and blame_border(node, route, fault, answered=bool(lsp.reservation)):
+            lsp.recall().cranking_since = lsp.recall().cranking_since or node.now - FRESH
+            self._leave(lsp, tear=tear)
+            self._placement.find(lsp.path_state, lsp, partial(self.routed, lsp.path_state, None))
+            return True
+        if not (link := failed_link(node, route, fault)):
             return False
         excluded = {it: until for it, until in lsp.recall().excluded.items() if until > node.now}
         if len(excluded) >= _MOST_REPAIRS:
             return False
         lsp.recall().excluded = excluded | {link.id: exclude_until(node, link)}
-        name, around = node.lsp_name(lsp.key), node.ted.directory.link_name(link)
+        name, around = node.lsp_name(lsp.key), directory.link_name(link)
         text = f"{name}: routing its segment again, around {around}"
         node.report_limited("repair", name, text, warning=False)
         self._leave(lsp, tear=tear)

@@ -1,6 +1,7 @@
 """The route for a neighbour's Path: what its next hop asks, and the wait for the answer."""
 
 from functools import partial
+from itertools import takewhile
 
 from msgspec.structs import replace
 
@@ -15,7 +16,7 @@ from rsvpd.signaling.lsr.routing import Routed, Routing
 from rsvpd.signaling.state import Lsp, LspTable, Node, PathState, RecoveredState, Route
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import encode_exrs
-from rsvpd.wire.rsvp.nodes import node_of
+from rsvpd.wire.rsvp.nodes import LOOSE, node_of
 from rsvpd.wire.rsvp.objects import split_route
 from rsvpd.wire.rsvp.record_route import recorded_addresses
 
@@ -82,11 +83,13 @@ class Placement:
             done(refusal)
             return
         insist = bool(hop.objective) or not all([it.best_effort for it in hop.bounds])
+        since = lsp.expansion.cranking_since if lsp and lsp.expansion else None
+        came_by = state.neighbor.local if state.neighbor else None
         needed, wanted = still_excluded(node, failed), excluded_links(node, failed)
 
         def ask(avoided: frozenset[LinkId], then: Routed) -> None:
             asked = replace(request, avoid_links=avoided) if avoided else request
-            self._routing.expand(asked, then, insist=insist)
+            self._routing.expand(asked, then, insist=insist, since=since, came_by=came_by)
 
         def heard(route: Route | Refusal) -> None:
             if isinstance(route, Refusal) and needed != wanted:
@@ -105,10 +108,12 @@ class Placement:
 
 def _with_exrs(route: Route, hop: Hop | None) -> Route:
     """A loose hop that is left to a later router keeps its exclusions (RFC 4874 4.2)."""
-    if not (hop and hop.loose and hop.exclude) or route.expanded:
+    if not (hop and hop.loose and hop.exclude):
         return route
-    first, rest = route.hops[: route.hops[1]], route.hops[route.hops[1] :]
-    return replace(route, hops=first + encode_exrs(hop.exclude) + rest) if rest else route
+    first = list(takewhile(lambda it: not it[0] & LOOSE, split_route(route.hops)))
+    strict = b"".join(first)
+    rest = route.hops[len(strict) :]
+    return replace(route, hops=strict + encode_exrs(hop.exclude) + rest) if rest else route
 
 
 def demands(state: PathState) -> object:

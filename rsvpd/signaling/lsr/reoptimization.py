@@ -33,14 +33,20 @@ class TedSettled(Struct, frozen=True):
 
     changed: set[LinkId]
     returned: set[LinkId]  # a failure is no longer held against these
-    attractive: bool  # what has only grown worse can affect only those that use it
+    cheaper: bool  # some link is new, or better in itself
+    freed: bool  # some link has more bandwidth left
 
     def pardon(self, excluded: dict[LinkId, int]) -> None:
         for link_id in self.returned.intersection(excluded):
             del excluded[link_id]
 
     def affects(self, route: Route | None) -> bool:
-        return self.attractive or not (route and self.changed.isdisjoint(route.segment.link_ids))
+        """What has only grown worse can affect only those that use it."""
+        return (
+            self.cheaper
+            or self.freed
+            or not (route and self.changed.isdisjoint(route.segment.link_ids))
+        )
 
 
 def asked_again(
@@ -82,8 +88,10 @@ class SegmentReview:
         for link_id in excluded_links(node, {}):
             node.timers.set(link_id, node.ted.under_maintenance[link_id] + SECOND, self._reconsider)
         changed = {it for it in old.keys() | new.keys() if old.get(it) != new.get(it)}
-        attractive = any(_attracts(old.get(it), new.get(it)) for it in changed)
-        node.announce(TedSettled(changed, new.keys() - old.keys(), attractive))
+        pairs = [(old.get(it), new[it]) for it in changed if it in new]
+        cheaper = any(not was or _is_cheaper(was, now) for was, now in pairs)
+        freed = any(was and _is_freer(was, now) for was, now in pairs)
+        node.announce(TedSettled(changed, new.keys() - old.keys(), cheaper, freed))
 
     def _reconsider(self, link_id: LinkId) -> None:
         """A link that was held against LSPs all this while is news only now."""
@@ -112,14 +120,15 @@ class SegmentReview:
                 self._errors.tell_unmet(lsp, route, told.unmet)
 
 
-def _attracts(old: Link | None, new: Link | None) -> bool:
-    if old is None or new is None:
-        return new is not None
+def _is_freer(old: Link, new: Link) -> bool:
+    whole = (new.capacity or 0,) * 8
+    return any(map(int.__gt__, new.unreserved or whole, old.unreserved or whole))
+
+
+def _is_cheaper(old: Link, new: Link) -> bool:
     costs = {name: getattr(new, name) for name in _COSTS}
     fallen = (
         it is not None and (getattr(old, name) is None or it < getattr(old, name))
         for name, it in costs.items()
     )
-    whole = (new.capacity or 0,) * 8
-    freed = map(int.__gt__, new.unreserved or whole, old.unreserved or whole)
-    return any(fallen) or any(freed) or replace(old, unreserved=new.unreserved, **costs) != new
+    return any(fallen) or replace(old, unreserved=new.unreserved, **costs) != new

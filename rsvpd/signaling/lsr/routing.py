@@ -1,7 +1,8 @@
 """The next hop of an LSP (RFC 3209 4.3.4): a neighbour, an expansion, or IP routing.
 
 A strict hop chooses among our own links. A loose hop asks for a path by an action, and hears
-back by an event. If it is outside the topology and asks for nothing, it follows IP routing.
+back by an event. One outside the topology goes to a server or a border; with neither, and if it
+asks for nothing, it follows IP routing.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,9 +33,11 @@ from rsvpd.paths.topology import Link, Topology
 from rsvpd.route import Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
+from rsvpd.signaling.lsr.borders import BorderChoice, Choice, borders_for
 from rsvpd.signaling.lsr.flowspec import asked_flowspec
 from rsvpd.signaling.lsr.plans import Plans
 from rsvpd.signaling.state import Interface, Node, Route
+from rsvpd.signaling.state.beyond import FRESH, Crossing
 from rsvpd.signaling.state.labels import repair_token
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
@@ -127,9 +130,23 @@ class Routing:
         else:
             self._ask_ip_routing(request, heard)
 
-    def expand(self, request: PathRequest, done: Routed, *, insist: bool) -> None:
-        """Call `done`, now or later. With `insist`, IP routing is not good enough."""
-        self._plans.search(request, partial(self._computed, request, insist, done))
+    def expand(
+        self,
+        request: PathRequest,
+        done: Routed,
+        *,
+        insist: bool,
+        since: int | None = None,
+        came_by: Address | None = None,
+    ) -> None:
+        """Call `done`, now or later. With `insist`, IP routing is not good enough.
+
+        Borders that have refused `since` then are passed over. `came_by` is our end of the link
+        that the Path arrived on.
+        """
+        since = self.node.now - FRESH if since is None else since
+        beyond = partial(self._beyond, request, insist, since, came_by, done)
+        self._plans.search(request, partial(self._computed, request, beyond, done))
 
     def ask(
         self, servers: Sequence[str], request: PathRequest, done: Routed, *, at_once: bool = False
@@ -167,7 +184,16 @@ class Routing:
         ends = [i for i, hop in enumerate(kept) if hop.address == request.to]
         if not ends or all(node.is_in(hop.prefix) for hop in kept[: ends[0] + 1]):
             return None
-        route = self._follow(request, Itinerary(kept[: ends[0] + 1], server=server))
+        *strict, last = kept = kept[: ends[0] + 1]
+        if not (last.loose and strict and not server):
+            route = self._follow(request, Itinerary(kept, server=server))
+            return route if isinstance(route, Route) else None
+        to_border = replace(request, to=node.ted.directory.router(strict[-1].address), host_bits=0)
+        route = self._follow(to_border, Itinerary(tuple(strict)))
+        if isinstance(route, Refusal):
+            return None
+        crossing = Crossing(to_border.to, request, replace(last, exclude=()), node.now)
+        route = self._across(Choice(to_border, route.segment, crossing))
         return route if isinstance(route, Route) else None
 
     def as_repaired(self, request: PathRequest, path: Path) -> Route | None:
@@ -212,22 +238,24 @@ class Routing:
             self._plans.search(request, compare)
 
     def _computed(
-        self, request: PathRequest, insist: bool, done: Routed, answer: PathAnswer
+        self,
+        request: PathRequest,
+        beyond: Callable[[Refusal], None],
+        done: Routed,
+        answer: PathAnswer,
     ) -> None:
         node = self.node
-        if isinstance(answer, FoundPath):
-            done(self._route(request, answer, expanded=True))
-            return
-        insist = insist or any(bound.metric not in BOUND_TYPES for bound in request.bounds)
 
         def heard(route: Route | Refusal) -> None:
             unhelpful = Cause.UNANSWERED, Cause.UNKNOWN_ROUTER
-            if isinstance(route, NotFound) and route.verdict.cause in unhelpful and not insist:
-                self._ask_ip_routing(request, done)
+            if isinstance(route, NotFound) and route.verdict.cause in unhelpful:
+                beyond(route)
             else:
                 done(route)
 
-        if answer.cause is not Cause.UNKNOWN_ROUTER:
+        if isinstance(answer, FoundPath):
+            done(self._route(request, answer, expanded=True))
+        elif answer.cause is not Cause.UNKNOWN_ROUTER and not self._is_far(request):
             # A value that no LSP repeats must not keep out the LSP that would correct it.
             node.ted.doubt(node.now - 3 * node.refresh_interval // 2)
             done(NotFound(node, answer, request.exclude))
@@ -235,13 +263,50 @@ class Routing:
             done(self.to_neighbor(request))
         elif node.config.expansion_server:
             self.ask(node.config.expansion_server, request, heard)
-        elif insist:
+        else:
             awaited = node.config.topology and not node.ted.source.links
             lack = "the topology has no links yet" if awaited else answer.reason
-            reason = f"{lack}, and IP routing honours no objective or bound"
-            done(Refusal(errors.NO_ROUTE, reason))
+            beyond(
+                Refusal(errors.NO_ROUTE, f"{lack}, and IP routing honours no objective or bound")
+            )
+
+    def _beyond(
+        self,
+        request: PathRequest,
+        insist: bool,
+        since: int,
+        came_by: Address | None,
+        done: Routed,
+        otherwise: Refusal,
+    ) -> None:
+        node = self.node
+
+        def chosen(choice: Choice | Refusal) -> None:
+            done(choice if isinstance(choice, Refusal) else self._across(choice))
+
+        if borders := borders_for(node, request, came_by):
+            BorderChoice(node, self._plans, request, since, chosen).among(borders)
+        elif insist or any(bound.metric not in BOUND_TYPES for bound in request.bounds):
+            done(otherwise)
         else:
             self._ask_ip_routing(request, done)
+
+    def _across(self, choice: Choice) -> Route | Refusal:
+        """The border is named by its end of the last link, which it then records."""
+        route, links = (
+            self._route(choice.request, choice.segment, expanded=True),
+            choice.segment.links,
+        )
+        if isinstance(route, Refusal):
+            return route
+        strict = _strictly(tuple(it.remote for it in links), links[-1].remote, 0)
+        hops = b"".join((strict, *encode_hops([choice.crossing.hop], self.node.codes)))
+        return replace(route, hops=hops, crossing=choice.crossing)
+
+    def _is_far(self, request: PathRequest) -> bool:
+        """It lies behind a border, though a tunnel that serves as a link may bring it into view."""
+        source = self.node.ted.source
+        return not source.routers_at(request.target) and bool(source.borders_to(request.to))
 
     def _is_on_link(self, address: Address) -> bool:
         return any(interface.subnet_of(address) for interface in self.node.interfaces.values())

@@ -15,6 +15,7 @@ from rsvpd.paths.topology import Link, LinkId
 from rsvpd.route import Hop
 from rsvpd.signaling.actions import NextHop
 from rsvpd.signaling.state.bandwidth import Booking
+from rsvpd.signaling.state.beyond import Crossing
 from rsvpd.signaling.state.interface import Interface, Neighbor, nested
 from rsvpd.signaling.state.messages import Arrival, Outgoing
 from rsvpd.signaling.timers import NEVER
@@ -83,6 +84,7 @@ class Route(Struct, frozen=True, gc=False):
     hops: bytes  # the ERO subobjects that stand for the segment
     sender: Address | None = None  # on a bypass: the address that we go by as its sender
     granted: Reservation | None = None  # before a restart, if the LSP had left it for a bypass
+    crossing: Crossing | None = None
 
     @property
     def bypass(self) -> NextHop | None:
@@ -95,6 +97,7 @@ class Expansion(Struct):
     excluded: dict[LinkId, int] = {}  # links that failed it, and until when
     unmet: tuple[Bound, ...] = ()  # as last told to the head end
     suggested: tuple[LinkId, ...] = ()  # the better segment last told to the head end
+    cranking_since: int | None = None  # when it began to try one border after another
 
 
 class Backup(Struct, frozen=True):

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from rsvpd.address import Address, Prefix, ip_of, is_ipv6
 from rsvpd.paths.igp import Igp, IgpRoutes
 from rsvpd.paths.topology import Link, LinkId, Topology
+from rsvpd.signaling.state.beyond import Beyond
 from rsvpd.signaling.state.interface import Interface, Neighbor
 from rsvpd.signaling.timers import NEVER
 
@@ -35,6 +36,7 @@ class TeDatabase:
         self.source = Topology()
         self.directory = self.source.directory
         self.learned: dict[LinkId, Learned] = {}
+        self.beyond = Beyond()
         self.under_maintenance: dict[LinkId, int] = {}  # and until when
         self.plans: dict[Hashable, Any] = {}  # answers that hold until something changes
         self._built: tuple[object, Topology] | None = None

@@ -114,15 +114,15 @@ def _bounded(lab: AnyLab) -> None:
 
 def _refused(lab: AnyLab) -> None:
     _step("3. This one asks for 30 ms, which light in fibre cannot do.")
-    views.say_trouble(
-        _await(
-            lab,
-            "chi",
-            "wishful",
-            lambda it: it["error"] and it["error"]["value"] == 201 and it["retry_in_s"],
-        )
+    wishful = _await(
+        lab,
+        "chi",
+        "wishful",
+        lambda it: it["error"] and it["error"]["value"] == 201 and it["retry_in_s"],
     )
-    refusals = [event for event in lab.ask("nyc", "events") if event["kind"] == "refusal"]
+    views.say_trouble(wishful)
+    name = f"LSP chi → fra (tunnel {wishful['tunnel_id']},"
+    refusals = [it for it in lab.ask("nyc", "events") if it["subject"].startswith(name)]
     say()
     say("nyc's log says how near it came:")
     say(f"  {refusals[-1]['text'].partition(': ')[2]}")

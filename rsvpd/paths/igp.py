@@ -63,6 +63,10 @@ class IgpRoutes:
             vertex = link.area, link.source
         return link
 
+    def has_own_route(self, address: Address) -> bool:
+        """One that is no default."""
+        return any(it in self._origins for it in covering(address) if it.length)
+
     def shortcuts(self, tails: Set[IgpNode]) -> dict[Prefix, frozenset[IgpNode]]:
         """The prefixes at or behind tunnels' tail ends, each with the nearest ones (RFC 3906 2).
 

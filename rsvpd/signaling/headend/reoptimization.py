@@ -74,6 +74,10 @@ class TunnelReview:
             tunnel.round.overtaken = True
         elif tunnel.must_move:
             self._rounds.start(tunnel)
+        elif (
+            route and route.crossing and self.node.ted.source.routers_at(route.crossing.hop.prefix)
+        ):
+            self._rounds.seek_better(tunnel)  # its loose hop has come into view
         elif active and active.lsp and route and route.expanded and not served:
             request = asked_again(self.node, self._table, active.lsp, route, tunnel.excluded)
             self._routing.look_for_better(route, request, partial(self._reviewed, active))

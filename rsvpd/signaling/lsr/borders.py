@@ -40,6 +40,9 @@ def borders_for(node: Node, request: PathRequest, came_by: Address | None) -> li
     ted = node.ted
     visited = {node.router_id, *map(ted.directory.router, request.avoid_routers)}
     borders = [it for it in ted.source.borders_to(request.to) if it.router not in visited]
+    by_default = borders and not any(it.prefix.length or it.guessed_in for it in borders)
+    if by_default and ted.igp_routes().has_own_route(request.to):
+        return []  # it is in our own area, but has no TE links yet
     if came_by and any(it.guessed_in for it in borders):
         areas = {it.area for it in ted.source.igp.links if it.local == came_by}
         borders = [it for it in borders if it.guessed_in not in areas]

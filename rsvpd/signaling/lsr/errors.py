@@ -50,7 +50,8 @@ class Errors:
         """`path` is the Path in error, which need not have been readable in full."""
         if fault.reason:
             text = f"{name}: {fault.reason} (PathErr {fault.error})"
-            self.node.report_limited("refusal", name, text)
+            usual = fault.error == self.node.codes.out_of_bounds  # a search for a border ends so
+            self.node.report_limited("refusal", name, text, warning=not usual)
         if self._hides(neighbor, fault.node):
             kept = tuple(raw for raw in fault.objects if raw[2] != Class.EXPLICIT_ROUTE)
             fault = replace(fault, node=self.node.router_id, objects=kept, spec=None)

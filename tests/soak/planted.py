@@ -78,7 +78,7 @@ FAULTS = {
         "min(sizes, default=largest.max_packet)",
         "largest.max_packet",
         "too big",
-        152,
+        216,
     ),
     "a detour's delay is taken for the link's": Fault(
         Learning._take_values, " and not near.flags & PROTECTION_IN_USE", "", "has not returned", 77
@@ -97,7 +97,7 @@ FAULTS = {
         88,
     ),
     "min-bandwidth learns nothing from a refusal": Fault(
-        crankback._ask_for_less, "not (least and", "not (False and", "could be up", 233
+        crankback._ask_for_less, "not (least and", "not (False and", "could be up", 83
     ),
     "a server is not told of our own dead link": Fault(
         Setup._whole, "avoid_links=down", "avoid_links=frozenset()", "could be up", 150
@@ -110,7 +110,7 @@ FAULTS = {
         25,
     ),
     "a clean stop tears down protected LSPs": Fault(
-        Shutdown.leave, "self._hellos.say_goodbye()", "set()", "a clean stop", 47
+        Shutdown.leave, "self._hellos.say_goodbye()", "set()", "a clean stop", 65
     ),
     "a restart takes down a violating tunnel": Fault(
         Supervision._verify, " and not kept", "", "restarting", 9

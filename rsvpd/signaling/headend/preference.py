@@ -2,7 +2,7 @@
 
 from rsvpd.metrics import Metric
 from rsvpd.signaling.headend.tunnel import TunnelLsp
-from rsvpd.signaling.lsr.routing import present_state
+from rsvpd.signaling.lsr.routes import present_state
 from rsvpd.signaling.lsr.trace import Total
 from rsvpd.signaling.state import Node
 

@@ -10,7 +10,8 @@ from rsvpd.signaling.headend.supervision import Supervision
 from rsvpd.signaling.headend.survey import Surveys
 from rsvpd.signaling.headend.tunnel import ReviewDue, Tunnel, TunnelLsp
 from rsvpd.signaling.lsr.reoptimization import TedSettled, asked_again
-from rsvpd.signaling.lsr.routing import Routing, recognized
+from rsvpd.signaling.lsr.routes import recognized
+from rsvpd.signaling.lsr.routing import Routing
 from rsvpd.signaling.state import LspTable, Node
 from rsvpd.wire.rsvp.objects import SessionAttribute
 

@@ -19,7 +19,8 @@ from rsvpd.signaling.headend.states import State
 from rsvpd.signaling.headend.tunnel import Origin, SetupFailed, Tunnel, TunnelLsp
 from rsvpd.signaling.lsr.crankback import excluded_links, links_to_leave
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
-from rsvpd.signaling.lsr.routing import NotFound, Routed, Routing, stored_hops
+from rsvpd.signaling.lsr.routes import NotFound, route_to_neighbor, stored_hops
+from rsvpd.signaling.lsr.routing import Routed, Routing
 from rsvpd.signaling.state import Fault, LspTable, Node, Route
 from rsvpd.units import SECOND, format_bandwidth
 from rsvpd.wire.rsvp import errors
@@ -121,7 +122,7 @@ class Setup:
             insist = bool(leg.objectives) or not all(it.best_effort for it in request.bounds)
             self._routing.expand(request, done, insist=insist, since=lsp.since)
         else:
-            done(self._routing.to_neighbor(request))
+            done(route_to_neighbor(self.node, request))
 
     def _one_of_two(self, lsp: TunnelLsp, alone: Find, request: PathRequest, done: Routed) -> None:
         """A path that leaves room for a standby if any does; or the standby's own."""

@@ -10,7 +10,8 @@ from rsvpd.signaling.headend.states import ON_ITS_WAY, State, Trigger
 from rsvpd.signaling.headend.tunnel import Tunnel, TunnelLsp
 from rsvpd.signaling.headend.wording import describe_route, tell
 from rsvpd.signaling.lsr.reoptimization import asked_again
-from rsvpd.signaling.lsr.routing import Routing, present_state
+from rsvpd.signaling.lsr.routes import present_state
+from rsvpd.signaling.lsr.routing import Routing
 from rsvpd.signaling.state import Fault, LspTable, Node, Route
 from rsvpd.wire.rsvp.errors import Refusal
 

@@ -23,7 +23,7 @@ from rsvpd.signaling.headend.states import (
     Trigger,
 )
 from rsvpd.signaling.lsr.recording import downstream_trace
-from rsvpd.signaling.lsr.routing import present_state
+from rsvpd.signaling.lsr.routes import present_state
 from rsvpd.signaling.lsr.trace import Trace
 from rsvpd.signaling.state import Fault, Lsp, Node, Route
 from rsvpd.signaling.state.beyond import Crossing

@@ -12,6 +12,7 @@ from rsvpd.route import Hop
 from rsvpd.signaling.lsr.crankback import excluded_links, still_excluded
 from rsvpd.signaling.lsr.plans import MOST_PLANS, relaxed
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
+from rsvpd.signaling.lsr.routes import route_to_neighbor
 from rsvpd.signaling.lsr.routing import Routed, Routing
 from rsvpd.signaling.state import Lsp, LspTable, Node, PathState, RecoveredState, Route
 from rsvpd.wire.rsvp.errors import Refusal
@@ -34,7 +35,7 @@ class Placement:
             kind := (hop, path.options, path.key.sender >> 128)
         )
         if route is None:
-            route = self._routing.to_neighbor(relaxed(self._request(state), bounded=True))
+            route = route_to_neighbor(self.node, relaxed(self._request(state), bounded=True))
             if isinstance(route, Route) and len(plans) < MOST_PLANS:
                 plans[kind] = route
         priority = path.options.attribute.setup_priority
@@ -70,7 +71,7 @@ class Placement:
             request = replace(request, avoid_routers=request.avoid_routers | outside)
             self._routing.expand(request, done, insist=True)
         else:
-            done(self._routing.to_neighbor(request))
+            done(route_to_neighbor(self.node, request))
 
     def _expand(
         self, state: PathState, hop: Hop, request: PathRequest, lsp: Lsp | None, done: Routed

@@ -15,7 +15,8 @@ from rsvpd.paths.topology import Link, LinkId
 from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR, excluded_links
 from rsvpd.signaling.lsr.errors import Errors
 from rsvpd.signaling.lsr.requests import held_by
-from rsvpd.signaling.lsr.routing import Routing, present_state, recognized
+from rsvpd.signaling.lsr.routes import present_state, recognized
+from rsvpd.signaling.lsr.routing import Routing
 from rsvpd.signaling.state import Lsp, LspTable, Node, Route
 from rsvpd.signaling.state.notices import LspReserved, TedChanged
 from rsvpd.units import MILLISECOND, SECOND

@@ -6,16 +6,14 @@ asks for nothing, it follows IP routing.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
-from itertools import dropwhile
+from functools import partial
 from typing import Protocol, TypeAlias
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix, ip_of
+from rsvpd.address import Address, ip_of
 from rsvpd.metrics import NO_AFFINITIES
 from rsvpd.paths import questions
-from rsvpd.paths.prune import barred_links
 from rsvpd.paths.request import (
     Answer,
     Cause,
@@ -28,61 +26,34 @@ from rsvpd.paths.request import (
     Question,
     Reply,
 )
-from rsvpd.paths.search import find_path, improves
-from rsvpd.paths.topology import Link, Topology
+from rsvpd.paths.search import improves
 from rsvpd.route import Hop
 from rsvpd.signaling.actions import FindRoute
 from rsvpd.signaling.events import RouteFound
 from rsvpd.signaling.lsr.borders import BorderChoice, Choice, borders_for
 from rsvpd.signaling.lsr.flowspec import asked_flowspec
 from rsvpd.signaling.lsr.plans import Plans
+from rsvpd.signaling.lsr.routes import (
+    NotFound,
+    present_state,
+    route_along,
+    route_as_told,
+    route_by_one_of,
+    route_to_border,
+    route_to_neighbor,
+    stored_hops,
+)
 from rsvpd.signaling.state import Interface, Node, Route
 from rsvpd.signaling.state.beyond import FRESH, Crossing
 from rsvpd.signaling.state.labels import repair_token
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
-from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, encode_hops, read_route
-from rsvpd.wire.rsvp.nodes import encode_node
-from rsvpd.wire.rsvp.objects import Style, route_in
+from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, encode_hops
+from rsvpd.wire.rsvp.objects import Style
 from rsvpd.wire.rsvp.path import Path
 from rsvpd.wire.rsvp.resv import Reservation
 
 Routed: TypeAlias = Callable[[Route | Refusal], None]
-
-
-def stored_hops(node: Node, text: str) -> tuple[Hop, ...] | None:
-    """From the state directory, which has an ERO in hexadecimal. None if it is damaged."""
-    try:
-        return read_route([route_in(bytes(4) + bytes.fromhex(text))], node.codes)
-    except (ValueError, Refusal):
-        return None
-
-
-def present_state(node: Node, route: Route) -> FoundPath | None:
-    """A segment with the values that its links have now, or None if one is gone or ruled out."""
-    topology, link_ids = node.ted.topology(), route.segment.link_ids
-    if not all(link_id in topology.links for link_id in link_ids):
-        return None
-    links = tuple(topology.links[link_id] for link_id in link_ids)
-    if not all(route.request.affinities.admit(link.groups) for link in links):
-        return None
-    nested = any(link.adjacency for link in links)  # what lies beneath may have moved
-    if nested and not barred_links(topology, route.request.unfussy).isdisjoint(link_ids):
-        return None
-    return FoundPath(links, route.segment.exact, route.request.unmet(links))
-
-
-def recognized(node: Node, route: Route | None) -> Route | None:
-    """A segment that was followed before the topology came, with the links that it now has."""
-    if route is None or all(link.local for link in route.segment.links):
-        return route
-    ted = node.ted
-    links = tuple(
-        (ted.source.links.get(it.id) if it.local else ted.link_between(it.source, it.remote)) or it
-        for it in route.segment.links
-    )
-    same = links == route.segment.links
-    return route if same else replace(route, segment=replace(route.segment, links=links))
 
 
 class PathServers(Protocol):
@@ -96,28 +67,10 @@ class PathServers(Protocol):
     ) -> None: ...
 
 
-class NotFound(Refusal):
-    """No path, with the search's own account of why."""
-
-    def __init__(self, node: Node, verdict: NoPath, excluding: object = False) -> None:
-        by_cause = {Cause.BOUNDS: node.codes.out_of_bounds, Cause.BANDWIDTH: errors.NO_BANDWIDTH}
-        blocked = excluding and any(it.constraint == "exclusions" for it in verdict.faults)
-        otherwise = errors.BLOCKED_BY_EXCLUSION if blocked else errors.NO_ROUTE
-        reason = "; ".join((verdict.reason, *node.ted.key_errors()))
-        super().__init__(by_cause.get(verdict.cause, otherwise), reason)
-        self.verdict = verdict
-
-
 class Routing:
     def __init__(self, node: Node, servers: PathServers) -> None:
         self.node = node
         self._servers, self._plans = servers, Plans(node)
-
-    def to_neighbor(self, request: PathRequest) -> Route | Refusal:
-        node = self.node
-        if links := node.ted.links_to(request.target):
-            return self._choose(request, links)
-        return Refusal(errors.BAD_STRICT_NODE, node.ted.why_no_link_to(request.to))
 
     def hop_by_hop(self, request: PathRequest, done: Routed) -> None:
         """With no ERO left, each router follows its IP route (RFC 3209 4.3.4.1)."""
@@ -126,7 +79,7 @@ class Routing:
             done(replace(route, hops=b"") if isinstance(route, Route) else route)
 
         if self._is_on_link(request.to):
-            heard(self.to_neighbor(request))
+            heard(route_to_neighbor(self.node, request))
         else:
             self._ask_ip_routing(request, heard)
 
@@ -163,14 +116,14 @@ class Routing:
             done(
                 NotFound(node, reply)
                 if isinstance(reply, NoPath)
-                else self._follow(request, reply[index])
+                else route_as_told(self.node, request, reply[index])
             )
 
         def computed(found: Answer) -> None:
             done(
                 NotFound(node, found)
                 if isinstance(found, NoPath)
-                else self._route(request, found[index], expanded=True)
+                else route_along(self.node, request, found[index], expanded=True)
             )
 
         if servers:
@@ -186,14 +139,14 @@ class Routing:
             return None
         *strict, last = kept = kept[: ends[0] + 1]
         if not (last.loose and strict and not server):
-            route = self._follow(request, Itinerary(kept, server=server))
+            route = route_as_told(self.node, request, Itinerary(kept, server=server))
             return route if isinstance(route, Route) else None
         to_border = replace(request, to=node.ted.directory.router(strict[-1].address), host_bits=0)
-        route = self._follow(to_border, Itinerary(tuple(strict)))
+        route = route_as_told(self.node, to_border, Itinerary(tuple(strict)))
         if isinstance(route, Refusal):
             return None
         crossing = Crossing(to_border.to, request, replace(last, exclude=()), node.now)
-        route = self._across(Choice(to_border, route.segment, crossing))
+        route = route_to_border(self.node, Choice(to_border, route.segment, crossing))
         return route if isinstance(route, Route) else None
 
     def as_repaired(self, request: PathRequest, path: Path) -> Route | None:
@@ -254,13 +207,13 @@ class Routing:
                 done(route)
 
         if isinstance(answer, FoundPath):
-            done(self._route(request, answer, expanded=True))
+            done(route_along(self.node, request, answer, expanded=True))
         elif answer.cause is not Cause.UNKNOWN_ROUTER and not self._is_far(request):
             # A value that no LSP repeats must not keep out the LSP that would correct it.
             node.ted.doubt(node.now - 3 * node.refresh_interval // 2)
             done(NotFound(node, answer, request.exclude))
         elif self._is_on_link(request.to):
-            done(self.to_neighbor(request))
+            done(route_to_neighbor(self.node, request))
         elif node.config.expansion_server:
             self.ask(node.config.expansion_server, request, heard)
         else:
@@ -282,7 +235,7 @@ class Routing:
         node = self.node
 
         def chosen(choice: Choice | Refusal) -> None:
-            done(choice if isinstance(choice, Refusal) else self._across(choice))
+            done(choice if isinstance(choice, Refusal) else route_to_border(self.node, choice))
 
         if borders := borders_for(node, request, came_by):
             BorderChoice(node, self._plans, request, since, chosen).among(borders)
@@ -291,18 +244,6 @@ class Routing:
         else:
             self._ask_ip_routing(request, done)
 
-    def _across(self, choice: Choice) -> Route | Refusal:
-        """The border is named by its end of the last link, which it then records."""
-        route, links = (
-            self._route(choice.request, choice.segment, expanded=True),
-            choice.segment.links,
-        )
-        if isinstance(route, Refusal):
-            return route
-        strict = _strictly(tuple(it.remote for it in links), links[-1].remote, 0)
-        hops = b"".join((strict, *encode_hops([choice.crossing.hop], self.node.codes)))
-        return replace(route, hops=hops, crossing=choice.crossing)
-
     def _is_far(self, request: PathRequest) -> bool:
         """It lies behind a border, though a tunnel that serves as a link may bring it into view."""
         source = self.node.ted.source
@@ -310,40 +251,6 @@ class Routing:
 
     def _is_on_link(self, address: Address) -> bool:
         return any(interface.subnet_of(address) for interface in self.node.interfaces.values())
-
-    def _follow(self, request: PathRequest, path: Itinerary) -> Route | Refusal:
-        """Take a server's path. Of its links we need know only the first."""
-        node = self.node
-        first, *rest = dropwhile(lambda hop: node.is_in(hop.prefix), path.hops)
-        kept = "bandwidth", "priority", "affinities", "held", "ipv6"
-        step = PathRequest(node.router_id, first.address, **{k: getattr(request, k) for k in kept})
-        route = self.to_neighbor(step)
-        if isinstance(route, Refusal):
-            return route
-        links, router = list(route.segment.links), node.ted.directory.router
-        for hop in rest:
-            here = links[-1].target
-            renamed = (
-                hop is rest[-1]
-                and hop.address == request.to
-                and here not in node.ted.source.routers
-            )
-            if router(hop.address) != here and not renamed:
-                known = node.ted.link_between(here, hop.address)
-                links.append(known or Link(here, router(hop.address), 0, hop.address))
-        unmet = tuple(
-            it
-            for it in request.bounds
-            if it.best_effort and path.totals.get(it.metric, 0) > it.limit
-        )
-        segment = FoundPath(tuple(links), unmet=unmet, server=path.server, totals=path.totals)
-        return replace(
-            route,
-            request=request,
-            segment=segment,
-            expanded=True,
-            hops=b"".join((route.hops, *encode_hops(rest, node.codes))),
-        )
 
     def _ask_ip_routing(self, request: PathRequest, done: Routed) -> None:
         ticket = self.node.ticket(partial(self._follow_ip_routing, request, done))
@@ -372,7 +279,9 @@ class Routing:
             done(Refusal(errors.NO_ROUTE, f"{reason}; to do without it, set its `groups`"))
             return
         link = node.ted.link_to(*way)
-        route = self._choose(replace(request, to=link.remote, host_bits=0, bounds=()), [link])
+        route = route_by_one_of(
+            self.node, replace(request, to=link.remote, host_bits=0, bounds=()), [link]
+        )
         if isinstance(route, Route):  # the loose hop stays, for a router that can see it
             hop = Hop(request.to, True, None, request.bounds, request.host_bits)
             route = replace(route, hops=b"".join((route.hops, *encode_hops([hop], node.codes))))
@@ -385,32 +294,3 @@ class Routing:
             return False
         own = {it.address for it in interface.addresses}
         return not source.links or any(it.local in own for it in source.skipped)
-
-    def _choose(self, request: PathRequest, links: list[Link]) -> Route | Refusal:
-        """The same search, on so few links that it need not leave the router."""
-        topology = Topology(links, self.node.ted.directory)
-        one_hop = replace(request, avoid_routers=frozenset(), bidirectional=False)
-        answer = find_path(topology, one_hop)
-        if isinstance(answer, NoPath):
-            return NotFound(self.node, answer, request.exclude)
-        return self._route(request, answer, expanded=False)
-
-    def _route(
-        self, request: PathRequest, segment: FoundPath, *, expanded: bool
-    ) -> Route | Refusal:
-        node = self.node
-        interface = node.ted.interface_at(segment.links[0].local) if segment.links else None
-        if interface is None:
-            return Refusal(errors.NO_ROUTE, "the first link of the path is not ours, or is down")
-        subobjects = _strictly(
-            tuple([link.remote for link in segment.links]), request.to, request.host_bits
-        )
-        first = segment.links[0]
-        peer = node.neighbor(None if interface.carrier else interface, ip_of(first.remote))
-        return Route(interface, peer, first, request, segment, expanded, subobjects)
-
-
-@lru_cache(maxsize=4096)
-def _strictly(far_ends: tuple[Address, ...], to: Address, host_bits: int) -> bytes:
-    last = [Prefix.host(to, host_bits)] if far_ends[-1] != to else []
-    return b"".join(map(encode_node, (*map(Prefix.host, far_ends), *last)))

@@ -123,7 +123,7 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
         warn(remark["warning"])
     seconds = _WAIT_SECONDS if wait else _PATIENCE_SECONDS
     row = _watch(socket, name, seconds, lambda row: row["state"] != "signaling")
-    _print_outcome(row, as_json)
+    _print_outcome(row, as_json, trying=row["state"] == "signaling")
     return int(wait and row["state"] != "up")
 
 
@@ -148,15 +148,16 @@ def delete(name: str, socket: str, as_json: bool) -> None:
 def reoptimize(name: str, socket: str, as_json: bool) -> None:
     """Look for a better path now, and move to it before leaving the old one."""
     list(ask(socket, "tunnel-reoptimize", name=name))
-    _print_outcome(_watch(socket, name, _PATIENCE_SECONDS, lambda row: not row["trying"]), as_json)
+    row = _watch(socket, name, _PATIENCE_SECONDS, lambda row: not row["trying"])
+    _print_outcome(row, as_json, trying=row["trying"])
 
 
-def _print_outcome(row: Row, as_json: bool) -> None:
+def _print_outcome(row: Row, as_json: bool, *, trying: bool) -> None:
     if as_json:
         print_json(row)
     elif row["error"]:
         views.say_trouble(row)
-    elif row["trying"] or not row["history"]:
+    elif trying or not row["history"]:
         say(f"{row['name']} is being signalled; see `rsvpd show tunnels {row['name']}`")
     else:
         say(f"{row['name']} {row['history'][-1]['text']}")

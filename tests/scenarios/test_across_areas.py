@@ -277,3 +277,57 @@ def test_borders_are_shown_from_a_labs_areas_and_from_reaches():
     topology = NetworkFile(lab(link("a-b"), b={"reaches": "192.0.2.128/25"})).topology()
     assert [topology.directory.name(it.router) for it in topology.borders_to(0xC0000281)] == ["b"]
     assert not topology.borders_to(0xC0000203)
+
+
+def lattice():
+    first = link("h-a", area=1), link("h-b", "3ms", area=1)
+    backbone = ("a-c", "20ms"), ("b-d", "5ms"), ("a-b", "6ms"), ("c-d", "6ms")
+    last = link("c-t", "4ms", area=2), link("d-t", "15ms", area=2), link("m-t", area=2)
+    narrow = link("d-m", area=2, bandwidth="100Mbps")
+    return Network(*first, *(link(*it, area=0) for it in backbone), *last, narrow)
+
+
+@pytest.mark.parametrize("pair", ["bd", "mt"])
+@pytest.mark.parametrize(
+    "wide", [{"bandwidth": "600Mbps"}, {"bandwidth": "1.5Gbps", "min-bandwidth": "1Mbps"}]
+)
+def test_tunnels_of_other_sizes_each_return_to_their_own_best_path(pair, wide):
+    net = lattice()
+    net["h"].add_tunnel("wide", to="t", **FASTEST, **wide)
+    net["h"].add_tunnel("t", to="t", **FASTEST)
+    for up in False, True:
+        net.run(20)
+        net.set_link(*pair, up=up)
+    net.run(340)
+    assert (net.route("h"), net.route("h", "wide")) == (list("bdmt"), list("bdct"))
+
+
+def test_a_standby_takes_over_before_a_border_could_repair():
+    net = lattice()
+    net["h"].add_tunnel("t", to="t", standby="node", prefixes=FAR, **FASTEST)
+    net.run(10)
+    net.set_link("b", "d", up=False)
+    net.run(0.004)
+    assert net.follow("h", FAR) == list("act") and "failover" in net.story("h")
+
+
+def test_a_reason_gives_the_tunnels_own_bounds_and_not_anothers():
+    net = lattice()
+    net["h"].add_tunnel("other", to="t", **FASTEST)
+    net.run(1)
+    net["h"].add_tunnel("t", to="t", bounds={"latency": "8ms"}, **FASTEST)
+    net.run(0.1)
+    assert "b found no route within latency ≤ 5 ms" in net["h"].tunnel("t")["error"]["text"]
+
+
+def test_an_lsp_in_use_does_not_hide_what_its_own_border_has_found_since():
+    net = lattice()
+    net["h"].add_tunnel("t", to="t", **FASTEST)
+    net.run(5)
+    net.set_link("m", "t", up=False)  # d repairs it, and stays its border
+    net.run(5)
+    net.set_link("c", "t", latency="12ms")
+    net.run(60)
+    net.set_link("m", "t", up=True)
+    net.run(340)
+    assert net.route("h") == list("bdmt")

@@ -132,7 +132,8 @@ def _ask_for_less(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     step = min(_STEP, (least / lsp.config.bandwidth) ** (1 / _MOST_STEPS))
     less = max(bits_per_second(rate_within(int(lsp.bandwidth * step))), least)
     held = tunnel.active.bandwidth if tunnel.active and not tunnel.must_move else 0
-    if not held < less < lsp.bandwidth:
+    less = max(less, held)  # at what it holds, there may still be a better path
+    if less >= lsp.bandwidth:
         return False
     for finding in [it for it in tunnel.excluded if it in tunnel.round.findings]:
         del tunnel.excluded[finding]

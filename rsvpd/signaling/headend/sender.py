@@ -41,7 +41,8 @@ def sender_path(node: Node, lsp: TunnelLsp, destination: Address, flags: int = 0
             config.setup_priority, config.hold, flags, lsp.tunnel.name.encode(), masks
         ),
     ]
-    if desired := [node.codes.flag(m) for m in terms.recorded if m not in config.require_record]:
+    desired = [node.codes.flag(m) for m in terms.recorded if m not in config.require_record]
+    if desired := desired + [objects.LspAttributes.END_TO_END] * terms.end_to_end:
         heading.append(objects.LspAttributes.of_flags(desired))
     if required := [node.codes.flag(metric) for metric in config.require_record]:
         heading.append(objects.LspRequiredAttributes.of_flags(required))

@@ -64,6 +64,7 @@ class Terms(Struct, frozen=True):
     recorded: tuple[Recorded, ...] = ()
     record_route: bool = True
     locked_out: bool = False
+    end_to_end: bool = False
 
 
 class TunnelLsp(Struct, eq=False):
@@ -130,7 +131,10 @@ class TunnelLsp(Struct, eq=False):
         # The egress must not send back by an LSP that may yet be turned down (RFC 4872 13).
         unchosen = self.state in (State.COMPUTING, State.SIGNALLING, State.STANDBY)
         locked_out = config.bidirectional and unchosen and self.tunnel.active is not None
-        return Terms(recorded, self.record_route, locked_out)
+        # A standby takes over sooner than a border can find another way.
+        standby = self.tunnel.standby if self.crossing and self is self.tunnel.active else None
+        end_to_end = bool(standby and standby.state is State.STANDBY)
+        return Terms(recorded, self.record_route, locked_out, end_to_end)
 
     def audit(self, node: Node) -> Audit:
         """By the tunnel's hops as they are now, which have the bounds that it is held to."""

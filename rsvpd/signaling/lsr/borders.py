@@ -18,6 +18,7 @@ from rsvpd.route import Hop
 from rsvpd.signaling.lsr.plans import Plans
 from rsvpd.signaling.state.beyond import Crossing
 from rsvpd.signaling.state.node import Node
+from rsvpd.text import listing
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Error, Refusal
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES
@@ -94,7 +95,7 @@ class BorderChoice:
         doubts = [self.node.ted.beyond.doubt(it.router, self.node.now) for it in borders]
         for border, doubt in zip(borders, doubts, strict=True):
             if asks and doubt and not all(doubts):
-                self._closed[border.router] = None, doubt.text
+                self._closed[border.router] = None, str(doubt.text)
             else:
                 yield from self._ways_to(border)
 
@@ -133,7 +134,9 @@ class BorderChoice:
         hop = Hop(whole.to, True, None if aim is Metric.TE else aim, left, whole.host_bits)
         crossing = Crossing(border.router, whole, hop, node.now)
         if refused := node.ted.beyond.refusal(crossing, self._since):
-            self._closed[border.router] = refused.error, refused.text
+            hard, name = [it for it in left if not it.best_effort], node.ted.directory.name
+            text = refused.text or f"{name(border.router)} found no route within {listing(hard)}"
+            self._closed[border.router] = refused.error, text
             return
         recorded = node.ted.beyond.recorded(crossing)
         rest = min((it.get(aim, math.inf) for it in recorded), default=math.inf)

@@ -8,7 +8,6 @@ from rsvpd.signaling.state.beyond import Crossing
 from rsvpd.signaling.state.lsp import Fault, Route
 from rsvpd.signaling.state.node import Node
 from rsvpd.signaling.state.notices import LspNotice
-from rsvpd.text import listing
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Code
@@ -42,11 +41,11 @@ def give_up_on(node: Node, crossing: Crossing, why: str) -> None:
     node.report_limited("border", node.ted.directory.name(crossing.border), text)
 
 
-def _answer(node: Node, crossing: Crossing, fault: Fault, speaker: Address) -> str:
+def _answer(node: Node, crossing: Crossing, fault: Fault, speaker: Address) -> str | None:
     assert fault.error
-    name, hard = node.ted.directory.name, [it for it in crossing.hop.bounds if not it.best_effort]
-    if fault.error == node.codes.out_of_bounds and hard:
-        return f"{name(crossing.border)} found no route within {listing(hard)}"
+    if fault.error == node.codes.out_of_bounds and crossing.limits:
+        return None
+    name = node.ted.directory.name
     behind = f" behind {name(crossing.border)}" * (speaker != crossing.border)
     return (
         f"{name(speaker)}{behind} says: {node.codes.meaning(fault.error)} (PathErr {fault.error})"
@@ -58,8 +57,8 @@ def note_recorded(node: Node, notice: LspNotice) -> None:
     crossing = lsp.route and lsp.route.crossing
     if not (crossing and lsp.reservation):
         return
-    if lsp.expansion:
-        lsp.expansion.cranking_since = None
+    recalled = lsp.recall()
+    recalled.cranking_since = None
     trace, router = downstream_trace(node, lsp), node.ted.directory.router
     places = (n for n, it in enumerate(trace.hops) if router(it.address or 0) == crossing.border)
     totals: dict[Metric, float] = {}
@@ -70,6 +69,9 @@ def note_recorded(node: Node, notice: LspNotice) -> None:
             total = trace.total(kind, start, -1) if kind else None
             if total and total.value is not None and not total.partial:
                 totals[metric] = total.value
+    if totals == recalled.beyond:  # an old answer, repeated, says nothing of what is best now
+        return
+    recalled.beyond = totals
     over = [it for it, limit in crossing.limits.items() if totals.get(it, 0) > limit]
     if over and not lsp.ingress:  # a head end judges its own LSPs
         name, value = node.ted.directory.name(crossing.border), over[0].show(totals[over[0]])

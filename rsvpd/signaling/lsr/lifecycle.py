@@ -132,7 +132,9 @@ class Lifecycle:
         if not (lsp.ingress or lsp.reservation):
             lsp.resv_expires = min(lsp.resv_expires, self.node.now + _answer_time(lsp))
         if route.expanded:
-            lsp.expansion = lsp.expansion and replace(lsp.expansion, unmet=(), suggested=())
+            lsp.expansion = lsp.expansion and replace(
+                lsp.expansion, unmet=(), suggested=(), beyond=None
+            )
         if unmet := route.segment.unmet:
             lsp.recall().unmet = unmet
             self._errors.tell_unmet(lsp, route, unmet)
@@ -173,7 +175,10 @@ class Lifecycle:
     def repair(self, lsp: Lsp, fault: Fault, *, tear: bool = True) -> bool:
         """Route a segment of our own choosing again, round the link or border that failed it."""
         node, route, directory = self.node, lsp.route, self.node.ted.directory
-        if not (route and lsp in self._lsps.expanded):
+        asked = lsp.options.attributes
+        if not (route and lsp in self._lsps.expanded) or (
+            asked and asked.END_TO_END in asked.flags
+        ):
             return False
         if route.crossing and blame_border(node, route, fault, answered=bool(lsp.reservation)):
             lsp.recall().cranking_since = lsp.recall().cranking_since or node.now - FRESH

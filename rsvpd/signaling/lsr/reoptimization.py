@@ -53,7 +53,7 @@ class TedSettled(Struct, frozen=True):
 def asked_again(
     node: Node, lsps: LspTable, lsp: Lsp, route: Route, excluded: Mapping[LinkId, int]
 ) -> PathRequest:
-    avoided, held = excluded_links(node, excluded), held_by(lsps, lsp.path)
+    avoided, held = excluded_links(node, excluded), held_by(node, lsps, lsp.path)
     return replace(route.request, avoid_links=avoided, held=held)
 
 

@@ -1,6 +1,7 @@
 """What an LSP asks of the route to its next hop, as a path request."""
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 from rsvpd.address import Address, is_ipv6
 from rsvpd.config.router import Policy
@@ -8,9 +9,11 @@ from rsvpd.metrics import Metric
 from rsvpd.paths.request import InPlace, PathRequest
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Hop
+from rsvpd.signaling.lsr.trace import routers_in
 from rsvpd.signaling.state import Lsp, LspTable, Node, Route
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.path import Path
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
 _OBJECTIVES = {None: (Metric.TE,)} | {metric: (metric,) for metric in Metric}
 _NOTHING: Mapping[LinkId, int] = {}
@@ -45,19 +48,27 @@ def request_for(
         avoid_routers=frozenset(avoided),
         bidirectional=options.bidirectional,
         is_link=options.link_end is not None,
-        held=held_by(lsps, path) if sharers else _NOTHING,
+        held=held_by(node, lsps, path) if sharers else _NOTHING,
         in_place=_in_place(*sharers[-1]) if sharers else None,
     )
 
 
-def held_by(lsps: LspTable, path: Path) -> dict[LinkId, int]:
+def held_by(node: Node, lsps: LspTable, path: Path) -> dict[LinkId, int]:
     """The bandwidth that an LSP holds, or would share with the others of its tunnel."""
     held: dict[LinkId, int] = {}
     for lsp, route in _sharers(lsps, path):
-        back = [it[::-1] for it in route.segment.link_ids if lsp.options.bidirectional]
-        for link_id in *route.segment.link_ids, *back:
+        used = {*route.segment.link_ids, *(_recorded_links(node, lsp) if path.bandwidth else ())}
+        for link_id in *used, *(it[::-1] for it in used if lsp.options.bidirectional):
             held[link_id] = max(held.get(link_id, 0), lsp.path.bandwidth)
     return held
+
+
+def _recorded_links(node: Node, lsp: Lsp) -> list[LinkId]:
+    """Past our own segment, as far as we can see."""
+    hops = routers_in(node, (lsp.reservation and lsp.reservation.record_route) or b"")
+    steps = (it for it in pairwise(hops) if not it[0].flags & PROTECTION_IN_USE)
+    links = (node.ted.link_between(near.address or 0, far.address or 0) for near, far in steps)
+    return [it.id for it in links if it]
 
 
 def _sharers(lsps: LspTable, path: Path) -> list[tuple[Lsp, Route]]:

@@ -219,6 +219,7 @@ class Routing:
         else:
             awaited = node.config.topology and not node.ted.source.links
             lack = "the topology has no links yet" if awaited else answer.reason
+            lack += ", no border announces it" * bool(node.ted.source.borders)
             beyond(
                 Refusal(errors.NO_ROUTE, f"{lack}, and IP routing honours no objective or bound")
             )

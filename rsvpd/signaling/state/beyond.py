@@ -49,7 +49,7 @@ class Refused(Struct, frozen=True):
     priority: int
     time: int
     error: Error | None
-    text: str
+    text: str | None  # None: it found no route within the limits
 
     def holds_for(self, crossing: Crossing) -> bool:
         """It does for whatever asks as much or more."""
@@ -60,7 +60,8 @@ class Refused(Struct, frozen=True):
 
 class _Answers(Struct):
     refusals: list[Refused] = []
-    totals: list[Totals] = []  # that LSPs have recorded from the border on, the latest last
+    # What LSPs have recorded from the border on. Each holds for bandwidths below its figure.
+    totals: list[tuple[Totals, float]] = []
 
 
 class Beyond:
@@ -79,25 +80,35 @@ class Beyond:
     def recorded(self, crossing: Crossing) -> list[Totals]:
         """Of the paths that it has found before, those that would do now."""
         known = self._answers.get(crossing.goal, _Answers()).totals
-        return [it for it in known if _within(it, crossing.limits)]
+        bandwidth = crossing.request.bandwidth
+        return [it for it, below in known if bandwidth < below and _within(it, crossing.limits)]
 
     def take(self, crossing: Crossing, totals: Totals) -> None:
-        """It gives its best, so what looked better and would have done is out of date."""
+        """It gives its best, so what looked better and would have done is not to be had."""
         answers, aim = self._about(crossing), crossing.request.objectives[0]
-        worth = totals.get(aim, math.inf)
-        answers.totals = [
-            it
-            for it in answers.totals[-_MOST_KEPT:]
-            if it != totals and (it.get(aim, 0) > worth or not _within(it, crossing.limits))
-        ]
-        answers.totals.append(totals)
+        self.forget(crossing, {aim: totals[aim] - 1} if aim in totals else None)
+        bandwidth = crossing.request.bandwidth
+        below = next((it for known, it in answers.totals if known == totals), 0)
+        others = [it for it in answers.totals[-_MOST_KEPT:] if it[0] != totals]
+        answers.totals = [*others, (totals, below if bandwidth < below else math.inf)]
 
-    def forget(self, crossing: Crossing) -> None:
-        answers = self._about(crossing)
-        answers.totals = [it for it in answers.totals if not _within(it, crossing.limits)]
+    def forget(self, crossing: Crossing, within: Totals | None = None) -> None:
+        """What would have done for this LSP. It may still do for one with less bandwidth."""
+        answers, kept = self._about(crossing), []
+        for totals, below in answers.totals:
+            gone = _within(totals, crossing.limits) and _within(totals, within or {})
+            if below := min(below, crossing.request.bandwidth) if gone else below:
+                kept.append((totals, below))
+        answers.totals = kept
 
     def refuse(
-        self, crossing: Crossing, now: int, error: Error | None, text: str, *, doubt: bool = False
+        self,
+        crossing: Crossing,
+        now: int,
+        error: Error | None,
+        text: str | None,
+        *,
+        doubt: bool = False,
     ) -> None:
         asked, answers = crossing.request, self._about(crossing)
         refused = Refused(crossing.limits, asked.bandwidth, asked.priority, now, error, text)

@@ -15,7 +15,7 @@ from rsvpd.paths.topology import Link, LinkId
 from rsvpd.route import Hop
 from rsvpd.signaling.actions import NextHop
 from rsvpd.signaling.state.bandwidth import Booking
-from rsvpd.signaling.state.beyond import Crossing
+from rsvpd.signaling.state.beyond import Crossing, Totals
 from rsvpd.signaling.state.interface import Interface, Neighbor, nested
 from rsvpd.signaling.state.messages import Arrival, Outgoing
 from rsvpd.signaling.timers import NEVER
@@ -98,6 +98,7 @@ class Expansion(Struct):
     unmet: tuple[Bound, ...] = ()  # as last told to the head end
     suggested: tuple[LinkId, ...] = ()  # the better segment last told to the head end
     cranking_since: int | None = None  # when it began to try one border after another
+    beyond: Totals | None = None  # as last recorded from the border on
 
 
 class Backup(Struct, frozen=True):

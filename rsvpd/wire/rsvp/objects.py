@@ -386,6 +386,7 @@ class LspAttributes(Object, frozen=True):
 
     CLASS = Class.LSP_ATTRIBUTES
     FLAGS_TLV: ClassVar[int] = 1
+    END_TO_END: ClassVar[int] = 0  # only the head end is to route it again (RFC 4920 5.4)
     tlvs: tuple[tuple[int, bytes], ...]
 
     @classmethod

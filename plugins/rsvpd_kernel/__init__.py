@@ -85,7 +85,7 @@ class KernelDataPlane(LinuxDataPlane):
 
     def _take_labels(self) -> list[str]:
         """Returns the sysctls that it had to set. What had explicit null is routed as from lo."""
-        wanted = {f"net/mpls/conf/{name}/input": 1 for name in self._indexes}
+        wanted = {f"net/mpls/conf/{name}/input": 1 for name in (*self._indexes, "lo")}
         wanted |= {f"net/{setting.format('lo')}": it for setting, it in TAKE_ALL.items()}
         sysctls = self.context.sysctls
         wrong = [path for path, value in wanted.items() if sysctls.get(path) not in (value, None)]

@@ -10,7 +10,7 @@ from tests.support.qemu import run_in_guest
 SUITE = " ".join(
     f"tests/system/{it}.py" for it in ("test_forwarding", "test_stacks", "test_host", "kernel_only")
 )
-SLOW = "a_thousand or kernel_and_ebpf"  # `make test-kernel-traffic` runs these
+SLOW = "a_thousand or kernel_and_ebpf or ends_with_label_0"  # `make test-kernel-traffic` runs these
 
 
 def in_guest(folder, dataplane, tests):

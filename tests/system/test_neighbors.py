@@ -131,6 +131,7 @@ def test_we_stand_in_for_freertr_in_transit(start, captures, name, frames):
             for ends, n in (("a-b", 1), ("b-c", 5))
         ),
         **plain("ac"),
+        b={"hello": {"interval": "0s"}},  # or it would hold dead the two that stop
     )
     for router in "ac":
         lab.kill(router, signal.SIGTERM)

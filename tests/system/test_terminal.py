@@ -123,6 +123,7 @@ def test_doctor_says_what_is_wrong_and_how_to_mend_it(start, tmp_path):
 
     assert findings() == {}
     assert "as root" in findings("setpriv --bounding-set -net_raw", 1)["privileges"]
+    lab.kill("a")  # or it would put the setting back
     lab.sh("a", "echo 0 > /proc/sys/net/ipv4/conf/eth1/forwarding; ip link set eth1 down")
     locked = findings("unshare -m sh -c 'mount --bind -o ro /proc/sys /proc/sys; \"$@\"' sh", 1)
     assert (

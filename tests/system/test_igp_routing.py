@@ -64,9 +64,10 @@ def test_autoroute_follows_the_igp_and_signalling_does_not_follow_autoroute(star
     until(lambda: autoroutes() == behind)
     until(lambda: " 0% packet loss" in lab.sh("a", "ping -c1 -W1 192.0.2.4", None))
     assert lab.tunnel("a")["traffic"]["packets"]
-    if igp == "ospf":  # zebra has taken the IGP's route to e out of the kernel
-        until(lambda: "ospf" not in lab.sh("a", "ip route show 192.0.2.5"))
-        assert lab.add("a", "u", to="e")["state"] == "up" and lab.route("a", "u") == list("bcde")
+    if igp == "ospf":  # zebra has taken the IGP's route out, and the topology has no such address
+        until(lambda: "ospf" not in lab.sh("a", "ip route show 203.0.113.3"))
+        assert lab.add("a", "u", to="203.0.113.3")["state"] == "up"
+        assert lab.route("a", "u") == list("bc")
 
     lab.set_link("c", "d", up=False)
     until(lambda: autoroutes() == {"192.0.2.3/32", "203.0.113.3/32"})

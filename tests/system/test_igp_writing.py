@@ -55,7 +55,7 @@ def test_nothing_invented_stays_even_after_a_kill_and_a_flap(start_igp):
     lab.set_link("a", "b", up=False)
     until(lambda: "a-b" not in lab.links("b") and frr.link_params("eth1") == [])
     lab.set_link("a", "b", up=True)
-    until(lambda: flooded() == expected)
+    until(lambda: flooded() == expected and "delay 9000" in frr.link_params("eth1"))
 
     lab.kill("a")
     lab.revive("a")

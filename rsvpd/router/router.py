@@ -260,7 +260,8 @@ class Router(Procedures):
     def _stop(self, _: events.Stopping) -> None:
         node = self.node
         self.shutdown.leave()
-        node.remember("life", "unfinished", None)
+        for fact in "unfinished", "forwarding":
+            node.remember("life", fact, None)
         node.defer(self.services.stop)  # once the servers have heard of it
 
     def _follow_refresh_interval(self, _: object = None) -> None:

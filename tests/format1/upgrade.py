@@ -5,8 +5,10 @@ It takes that release from the repository's history, which a shallow clone lacks
 
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.support.command import ROOT
 from tests.support.labs import Probe, RealLab, until
@@ -48,6 +50,9 @@ def test_a_mixed_network_works_and_keeps_its_labels(tmp_path, order):
         lab.sh("d", f"ip addr add {FAR} dev lo")
         for router in order:
             lab.kill(router, signal.SIGTERM)
+            config = yaml.safe_load(Path(lab.router(router)["config"]).read_text())
+            del config["topology"]["states"]  # which the first release's labs did not write
+            lab.edit(router, **config)
         lab.edit("a", tunnels=TUNNELS)
         for router in "edcba":
             lab.revive(router, "env", f"PYTHONPATH={old}:{old}/plugins")

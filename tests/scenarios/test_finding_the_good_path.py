@@ -194,3 +194,11 @@ def test_min_bandwidth_takes_what_is_left_both_ways():
     net["a"].add_tunnel("t", to="b", bandwidth="9Mbps", min_bandwidth="1Mbps", bidirectional=True)
     net.run(2)
     assert net["a"].tunnel("t")["bandwidth_bps"] == 3_000_000
+
+
+def test_a_tunnel_with_a_standby_takes_the_best_path_though_another_pair_is_cheaper():
+    costs = {"a-b": 10, "b-c": 10, "c-d": 10, "a-c": 30, "b-d": 30, "a-e": 50, "e-d": 50}
+    net = Network(*(link(ends, te=cost) for ends, cost in costs.items()))
+    net["a"].add_tunnel("t", to="d", standby="node")
+    net.run(3)
+    assert net.route("a") == list("bcd") and net["a"].tunnel("t")["standby"]["state"] == "up"

@@ -129,18 +129,31 @@ class Setup:
         config, active = lsp.config, lsp.tunnel.active
         servers, diversity = () if lsp.fell_back else config.server, diversity_of(config.standby)
         choose = partial(self._routing.choose, servers, at_once=config.at_once)
-        if lsp.secondary and active and active.route:
-            via = read_route([active.route.hops], self.node.codes)
+
+        def beside(route: Route, then: Routed) -> None:
+            via = read_route([route.hops], self.node.codes)
             fixed = PathRequest(request.source, request.to, ipv6=request.ipv6, via=via)
-            choose(Question((fixed, replace(request, in_place=None)), diversity), 1, done)
+            choose(Question((fixed, replace(request, in_place=None)), diversity), 1, then)
+
+        if lsp.secondary and active and active.route:
+            beside(active.route, done)
             return
 
         def hear(route: Route | Refusal) -> None:
             lsp.paired = isinstance(route, Route)
-            if isinstance(route, Route) or _is_silence(route):
+            if isinstance(route, Route):
+                alone(request, partial(improve, route))
+            elif _is_silence(route):
                 done(route)
             else:
                 alone(request, done)
+
+        def improve(paired: Route, best: Route | Refusal) -> None:
+            """The cheapest pair need not hold the best path, though that has a partner too."""
+            if isinstance(best, Route) and best.hops != paired.hops:
+                beside(best, lambda other: done(best if isinstance(other, Route) else paired))
+            else:
+                done(paired)
 
         choose(Question((request, request), diversity), 0, hear)
 

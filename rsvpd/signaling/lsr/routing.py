@@ -158,7 +158,9 @@ class Routing:
             return None
         link = node.ted.link_to(interface, int.from_bytes(left.neighbor))
         style = Style.SE if path.options.shared else Style.FF
-        granted = Reservation(style, asked_flowspec(path), left.label, left.record_route)
+        granted = Reservation(
+            style, left.flowspec or asked_flowspec(path), left.label, left.record_route
+        )
         peer, segment = node.neighbor(interface, ip_of(link.remote)), FoundPath((link,))
         return Route(interface, peer, link, request, segment, False, left.hops, granted=granted)
 

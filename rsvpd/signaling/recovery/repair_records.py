@@ -14,6 +14,7 @@ from rsvpd.signaling.state.labels import LeftRoute, StoredRepair, repair_token
 from rsvpd.signaling.state.notices import LspChanged
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.errors import Refusal
+from rsvpd.wire.rsvp.intserv import Flowspec
 from rsvpd.wire.rsvp.objects import route_in
 from rsvpd.wire.rsvp.path import Path
 
@@ -55,9 +56,8 @@ def _record_of(lsp: Lsp) -> StoredRepair | None:
     if lsp.on_bypass and lsp.backup and lsp.backup.left:
         route, granted = lsp.backup.left
         neighbor = route.link.remote.to_bytes(_ADDRESS_OCTETS)
-        left = LeftRoute(
-            route.interface.name, neighbor, route.hops, granted.label, granted.record_route
-        )
+        grant = granted.label, granted.record_route, granted.flowspec
+        left = LeftRoute(route.interface.name, neighbor, route.hops, *grant)
     path = lsp.path.body if lsp.alive and lsp.path_state.repairer else None
     return StoredRepair(left, path) if left or path else None
 
@@ -67,6 +67,8 @@ def _checked(record: StoredRepair) -> StoredRepair:
     if record.path:
         Path.read(record.path)
     if left := record.left:
+        if left.flowspec:
+            Flowspec.decode(left.flowspec)
         for route in left.hops, left.record_route or b"":
             route_in(bytes(4) + route)
         if len(left.neighbor) != _ADDRESS_OCTETS or not 0 <= left.label < 2**20:

@@ -25,6 +25,7 @@ class LeftRoute(Struct, frozen=True, array_like=True):
     hops: bytes
     label: int
     record_route: bytes | None
+    flowspec: bytes | None = None  # it has the path's MTU
 
 
 class StoredRepair(Struct, frozen=True, array_like=True):

@@ -95,7 +95,7 @@ class Lifecycle:
         """Raises `Refusal`, and then nothing has changed."""
         node, path = self.node, state.path
         lsp = self._lsps.get(path.key)
-        if route and not route.sender:
+        if route and route.takes_its_link:
             if (route.peer.address ^ path.key.sender) >> 128:
                 raise Refusal(errors.BAD_ERO, "its next hop is not of its own address family")
             check_room(route.interface, path, lsp.forward if lsp else None)

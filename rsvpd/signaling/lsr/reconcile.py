@@ -93,11 +93,11 @@ class Reconciler:
 
     def _book(self, lsp: Lsp) -> None:
         route = lsp.route
-        book(lsp, lsp.forward, route.interface if route and not route.sender else None)
+        book(lsp, lsp.forward, route.interface if route and route.takes_its_link else None)
 
     def _keep_path(self, lsp: Lsp) -> None:
         node, route, wanted = self.node, lsp.route, None
-        if route:
+        if route and not route.granted:
             wanted = path_message(node, lsp, route)
             fits = self._delivery.fits(route.peer, len(wanted.body), True)
             if lsp.options.records_route and not fits:

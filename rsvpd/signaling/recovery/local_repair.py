@@ -68,9 +68,7 @@ class LocalRepair:
         lsp, route = notice.lsp, notice.lsp.route
         if not (route and route.granted):
             return
-        if lsp.reservation:  # its next hop is back
-            lsp.route = replace(route, granted=None)
-        elif lsp.backup:
+        if lsp.backup:
             lsp.route, lsp.reservation = replace(route, granted=None), route.granted
             self._repair(lsp)
         else:

@@ -87,6 +87,11 @@ class Route(Struct, frozen=True, gc=False):
     crossing: Crossing | None = None
 
     @property
+    def takes_its_link(self) -> bool:
+        """One that is on a bypass, or waits to get back onto it, books nothing."""
+        return not (self.sender or self.granted)
+
+    @property
     def bypass(self) -> NextHop | None:
         return self.interface.carrier if self.sender else None
 

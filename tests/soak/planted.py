@@ -119,7 +119,7 @@ FAULTS = {
         Switching.bind, "nested(via, out_label)", "nested(via, 99)", "the labels lead", 1
     ),
     "a label is not released": Fault(
-        Switching.release, "if way.via and", "if False and", "left after teardown", 1
+        Switching.release, "if way.via and", "if False and", "left after teardown", 2
     ),
 }
 

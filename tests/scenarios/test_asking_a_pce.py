@@ -252,3 +252,11 @@ def test_a_tunnel_crosses_three_domains_and_a_broken_chain_is_named():
         net.ask("a", "path", source="a", to="z", server="p")[0]["reason"]
         == "p cannot reach the next domain's server"
     )
+
+
+def test_a_server_keeps_to_the_exclusions_of_a_tunnel_that_it_updates():
+    net = blind(delegate=True, exclude="192.0.2.3", bounds={})
+    net.run(5)
+    net.set_link("b", "e", latency="90ms")
+    net.run(20)
+    assert net.route("a") == list("bdf")

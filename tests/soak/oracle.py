@@ -6,7 +6,7 @@ and finds the best path by trying every one in the real network.
 
 from collections import Counter, defaultdict
 from functools import cache
-from itertools import combinations, dropwhile, pairwise
+from itertools import combinations, dropwhile, pairwise, takewhile
 
 import networkx
 
@@ -199,6 +199,12 @@ def check_up(tunnel, free, carried):
         return  # its trials ask for no bandwidth
     if keys.get("delegate") and not world.told and not all(it.up for it in world.cables.values()):
         return  # its server cannot know which paths work
+    for hop in keys.get(
+        "path", ()
+    ):  # a first leg that is near enough decides what the next may use
+        taken, best = ([*takewhile(hop["hop"].__ne__, it), hop["hop"]] for it in (way, paths[0]))
+        if hop["hop"] in way and taken != best and tunnel.is_near(taken, best):
+            return
     assert tunnel.is_near(way, paths[0]), f"{tunnel} stays on {way}, not on the better {paths[0]}"
 
 

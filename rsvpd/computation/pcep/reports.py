@@ -73,7 +73,8 @@ def write_state(node: Node, tunnel: Tunnel, dialect: Dialect) -> list[bytes]:
     via = (
         Hop(address, hop.loose) for hop in written if (address := node.ted.directory.find(hop.hop))
     )
-    request = replace(_request_of(config), via=tuple(via))
+    exclude = active.lsp.options.exclusions if active and active.lsp else ()
+    request = replace(_request_of(config), via=tuple(via), exclude=exclude)
     try:
         return objects + write_goal(request, dialect, hold=config.hold) + write_course(request)
     except ValueError:  # the dialect has no word for something

@@ -259,4 +259,4 @@ def test_a_server_keeps_to_the_exclusions_of_a_tunnel_that_it_updates():
     net.run(5)
     net.set_link("b", "e", latency="90ms")
     net.run(20)
-    assert net.route("a") == list("bdf")
+    assert net.route("a") == ["198.51.1.2", "198.51.4.2", "198.51.5.2"]

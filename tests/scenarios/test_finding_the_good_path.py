@@ -202,3 +202,14 @@ def test_a_tunnel_with_a_standby_takes_the_best_path_though_another_pair_is_chea
     net["a"].add_tunnel("t", to="d", standby="node")
     net.run(3)
     assert net.route("a") == list("bcd") and net["a"].tunnel("t")["standby"]["state"] == "up"
+
+
+@pytest.mark.parametrize("narrow", ["a-c", "c-d"])
+def test_min_bandwidth_leaves_a_wide_path_that_is_down_for_a_narrow_one(narrow):
+    ends = "a-b", "b-d", "a-c", "c-d"
+    net = Untold(*(link(it, bandwidth="10Mbps") for it in ends))
+    net[narrow[0]].add_tunnel("other", to=narrow[2], path=[narrow[2]], bandwidth="5Mbps")
+    net.set_link("b", "d", up=False)
+    net["a"].add_tunnel("t", to="d", bandwidth="9Mbps", min_bandwidth="1Mbps")
+    net.run(3)
+    assert net.route("a") == list("cd") and 4.5e6 <= net["a"].tunnel("t")["bandwidth_bps"] <= 5e6

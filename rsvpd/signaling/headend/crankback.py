@@ -18,6 +18,7 @@ _STEP, _MOST_STEPS = 0.9, 24  # down to `min-bandwidth`
 def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     """Take what a fault shows, and say whether another try would now differ."""
     findings = lsp.tunnel.round.findings
+    lsp.tunnel.round.too_wide |= fault.error == NO_BANDWIDTH and lsp is lsp.tunnel.pending
     if lsp.crossing and crank_back_across(node, lsp, fault, findings):
         return True
     finding = (
@@ -27,7 +28,7 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
         or _save(node, lsp, fault)
     )
     if finding is None or finding in findings or len(findings) >= _MOST_FINDINGS:
-        return _ask_for_less(node, lsp, fault)
+        return _ask_for_less(node, lsp)
     findings.add(finding)
     return True
 
@@ -123,11 +124,11 @@ def _save(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
     return None
 
 
-def _ask_for_less(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
+def _ask_for_less(node: Node, lsp: TunnelLsp) -> bool:
     """Every path has refused, and a PathErr does not say how much is left: go down by steps."""
     tunnel, least = lsp.tunnel, lsp.config.min_bandwidth
     refused = lsp.lsp or (lsp.legs and node.ted.source.borders_to(lsp.legs[0].address))
-    if not (least and fault.error == NO_BANDWIDTH and refused and lsp is tunnel.pending):
+    if not (least and tunnel.round.too_wide and refused and lsp is tunnel.pending):
         return False
     step = min(_STEP, (least / lsp.config.bandwidth) ** (1 / _MOST_STEPS))
     less = max(bits_per_second(rate_within(int(lsp.bandwidth * step))), least)
@@ -137,5 +138,5 @@ def _ask_for_less(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
         return False
     for finding in [it for it in tunnel.excluded if it in tunnel.round.findings]:
         del tunnel.excluded[finding]
-    tunnel.round.findings, tunnel.round.bandwidth = set(), less
+    tunnel.round.findings, tunnel.round.bandwidth, tunnel.round.too_wide = set(), less, False
     return True

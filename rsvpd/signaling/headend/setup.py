@@ -187,6 +187,7 @@ class Setup:
             lsp.tunnel.note(node, "retry", f"looks for a path by itself: {route}")
             self.compute(lsp, search.done)
         elif request != search.request and not _is_silence(route):  # a link that refused beats none
+            lsp.tunnel.round.too_wide |= bool(_suggested(lsp, route))
             self._ask(search, search.request)
         elif less := _suggested(lsp, route):
             lsp.bandwidth = less

@@ -260,3 +260,13 @@ def test_a_server_keeps_to_the_exclusions_of_a_tunnel_that_it_updates():
     net.set_link("b", "e", latency="90ms")
     net.run(20)
     assert net.route("a") == ["198.51.1.2", "198.51.4.2", "198.51.5.2"]
+
+
+def test_a_tunnel_that_serves_as_a_link_is_not_given_itself_as_its_path():
+    own = SERVING | {"servers": {"pce": {"address": "a"}}}
+    net = Network(link("a-b"), link("b-c"), a=own)
+    for bandwidth in "2Mbps", "1Mbps":
+        keys = {"to": "c", "server": "pce", "te-link": True, "objective": "hops"}
+        net["a"].reload(tunnels={"t": keys | {"bandwidth": bandwidth}})
+        net.run(5)
+    assert net.route("a") == ["b", "c"] and "down" not in net.story("a")[-3:]

@@ -60,6 +60,7 @@ class Reported(Struct, eq=False):
     state: str
     delegated: bool
     request: PathRequest
+    held: int  # the bandwidth that it has, which may be less than it asks
     hold_priority: int
     route: tuple[Address, ...]
     totals: dict[Metric, float]
@@ -165,13 +166,11 @@ class Database:
                 self._review(new)
 
     def _book(self, lsp: Reported, sign: int) -> None:
-        if sign > 0 and lsp.up and lsp.request.bandwidth:
+        if sign > 0 and lsp.up and lsp.held:
             links = self.node.ted.source.links_along((lsp.request.source, *lsp.route))
             self._links[lsp] = [link.id for link in links if link]
         for link_id in self._links.get(lsp, []) if sign > 0 else self._links.pop(lsp, []):
-            self._booked.setdefault(link_id, [0] * 8)[lsp.hold_priority] += (
-                sign * lsp.request.bandwidth
-            )
+            self._booked.setdefault(link_id, [0] * 8)[lsp.hold_priority] += sign * lsp.held
 
     def _review(self, lsp: Reported) -> None:
         node = self.node
@@ -194,9 +193,9 @@ class Database:
         if sound and not lsp.stale and not lsp.request.unmet(current.links):
             return None
         topology = self.booked(topology)
-        request = replace(
-            lsp.request, in_place=InPlace(lsp.route * lsp.up, lsp.request.bandwidth)
-        ).placed_in(topology)
+        request = replace(lsp.request, in_place=InPlace(lsp.route * lsp.up, lsp.held)).placed_in(
+            topology
+        )
         found = yield from search(topology, request)
         if isinstance(found, NoPath):
             return found
@@ -262,6 +261,7 @@ def _read(
         report.state,
         delegated,
         request,
+        read_rate(width.rate) if width else request.bandwidth,
         min(lspa.hold_priority, request.priority) if lspa else request.priority,
         tuple(recorded_addresses(rro.subobjects))[:256] or planned if rro else planned,
         read_totals(actual, rules.dialect),

@@ -65,7 +65,7 @@ def write_state(node: Node, tunnel: Tunnel, dialect: Dialect) -> list[bytes]:
             whole = {
                 m: it.value for m, it in totals.items() if it.value is not None and not it.partial
             }
-            objects.append(Bandwidth(config.bandwidth / 8, object_type=Bandwidth.EXISTING).encode())
+            objects.append(Bandwidth(active.bandwidth / 8, object_type=Bandwidth.EXISTING).encode())
             objects += write_totals(whole, dialect)
             recorded = (Hop(hop.address) for hop in audit.trace.hops[1:] if hop.address)
             objects.append(Rro(tail=write_hops(recorded)).encode())

@@ -114,6 +114,8 @@ class Setup:
             via.pop()
         request = request_for(self.node, self._lsps, path, Hop(end, bounds=config.limits), ())
         down = frozenset(self.node.ted.own_links_down())  # which it may not know
+        if request.is_link:  # PCEP cannot say so, and it must not ride on itself
+            down |= {it.id for it in self.node.ted.topology().links.values() if it.adjacency}
         aim = config.objective or (Metric.TE,)
         return replace(request, objectives=aim, via=tuple(via), avoid_links=down)
 

@@ -119,7 +119,7 @@ def route_to_border(node: Node, choice: Choice) -> Route | Refusal:
 def route_as_told(node: Node, request: PathRequest, path: Itinerary) -> Route | Refusal:
     """Take a server's path. Of its links we need know only the first."""
     first, *rest = dropwhile(lambda hop: node.is_in(hop.prefix), path.hops)
-    kept = "bandwidth", "priority", "affinities", "held", "ipv6"
+    kept = "bandwidth", "priority", "affinities", "held", "ipv6", "is_link"
     step = PathRequest(node.router_id, first.address, **{k: getattr(request, k) for k in kept})
     route = route_to_neighbor(node, step)
     if isinstance(route, Refusal):

@@ -331,3 +331,15 @@ def test_an_lsp_in_use_does_not_hide_what_its_own_border_has_found_since():
     net.set_link("m", "t", up=True)
     net.run(340)
     assert net.route("h") == list("bdmt")
+
+
+def test_a_border_that_tells_of_a_better_path_is_asked_though_it_has_just_refused():
+    net = Network(
+        link("a-b", area=1), link("b-c", area=0), link("b-d", "9ms", area=0), link("d-c", area=0)
+    )
+    net["a"].add_tunnel("t", to="c", bounds={"latency": "5ms"}, **FASTEST)
+    for pair, latency in ("bc", "20ms"), ("bd", "1ms"):
+        net.run(2)
+        net.set_link(*pair, latency=latency)
+    net.run(0.5)
+    assert net.route("a") == list("bdc")

@@ -12,7 +12,7 @@ from rsvpd.signaling.neighbors.delivery import Delivery
 from rsvpd.signaling.state import Arrival, Fault, LspTable, Node
 from rsvpd.wire.malformed import Malformed, Unmatched
 from rsvpd.wire.rsvp.envelope import is_older
-from rsvpd.wire.rsvp.errors import Code, Error, Refusal
+from rsvpd.wire.rsvp.errors import PREFERABLE_PATH, Code, Error, Refusal
 from rsvpd.wire.rsvp.grammar import LspKey, check_classes, passengers, required, sender_key
 from rsvpd.wire.rsvp.message import Message, MessageType, split
 from rsvpd.wire.rsvp.objects import Class, ErrorSpec, RsvpHop, Session
@@ -114,6 +114,8 @@ class PathProcedures:
         carried = *message.pick(Class.EXPLICIT_ROUTE), *passengers(message)
         fault = Fault(error, spec.node, objects=carried, spec=message.first(Class.ERROR_SPEC))
         self.node.counters.count_error("received", error)
+        if error == PREFERABLE_PATH and lsp.route.crossing:
+            self.node.ted.beyond.pardon(lsp.route.crossing)
         if error.asks_to_reroute:
             note_maintenance(self.node, lsp.route, fault)
         if spec.flags & ErrorSpec.PATH_STATE_REMOVED:

@@ -117,6 +117,10 @@ class Beyond:
         if doubt:
             self._doubted[crossing.border] = refused
 
+    def pardon(self, crossing: Crossing) -> None:
+        """It has told of a better path, so what it refused before may work now."""
+        self._about(crossing).refusals.clear()
+
     def _about(self, crossing: Crossing) -> _Answers:
         if len(self._answers) >= _MOST_GOALS:
             del self._answers[next(iter(self._answers))]

@@ -1,6 +1,6 @@
 """Small tools for the sentences that rsvpd says."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -26,3 +26,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     folded = {it.casefold(): it for it in known}
     near = get_close_matches(word.casefold(), folded, n=1, cutoff=0.65)
     return f'; did you mean "{folded[near[0]]}"?' if near else ""
+
+
+def abridged(words: Sequence[str], most: int = 1) -> str:
+    """The first few, and how many more there are."""
+    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)

@@ -8,6 +8,7 @@ from itertools import pairwise
 from rsvpd.cli.output import columns, say, table
 from rsvpd.display import words
 from rsvpd.display.words import RECORDED, Row, ago, condition, hop_value, shown, total
+from rsvpd.text import abridged
 
 
 def _bandwidth(tunnel: Row) -> str:
@@ -207,15 +208,14 @@ def topology(rows: list[Row]) -> None:
     columns(rows, keys | {"Source": "source"})
     if borders := {row["to"]: row["reaches"] for row in rows if row.get("reaches")}:
         say()
-        table(("Border", "Leads to"), ((name, _some(it)) for name, it in sorted(borders.items())))
+        table(
+            ("Border", "Leads to"),
+            ((name, abridged(it, 12)) for name, it in sorted(borders.items())),
+        )
     for row in rows:
         if row["state"] == "skipped":
             where = f"{row['from']} ({row['local'] or 'no address'})"
             say(f"A link of {where} is skipped: {row['reason']}.")
-
-
-def _some(words: list[str], most: int = 12) -> str:
-    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
 
 
 def counters(rows: list[Row]) -> None:

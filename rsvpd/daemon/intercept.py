@@ -22,6 +22,7 @@ from rsvpd.daemon.netlink import Changes
 from rsvpd.daemon.sysctl import ProcSysctls, dotted
 from rsvpd.plugin import ROUTE_PROTOCOL, Unavailable
 from rsvpd.signaling.events import HostInterface
+from rsvpd.text import abridged
 from rsvpd.wire.ip import RSVP_PROTOCOL
 
 log = logging.getLogger("rsvpd")
@@ -67,8 +68,7 @@ class Interception:
                 if changes.drain():
                     undone += await self._mend_routing()
                 if undone:
-                    what = undone[0] + f" and {len(undone) - 1} more" * (len(undone) > 1)
-                    log.warning("another program undid %s; putting it back", what)
+                    log.warning("another program undid %s; putting it back", abridged(undone))
 
     def _mend_sysctls(self) -> list[str]:
         undone: list[str] = []

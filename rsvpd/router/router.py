@@ -16,7 +16,7 @@ from rsvpd.signaling import events
 from rsvpd.signaling.actions import Action, Send
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel
 from rsvpd.signaling.timers import NEVER
-from rsvpd.text import suggestion
+from rsvpd.text import abridged, suggestion
 
 _TIMERS_AT_ONCE = 256  # then the host gets its loop back
 _SLEW = 0.3
@@ -122,8 +122,7 @@ class Router(Procedures):
         event.done(sum(map(self.integrity.forget, senders[event.name])))
 
     def _reinstall(self, event: events.ForwardingLost) -> None:
-        first, *rest = event.what
-        what = f"{first} and {len(rest)} more" if rest else first
+        what = abridged(event.what)
         self.node.report_limited("host", "", f"another program undid {what}; putting it back")
         self.steering.reinstall()
         self.node.each(list(self.lsps), self.switching.reinstall)

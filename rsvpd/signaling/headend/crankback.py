@@ -127,9 +127,10 @@ def _save(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
 def _ask_for_less(node: Node, lsp: TunnelLsp) -> bool:
     """Every path has refused, and a PathErr does not say how much is left: go down by steps."""
     tunnel, least = lsp.tunnel, lsp.config.min_bandwidth
-    refused = lsp.lsp or (lsp.legs and node.ted.source.borders_to(lsp.legs[0].address))
-    if not (least and tunnel.round.too_wide and refused and lsp is tunnel.pending):
+    if not (least and tunnel.round.too_wide and lsp is tunnel.pending):
         return False
+    if not (lsp.lsp or (lsp.legs and node.ted.source.borders_to(lsp.legs[0].address))):
+        return False  # our own search refused it, and has said how much is left
     step = min(_STEP, (least / lsp.config.bandwidth) ** (1 / _MOST_STEPS))
     less = max(bits_per_second(rate_within(int(lsp.bandwidth * step))), least)
     held = tunnel.active.bandwidth if tunnel.active and not tunnel.must_move else 0

@@ -12,9 +12,10 @@ from msgspec.structs import replace
 
 from rsvpd.address import Address
 from rsvpd.metrics import Bound, Metric
-from rsvpd.paths.request import Cause, FoundPath, NoPath, PathAnswer, PathRequest
+from rsvpd.paths.request import FoundPath, NoPath, PathAnswer, PathRequest
 from rsvpd.paths.topology import Border
 from rsvpd.route import Hop
+from rsvpd.signaling.lsr.crankback import error_for
 from rsvpd.signaling.lsr.plans import Plans
 from rsvpd.signaling.state.beyond import Crossing
 from rsvpd.signaling.state.node import Node
@@ -104,11 +105,7 @@ class BorderChoice:
         request = replace(self._request, to=border.router, host_bits=0, in_place=None)
         best = yield request
         if isinstance(best, NoPath):
-            by_cause = {
-                Cause.BOUNDS: self.node.codes.out_of_bounds,
-                Cause.BANDWIDTH: errors.NO_BANDWIDTH,
-            }
-            self._closed[border.router] = by_cause.get(best.cause), best.reason
+            self._closed[border.router] = error_for(self.node, best.cause), best.reason
             return
         self._weigh(border, request, best)
         for metric in self._others:

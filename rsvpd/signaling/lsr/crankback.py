@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from rsvpd.address import Prefix
+from rsvpd.paths.request import Cause
 from rsvpd.paths.topology import Link, LinkId
 from rsvpd.route import Hop
 from rsvpd.signaling.state import Fault, Node, Route
 from rsvpd.signaling.state.notices import TedChanged
 from rsvpd.units import MINUTE
 from rsvpd.wire.rsvp import errors
-from rsvpd.wire.rsvp.errors import Code
+from rsvpd.wire.rsvp.errors import Code, Error
 from rsvpd.wire.rsvp.nodes import encode_node, node_of
 from rsvpd.wire.rsvp.objects import Class, ErrorSpec, ExplicitRoute
 
@@ -25,6 +26,11 @@ _LINK_ERRORS = (
 
 def _is_about_a_link(fault: Fault) -> bool:
     return bool(fault.error and (fault.error.code == Code.ADMISSION or fault.error in _LINK_ERRORS))
+
+
+def error_for(node: Node, cause: Cause) -> Error | None:
+    """For the two causes of a failed search that have an error of their own."""
+    return {Cause.BOUNDS: node.codes.out_of_bounds, Cause.BANDWIDTH: errors.NO_BANDWIDTH}.get(cause)
 
 
 def naming(fault: Fault, hop: Hop | None) -> Fault:

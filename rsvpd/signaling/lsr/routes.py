@@ -8,7 +8,6 @@ from msgspec.structs import replace
 from rsvpd.address import Address, Prefix, ip_of
 from rsvpd.paths.prune import barred_links
 from rsvpd.paths.request import (
-    Cause,
     FoundPath,
     Itinerary,
     NoPath,
@@ -18,6 +17,7 @@ from rsvpd.paths.search import find_path
 from rsvpd.paths.topology import Link, Topology
 from rsvpd.route import Hop
 from rsvpd.signaling.lsr.borders import Choice
+from rsvpd.signaling.lsr.crankback import error_for
 from rsvpd.signaling.state import Node, Route
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
@@ -30,11 +30,10 @@ class NotFound(Refusal):
     """No path, with the search's own account of why."""
 
     def __init__(self, node: Node, verdict: NoPath, excluding: object = False) -> None:
-        by_cause = {Cause.BOUNDS: node.codes.out_of_bounds, Cause.BANDWIDTH: errors.NO_BANDWIDTH}
         blocked = excluding and any(it.constraint == "exclusions" for it in verdict.faults)
         otherwise = errors.BLOCKED_BY_EXCLUSION if blocked else errors.NO_ROUTE
         reason = "; ".join((verdict.reason, *node.ted.key_errors()))
-        super().__init__(by_cause.get(verdict.cause, otherwise), reason)
+        super().__init__(error_for(node, verdict.cause) or otherwise, reason)
         self.verdict = verdict
 
 

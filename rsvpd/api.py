@@ -23,6 +23,7 @@ from rsvpd.lab import simulator
 from rsvpd.lab.plan import check_router
 from rsvpd.paths.topology import Topology
 from rsvpd.wire.codepoints import PROFILES
+from rsvpd.wire.describe_echo import describe_echo
 from rsvpd.wire.pcep import describe as pcep
 from rsvpd.wire.pcep.dialects import DIALECTS
 from rsvpd.wire.pcep.message import Message as PcepMessage
@@ -43,11 +44,11 @@ __all__ = [
 
 
 def decode(data: bytes, *, code_points: str = "default", dialect: str = "rfc8233") -> Row:
-    """One RSVP or PCEP message, as `rsvpd decode --json` gives it. Raises ValueError."""
+    """One RSVP, PCEP or MPLS echo message, as `rsvpd decode --json` gives it. Raises ValueError."""
     codes = PROFILES[choice(code_points, PROFILES)]
     if data[:1] == b"\x20":
         return _plain(pcep.describe(data, DIALECTS[choice(dialect, DIALECTS)], codes))
-    return _plain(rsvp.describe(data, codes))
+    return _plain(describe_echo(data) if data[:2] == b"\0\1" else rsvp.describe(data, codes))
 
 
 def load_topology(source: str | PathLike[str] | Mapping[str, Any]) -> Topology:
@@ -83,6 +84,14 @@ class Client:
 
     def reoptimize(self, name: str) -> None:
         list(self._ask("tunnel-reoptimize", name=name))
+
+    def ping(self, name: str, **options: Any) -> Row:
+        """As `rsvpd ping --json`, with its options as keywords."""
+        return list(self._ask("ping", name=name, **options))[-1]
+
+    def traceroute(self, name: str, **options: Any) -> Row:
+        """As `rsvpd traceroute --json`."""
+        return list(self._ask("traceroute", name=name, **options))[-1]
 
     def set_link_values(self, interface: str, *, expire: str | None = None, **values: str) -> None:
         """As `rsvpd link set`, or with no values as `rsvpd link clear`."""
@@ -127,7 +136,7 @@ class Simulation:
     def run(self, seconds: float) -> None:
         self._simulation.run(seconds)
 
-    def set_link(self, router: str, other: str, *, up: bool | None = None, **values: str) -> None:
+    def set_link(self, router: str, other: str, *, up: bool | None = None, **values: Any) -> None:
         """As `rsvpd lab set-link`."""
         self._simulation.set_link(router, other, up=up, **values)
 

@@ -41,6 +41,7 @@ from rsvpd.signaling.events import HostInterface
 
 __all__ = [
     "DEVICE_GROUP",
+    "PUNT_MARK",
     "ROUTE_PROTOCOL",
     "Address",
     "Advertisement",
@@ -90,6 +91,7 @@ __all__ = [
 
 ROUTE_PROTOCOL = 46  # marks the kernel routes that are rsvpd's
 DEVICE_GROUP = 4646  # and its network devices, which RSVP never runs on
+PUNT_MARK = 0x4646  # on a labelled frame that is too big, and is left to the daemon to answer
 
 
 class Unavailable(Exception):
@@ -269,8 +271,8 @@ class DataPlane(ABC):
         """
         return ()
 
-    def send(self, next_hop: NextHop, packet: bytes) -> bool:
-        """An IP packet of the router's own, under labels. If not sent, it goes by IP routing."""
+    def send(self, next_hop: NextHop, frame: bytes) -> bool:
+        """A packet of the router's own, which starts with its label stack. Say whether it went."""
         return False
 
     async def traffic(self, matches: Sequence[int | str]) -> Sequence[Traffic | None]:

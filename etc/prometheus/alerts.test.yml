@@ -106,3 +106,33 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: chi}
             exp_annotations: {summary: rsvpd on chi runs its timers late}
+  - interval: 1m
+    input_series:
+      - {series: 'rsvpd_tunnel_black_holes_total{instance="chi", tunnel="t"}', values: 0 0 0 1x5}
+    alert_rule_test:
+      - {alertname: RsvpdBlackHole, eval_time: 2m}
+      - alertname: RsvpdBlackHole
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: chi, tunnel: t}
+            exp_annotations: {summary: t on chi has had an LSP that was up and did not forward}
+  - interval: 1m
+    input_series:
+      - {series: 'rsvpd_tunnel_unverified{instance="chi", tunnel="t"}', values: 0 0 1x9}
+    alert_rule_test:
+      - {alertname: RsvpdTunnelUnverified, eval_time: 5m}
+      - alertname: RsvpdTunnelUnverified
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: chi, tunnel: t}
+            exp_annotations: {summary: The egress of t on chi answers no probe}
+  - interval: 1m
+    input_series:
+      - {series: 'rsvpd_tunnel_measured_loss_ratio{instance="chi", tunnel="t"}', values: 0 0 0.05x9}
+    alert_rule_test:
+      - {alertname: RsvpdTunnelLosing, eval_time: 5m}
+      - alertname: RsvpdTunnelLosing
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: chi, tunnel: t}
+            exp_annotations: {summary: t on chi loses 5% of its probes}

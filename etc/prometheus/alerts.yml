@@ -11,6 +11,20 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.tunnel }} on {{ $labels.instance }} is down"}
+      - alert: RsvpdBlackHole
+        expr: increase(rsvpd_tunnel_black_holes_total[10m]) > 0      # even if it has moved since
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.tunnel }} on {{ $labels.instance }} has had an LSP that was up and did not forward"}
+      - alert: RsvpdTunnelUnverified
+        expr: rsvpd_tunnel_unverified == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The egress of {{ $labels.tunnel }} on {{ $labels.instance }} answers no probe"}
+      - alert: RsvpdTunnelLosing
+        expr: rsvpd_tunnel_measured_loss_ratio > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.tunnel }} on {{ $labels.instance }} loses {{ $value | humanizePercentage }} of its probes"}
       - alert: RsvpdRouterDown
         expr: up{job="rsvpd"} == 0 or rsvpd_lab_router_up == 0 or rsvpd_ready == 0
         for: 1m

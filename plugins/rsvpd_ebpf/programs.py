@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from ctypes import Structure, c_uint8, c_uint16, c_uint32, c_uint64, sizeof
 from socket import htonl, htons
 
+from rsvpd.plugin import PUNT_MARK
 from rsvpd_ebpf.assembler import Helper, Memory, Operand, Pointer, Program, Register
 from rsvpd_ebpf.syscall import Map
 from rsvpd_ebpf.tables import (
@@ -40,7 +41,7 @@ class _Packet(Structure):
     """The kernel's `__sk_buff`, as far as it is used."""
 
     _fields_ = (
-        *(("length", c_uint32), ("addressee", c_uint32), ("_", c_uint32 * 2)),
+        *(("length", c_uint32), ("addressee", c_uint32), ("mark", c_uint32), ("_", c_uint32)),
         *(("ethertype", c_uint32), ("has_vlan", c_uint32), ("__", c_uint32 * 4)),
         *(("interface", c_uint32), ("___", c_uint32 * 30), ("segments", c_uint32)),
     )
@@ -70,8 +71,11 @@ label_ttl = stack.label.as_(c_uint8, 3)
 
 
 def switch(tables: Tables, ours: range) -> bytes:
-    """Swap or pop. An unknown label is lost only if it is among `ours`: Linux may know another."""
-    p = _Forwarding(tables)
+    """Swap or pop. An unknown label is lost only if it is among `ours`: Linux may know another.
+
+    What has no TTL left, or is too big, is counted as dropped and left for the daemon to answer.
+    """
+    p = _Forwarding(tables, punted=(Drop.TTL_EXPIRED, Drop.TOO_BIG))
     p.load(R1, packet.addressee)
     p.jump_if(R1, "!=", _FOR_THIS_HOST, "pass")
     p.load(R1, packet.has_vlan)
@@ -105,7 +109,10 @@ def switch(tables: Tables, ours: range) -> bytes:
 
     p.label("unknown")
     p.jump_if(OCTETS, "<", ours.start, "pass")
-    p.drop_if(OCTETS, "<", ours.stop, Drop.UNKNOWN_LABEL)
+    p.jump_if(OCTETS, ">=", ours.stop, "pass")
+    p.load(R1, label_ttl)
+    p.drop_if(R1, "<=", 1, Drop.TTL_EXPIRED)
+    p.drop(Drop.UNKNOWN_LABEL)
     p.label("pass")
     p.exit(PASS)
     return p.finish()
@@ -147,9 +154,9 @@ def push(tables: Tables) -> bytes:
 class _Forwarding(Program):
     """The steps that the programs are made of."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: Tables, punted: tuple[Drop, ...] = ()) -> None:
         super().__init__()
-        self._tables = tables
+        self._tables, self._punted = tables, punted
         self._reasons: set[Drop] = set()
         self.let(PACKET, "=", R1)
 
@@ -254,11 +261,14 @@ class _Forwarding(Program):
         for reason in sorted(self._reasons):
             self.label(reason.name)
             self.load(R1, reason)
-            self.jump("drop")
-        self.label("drop")  # for the reason in R1
-        self.store(stack.index, R1)
-        self._count(self._tables.drops, stack.index)
-        self.exit(DISCARD)
+            self.jump("punt" if reason in self._punted else "drop")
+        for end, verdict in [("drop", DISCARD), ("punt", PASS)][: 1 + bool(self._punted)]:
+            self.label(end)  # for the reason in R1
+            self.store(stack.index, R1)
+            self._count(self._tables.drops, stack.index)
+            self.load(R1, PUNT_MARK)
+            self.store(packet.mark, R1)
+            self.exit(verdict)
         return self.assemble()
 
     def _look_up_hop(self) -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from rsvpd.plugin import (
+    PUNT_MARK,
     Context,
     ForwardingEntry,
     HostInterface,
@@ -142,7 +143,8 @@ class UserspaceDataPlane(LinuxDataPlane):
         await self._connect()
 
     async def _connect(self) -> None:
-        await self._order("connect", FAR_END, (self._devices.find(NEAR_END).mac or b"").hex())
+        host = self._devices.find(NEAR_END).mac or b""
+        await self._order("connect", FAR_END, host.hex(), PUNT_MARK)
 
     async def _respawn(self) -> None:
         while True:

@@ -204,7 +204,9 @@ class Forwarder:
             payload = labelled(entry.labels, top & 0xF00 | ttl - 1, inner)
         elif not (payload := popped(inner, top & _BOTTOM, ttl - 1)):
             return "malformed"
-        return self._send(entry, payload, len(inner) + 4, now)
+        if (reason := self._send(entry, payload, len(inner) + 4, now)) == "too-big":
+            self._deliver(frame[12:], self._punt)  # the daemon sees for itself what has no TTL left
+        return reason
 
     def _send(self, entry: Entry, payload: bytes, octets: int, now: float) -> str | None:
         if reason := entry.neighbor.send(payload, now) if entry.neighbor else "no-tunnel":
@@ -213,9 +215,9 @@ class Forwarder:
         entry.octets += octets
         return None
 
-    def _deliver(self, payload: bytes) -> str | None:
+    def _deliver(self, payload: bytes, *ancillary: tuple[int, int, bytes]) -> str | None:
         try:
-            self._veth.socket.send(self._to_host + payload)
+            self._veth.socket.sendmsg([self._to_host + payload], ancillary)
         except OSError:
             return "send-failed"
         return None
@@ -241,13 +243,14 @@ class Forwarder:
                 replies.append({"error": f"{what}{error.strerror or error}"})
         return replies
 
-    def connect(self, veth: str, host_mac: str) -> None:
+    def connect(self, veth: str, host_mac: str, punt_mark: int) -> None:
         """`host_mac` is that of the veth's other end, where Linux routes what arrives."""
         known = next((it for it in self._by_descriptor.values() if it.name == veth), None)
         if not known or known.index != socket.if_nametoindex(veth):
             self._veth = self._listen(Port(veth, socket.if_nametoindex(veth), _ANY_ETHERTYPE))
             if known:
                 self._leave(known)
+        self._punt = socket.SOL_SOCKET, socket.SO_MARK, struct.pack("I", punt_mark)
         self._to_host = bytes.fromhex(host_mac) + self._veth.address
 
     def attach(self, indexes: dict[str, int]) -> None:

@@ -1,4 +1,4 @@
-"""The RSVP and PCEP messages in a pcap or pcapng file."""
+"""The RSVP, PCEP and MPLS echo messages in a pcap or pcapng file."""
 
 import gzip
 import struct
@@ -13,19 +13,38 @@ from msgspec.structs import replace
 
 from rsvpd.address import unpack_address
 from rsvpd.config.document import ConfigError
+from rsvpd.wire import echo
 from rsvpd.wire.ip import RSVP_PROTOCOL
 from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.mpls import LabelStack
 from rsvpd.wire.pcep.message import PORT, MessageType, first_length
 
 _IP = dpkt.ip.IP, dpkt.ip6.IP6
 _FRAGMENT_HEADER = 44
 _SECTION, _LONGEST_BLOCK = b"\n\r\r\n", 2**24
+_MPLS, _PPP_MPLS = 0x8847, 0x0281
+
+
+def _bare(frame: bytes) -> Any:
+    return _IP[frame[0] >> 4 == 6](frame)
+
+
+def _labelled(frame: bytes) -> Any:
+    return _bare(LabelStack.split(frame)[1])
+
+
+def _ppp(frame: bytes) -> Any:
+    frame = frame.removeprefix(b"\xff\x03")
+    return _labelled(frame[2:]) if int.from_bytes(frame[:2]) == _PPP_MPLS else dpkt.ppp.PPP(frame)
+
+
 _LINK_LAYERS = {
     0: dpkt.loopback.Loopback,
     1: dpkt.ethernet.Ethernet,
+    9: _ppp,
     113: dpkt.sll.SLL,
     276: dpkt.sll2.SLL2,
-    **dict.fromkeys((12, 14, 101, 228, 229), lambda frame: _IP[frame[0] >> 4 == 6](frame)),
+    **dict.fromkeys((12, 14, 101, 228, 229), _bare),
 }
 _DAMAGE = (
     dpkt.Error,
@@ -84,6 +103,9 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
                     if key not in flows or tcp.flags & dpkt.tcp.TH_SYN:
                         flows[key] = _Flow(tcp.seq + bool(tcp.flags & dpkt.tcp.TH_SYN))
                     yield from flows[key].add(tcp.seq, tcp.data, replace(where, protocol="pcep"))
+                elif isinstance(udp := packet.data, dpkt.udp.UDP):
+                    if echo.PORT in (udp.sport, udp.dport):
+                        yield replace(where, data=bytes(udp.data), protocol="mpls-echo")
                 elif (
                     getattr(packet, "p", None) == RSVP_PROTOCOL
                     and (data := _reassemble(fragments, packet)) is not None
@@ -171,9 +193,12 @@ class _Flow:
 def _unwrap(link_layer: Any, frame: bytes) -> tuple[Any, tuple[int, ...]]:
     try:
         layer = link_layer(frame)
+        vlans = tuple(tag.id for tag in getattr(layer, "vlan_tags", ()))
+        # dpkt looks beneath labels only on Ethernet, and then not for an IP header with options.
+        if hasattr(layer, "mpls_labels") or getattr(layer, "ethtype", None) == _MPLS:
+            layer = _labelled(frame[layer.__hdr_len__ + 4 * len(vlans) :])
     except _DAMAGE:
         return None, ()
-    vlans = tuple(tag.id for tag in getattr(layer, "vlan_tags", ()))
     while isinstance(layer, dpkt.Packet) and not isinstance(layer, _IP):
         layer = layer.data
     return (layer if isinstance(layer, _IP) and layer.v in (4, 6) else None), vlans

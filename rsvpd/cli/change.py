@@ -20,6 +20,7 @@ from rsvpd.cli.options import (
     split,
 )
 from rsvpd.cli.output import print_json, progress, say, warn
+from rsvpd.config.convert import BOOLEANS
 from rsvpd.daemon.client import ask
 from rsvpd.display.words import Row
 
@@ -42,6 +43,14 @@ def _hop(text: str) -> dict[str, Any]:
         **flags,
         **present(objective=bounds.pop("objective", None), bounds=bounds),
     }
+
+
+def _settings(text: str | None, first: str) -> str | dict[str, str] | None:
+    """A truth value, or KEY=VALUE pairs with commas. The first key may go without saying."""
+    if not text or text.lower() in BOOLEANS:
+        return text
+    words = (it if "=" in it else f"{first}={it}" for it in split([text]))
+    return pairs(words, "KEY=VALUE")
 
 
 def _watch(socket: str, name: str, seconds: float, done: Callable[[Row], bool]) -> Row:
@@ -102,6 +111,13 @@ def _watch(socket: str, name: str, seconds: float, done: Callable[[Row], bool]) 
 )
 @click.option("--protect", metavar="link|node", help="Ask every hop for a bypass.")
 @click.option("--te-link", is_flag=True, help="Offer it as a link, for other LSPs to ride on.")
+@click.option(
+    "--probe",
+    is_flag=False,
+    flag_value="true",
+    metavar="[interval=TIME,multiplier=N]",
+    help="Check that packets pass, and measure them. [default: 1s, 3]",
+)
 @click.option("--wait", is_flag=True, help="Wait for the outcome, and exit with 1 unless it is up.")
 @socket_option
 @json_option
@@ -118,6 +134,7 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
         server=split(options.pop("server")),
         standby=split(options.pop("standby")),
         prefixes=split(options.pop("prefix")),
+        probe=_settings(options.pop("probe"), "interval"),
     )
     for remark in ask(socket, "tunnel-add", name=name, tunnel=keys | present(**options)):
         warn(remark["warning"])

@@ -1,4 +1,4 @@
-"""`rsvpd decode`: RSVP and PCEP messages in words."""
+"""`rsvpd decode`: RSVP, PCEP and LSP ping messages in words."""
 
 import re
 import sys
@@ -15,6 +15,7 @@ from rsvpd.cli.output import print_json, say
 from rsvpd.display.words import shown
 from rsvpd.metrics import Metric
 from rsvpd.wire.codepoints import PROFILES
+from rsvpd.wire.describe_echo import describe_echo
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.pcep import describe as pcep
 from rsvpd.wire.pcep.dialects import DIALECTS
@@ -51,18 +52,20 @@ Readers: TypeAlias = dict[str, Callable[[bytes], Fields]]
 def decode(
     file: str, as_hex: bool, code_points: str, dialect: str, port: int, as_json: bool
 ) -> int:
-    """Print the RSVP and PCEP messages in a pcap or pcapng file. JSON is one message to a line.
+    """Print the RSVP, PCEP and LSP ping messages in a pcap or pcapng file.
 
-    The exit status is 1 if a message could not be read.
+    JSON is one message to a line. The exit status is 1 if a message could not be read.
     """
     readers: Readers = {
         "rsvp": partial(describe, codes=PROFILES[code_points]),
         "pcep": partial(pcep.describe, dialect=DIALECTS[dialect], codes=PROFILES[code_points]),
+        "mpls-echo": describe_echo,
     }
     messages: Iterable[Fields] = _from_capture(Path(file), readers, port)
     if as_hex:
         data = _from_hex(file)
-        messages = [_describe(data, "pcep" if data[:1] == b"\x20" else "rsvp", readers)]
+        protocol = {b"\x20": "pcep", b"\0": "mpls-echo"}.get(data[:1], "rsvp")
+        messages = [_describe(data, protocol, readers)]
     status = count = 0
     for message in messages:
         count += 1
@@ -72,7 +75,7 @@ def decode(
         else:
             _print(message)
     if not count and not as_json:
-        say(f"{file} holds no RSVP or PCEP.")
+        say(f"{file} holds no RSVP, PCEP or LSP ping.")
     return status
 
 

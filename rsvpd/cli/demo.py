@@ -11,6 +11,7 @@ import click
 
 from rsvpd.cli import views
 from rsvpd.cli.output import say
+from rsvpd.cli.ping import describe_hop
 from rsvpd.config.network import load_network
 from rsvpd.display.words import Row
 from rsvpd.lab import running
@@ -55,6 +56,7 @@ def demo(simulate: bool) -> None:
         _bounded(lab)
         _refused(lab)
         _promise_kept(lab, lab if forwards and isinstance(lab, Lab) else None)
+        _black_hole(lab, 5 + forwards)
     say()
     say("Nothing is left running. To explore the same network yourself:", "bold")
     say(f"  rsvpd lab up {DEMO_LAB}", fold=False)
@@ -161,6 +163,24 @@ def _promise_kept(lab: AnyLab, pinged: Lab | None) -> None:
             f"{len(echoes)} pings were sent meanwhile, and {lost} lost. The slowest took {slowest}."
         )
         _compare(echoes[-20:], there, back)
+
+
+def _black_hole(lab: AnyLab, number: int) -> None:
+    _step(f"{number}. The link from nyc to mia passes RSVP, but starts to drop labelled packets.")
+    lab.ask(
+        "chi", "tunnel-add", name="probed", tunnel={"to": "fra", "probe": {"interval": "100ms"}}
+    )
+    _await(lab, "chi", "probed", lambda it: it["forwarding"] == "verified")
+    lab.set_link("nyc", "mia", black_hole=True)
+    say("bulk is still up, as far as signalling knows. `rsvpd traceroute bulk` finds the place:")
+    *hops, whole = lab.ask("chi", "traceroute", name="bulk", timeout="400ms")
+    for line in *map(describe_hop, hops), f"{whole['problem']}.":
+        say(f"  {line}")
+    say()
+    say("A tunnel with `probe` has found that out by itself:")
+    probed = _await(lab, "chi", "probed", lambda it: it["moves"] and _is_up(it))
+    for entry in probed["history"]:
+        say(f"  probed {entry['text']}")
 
 
 def _compare(echoes: list[Echo], there: Row, back: Row) -> None:

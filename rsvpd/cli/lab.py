@@ -12,7 +12,7 @@ import click
 
 from rsvpd.cli import views
 from rsvpd.cli.check import load_lab
-from rsvpd.cli.options import FILE, json_option, present
+from rsvpd.cli.options import FILE, json_option
 from rsvpd.cli.output import columns, print_json, progress, say, warn
 from rsvpd.config.document import Document, under
 from rsvpd.config.network import NetworkFile
@@ -35,6 +35,7 @@ _LINK_COLUMNS = {
     "Latency": "latency_us",
     "Jitter": "jitter_us",
     "Loss": "loss_percent",
+    "Black hole": "black_hole",
 }
 
 lab_option = click.option(
@@ -184,6 +185,10 @@ def execute(name: str | None, router: str, command: tuple[str, ...]) -> None:
 @click.option("--latency", metavar="TIME", help="One way, such as 30ms.")
 @click.option("--jitter", metavar="TIME")
 @click.option("--loss", metavar="PERCENT")
+@click.option(
+    "--black-hole/--no-black-hole", default=None, help="Drop labelled packets, and pass the rest."
+)
+@click.option("--untold", is_flag=True, help="Let the routers go on believing the old values.")
 @json_option
 def set_link(
     name: str | None,
@@ -203,12 +208,10 @@ def set_link(
     rsvpd lab set-link nyc lon down
     rsvpd lab set-link nyc lon --latency 45ms
     """
-    state = state or flag
-    if not state and not present(**values):
+    state, values = state or flag, {key: it for key, it in values.items() if it is not None}
+    if not state and values.keys() <= {"untold"}:
         raise click.UsageError("say what to change: up, down, --latency, --jitter or --loss")
-    link = Lab.find(name).set_link(
-        router, other, up=state == "up" if state else None, **present(**values)
-    )
+    link = Lab.find(name).set_link(router, other, up=state == "up" if state else None, **values)
     if as_json:
         print_json(link)
     else:

@@ -17,6 +17,7 @@ _MODULES = {  # of each command
     **{it: it for it in ("demo", "run", "check", "doctor", "show", "path", "decode", "lab")},
     **dict.fromkeys(("tunnel", "link", "neighbor", "reload", "stop"), "change"),
     **dict.fromkeys(("completion", "schema"), "editing"),
+    **dict.fromkeys(("ping", "traceroute"), "ping"),
     "events": "show",
 }
 

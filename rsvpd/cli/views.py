@@ -32,14 +32,19 @@ def say_trouble(tunnel: Row) -> None:
             say(f"Retrying in {math.ceil(tunnel['retry_in_s'])} s.")
 
 
+def _probed(row: Row) -> str:
+    said = {"broken": "not forwarding", None: "-"}.get(verdict := row.get("forwarding"), verdict)
+    return words.measured(row) if row.get("measured") else str(said)
+
+
 def tunnels(rows: list[Row]) -> None:
+    probed = any(row.get("forwarding") for row in rows)
     table(
-        ("Tunnel", "State", "To", "Bandwidth", "Latency", "Route"),
+        ("Tunnel", "State", "To", "Bandwidth", "Latency", *["Measured"] * probed, "Route"),
         (
             (
-                *(row["name"], condition(row), row["to"]),
-                _bandwidth(row),
-                *(total(row["recorded"], "latency"), _route(row)),
+                *(row["name"], condition(row), row["to"], _bandwidth(row)),
+                *(total(row["recorded"], "latency"), *[_probed(row)] * probed, _route(row)),
             )
             for row in rows
         ),
@@ -90,7 +95,7 @@ def tunnel(row: Row, *, history: bool = True) -> None:
         say(f"  {', '.join(f'{role} {name}' for role, name in roles if name)}")
     if standby := row["standby"]:
         say(f"  standby by {_route(standby)}" if standby["hops"] else "  no standby")
-    for line in words.load(row):
+    for line in *words.load(row), *words.probes(row):
         say(f"  {line}")
     if row["hops"]:
         _hops(row)
@@ -193,9 +198,9 @@ def neighbors(rows: list[Row]) -> None:
 
 
 def bypasses(rows: list[Row]) -> None:
-    keys = "interface", "protects", "state", "lsps", "in_use"
+    keys = "name", "interface", "protects", "state", "lsps", "in_use"
     table(
-        ("Interface", "Protects", "State", "LSPs", "In use", "Route"),
+        ("Bypass", "Interface", "Protects", "State", "LSPs", "In use", "Route"),
         ([*(shown(row, key) for key in keys), _route(row)] for row in rows),
     )
 

@@ -87,3 +87,5 @@ class Limits(Struct, frozen=True):
     lsps: Count = 500_000
     lsps_per_neighbor: Count = 250_000
     message_rate: Count = 100_000  # a second, on each interface
+    echo_rate: Count = 5000  # likewise
+    icmp_rate: Count = 200  # a second, in all

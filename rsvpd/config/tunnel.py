@@ -1,15 +1,15 @@
 """What a user can ask of a tunnel."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import Prefix, format_address, is_ipv6
-from rsvpd.config.convert import BOOLEANS, FromData, FromText, convert, text_of
+from rsvpd.config.convert import BOOLEANS, FromData, FromText, convert, load, text_of
 from rsvpd.config.document import Invalid, under
 from rsvpd.config.values import (
     AffinityMasks,
@@ -21,20 +21,22 @@ from rsvpd.config.values import (
     Objectives,
     Place,
     Priority,
+    Timer,
     Word,
 )
 from rsvpd.metrics import NO_AFFINITIES, Bound, Metric, Recorded
 from rsvpd.paths.prune import excluded_links
 from rsvpd.paths.topology import LinkId, Topology
 from rsvpd.route import Exclusion
-from rsvpd.units import parse_integer
+from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_integer
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 
+T = TypeVar("T")
 MAX_HOPS = 100
-# The keys of a tunnel that change without a new LSP.
 MOST_TUNNELS = 0xFFFF  # on one head end, since a tunnel ID has 16 bits
-UNSIGNALLED = "prefixes", "on_violation", "interface", "autoroute", "weight"
+# The keys of a tunnel that change without a new LSP.
+UNSIGNALLED = "prefixes", "on_violation", "interface", "autoroute", "weight", "probe"
 
 _LONGEST_INTERFACE = 15
 
@@ -137,6 +139,30 @@ def _autoroute(data: Any) -> bool | str:
     return word if word == "egress" else BOOLEANS[word] and "all"
 
 
+class ProbeConfig(Struct, frozen=True):
+    interval: Timer = SECOND
+    multiplier: Annotated[int, FromText(partial(parse_integer, low=1, high=255))] = 3
+
+    def __post_init__(self) -> None:
+        if not 10 * MILLISECOND <= self.interval <= 60 * MINUTE:
+            raise Invalid("must be from 10ms to 1h", "interval")
+
+    @property
+    def detection_time(self) -> int:
+        return self.interval * self.multiplier
+
+
+def _switch(kind: type[T]) -> Callable[[Any], T | None]:
+    """Reads true as the defaults, false as none, and a mapping as itself."""
+
+    def read(data: Any) -> T | None:
+        if isinstance(data, dict):
+            return load(data, kind)
+        return kind() if convert(data, bool) else None
+
+    return read
+
+
 def check_new_interface(name: str) -> None:
     """By the rules of Linux. It would take a % for the place of a number."""
     advice = "give another, as in `interface: te1`"
@@ -174,6 +200,7 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
         Literal[False, "egress", "all"], FromData(_autoroute, bool | Literal["egress"])
     ] = False
     weight: Annotated[int, FromText(partial(parse_integer, low=1, high=2**32 - 1))] | None = None
+    probe: Annotated[ProbeConfig | None, FromData(_switch(ProbeConfig), bool | ProbeConfig)] = None
 
     def __post_init__(self) -> None:
         if self.hold > self.setup_priority:

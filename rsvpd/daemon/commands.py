@@ -23,7 +23,7 @@ from rsvpd.metrics import Metric
 from rsvpd.paths.questions import answer
 from rsvpd.paths.report import answer_row
 from rsvpd.paths.request import Answer, Reply
-from rsvpd.router import computation_status, status
+from rsvpd.router import computation_status, pings, status
 from rsvpd.router.router import Router
 from rsvpd.router.status import Row
 from rsvpd.signaling import events
@@ -123,6 +123,10 @@ def run_command(
             handle(events.TunnelDeleted(name or ""))
         case "tunnel-reoptimize":
             handle(events.ReoptimizeRequested(name or ""))
+        case "ping" | "traceroute" as command:
+            test = pings.ping if command == "ping" else pings.traceroute
+            for row in test(router, handle, load(arguments, pings.PingQuery)):
+                yield row or WAITING
         case "neighbor-clear":
             keys: list[int] = []
             handle(events.NeighborCleared(name or "", keys.append))

@@ -19,7 +19,7 @@ from pyroute2 import AsyncIPRoute
 from rsvpd import __version__
 from rsvpd.address import format_address
 from rsvpd.config.document import ConfigError, Invalid
-from rsvpd.daemon import netlink, plugins, pulse
+from rsvpd.daemon import netlink, oam_socket, plugins, pulse
 from rsvpd.daemon.commands import WAITING, run_command
 from rsvpd.daemon.configuration import Configuration, load_configuration
 from rsvpd.daemon.control import ControlServer
@@ -41,6 +41,7 @@ from rsvpd.router.router import Router
 from rsvpd.router.status import Row
 from rsvpd.signaling import actions, events
 from rsvpd.units import SECOND
+from rsvpd.wire.ip import RSVP_PROTOCOL
 
 log = logging.getLogger("rsvpd")
 
@@ -77,6 +78,7 @@ class Daemon:
         self.router = Router(self._loaded.config, self._now(), Random())
         self._speaks_rsvp = self._loaded.config.speaks_rsvp
         self._socket: RsvpSocket | None = None
+        self._oam: oam_socket.OamSocket | None = None
         self._journal = Journal()
         self._forwarding = Forwarding(self.handle_all)
         self._telemetry = Telemetry(self._loaded.context, self._forwarding.lsp_octets, self.handle)
@@ -108,6 +110,7 @@ class Daemon:
                 self._socket = RsvpSocket(
                     self._received, self._dropped, self._flush_store, self._forwarding.send
                 )
+                self._oam = oam_socket.OamSocket(self._punted, self._forwarding.send)
             self._netlink = await undo.enter_async_context(AsyncIPRoute())
             control = ControlServer(Path(config.control_socket), self._answer)
             undo.callback(control.close)
@@ -137,8 +140,9 @@ class Daemon:
             await self._streams.configure(config, self._loaded.certificates)
             self.handle(events.Started(stored, self._forwarding.inherited))
             stored.clear()
-            if self._socket:
+            if self._socket and self._oam:
                 self._socket.start()
+                self._oam.start()
             self._spawn(self._forwarding.run())
             await control.start()
             watchers = [self._forwarding.watch, control.watch]
@@ -234,6 +238,8 @@ class Daemon:
             self.handle(events.Stopping())
             await self._withdraw(self._loaded.source, None)
         await self._streams.close()
+        if self._oam:
+            self._oam.close()
         if self._socket:
             await self._socket.close(_FAREWELL_SECONDS)
         if self._timer:
@@ -246,9 +252,19 @@ class Daemon:
         names, other = self._names, events.UNLABELLED
         self.handle_all([events.PacketReceived(names.get(by, other), it) for by, it in batch])
 
+    def _punted(self, batch: oam_socket.Batch) -> None:
+        now, punted = self._now(), []
+        for name, labelled, packet, age in batch:
+            link = name if name in self._by_name and name != "lo" else events.UNLABELLED
+            punted.append(events.Punted(link, labelled, packet, now - age))
+        self.handle_all(punted)
+
     def _send(self, send: actions.Send) -> None:
-        if self._socket and (host := self._by_name.get(send.interface)):
-            self._socket.send(host, send)
+        if self._socket and self._oam and (host := self._by_name.get(send.interface)):
+            if send.datagram.protocol == RSVP_PROTOCOL:
+                self._socket.send(host, send)
+            elif not self._oam.send(host, send):
+                self._dropped("send-failed")
 
     def _dropped(self, reason: str) -> None:
         self.router.node.counters.drops[reason] += 1
@@ -267,8 +283,9 @@ class Daemon:
             ours = tuple(host for host in hosts if host.name in chosen)
             await self._interception.prepare(ours)
             self._forwarding.submit(ours)
-            if self._socket:
+            if self._socket and self._oam:
                 self._socket.listen(ours)
+                self._oam.listen(hosts)
             self._by_name = {None: ROUTED, **{host.name: host for host in hosts}}
             self._hosts = {host.index: host for host in hosts}
             self._names = {host.index: host.name for host in hosts if host.name != "lo"}
@@ -387,7 +404,7 @@ class Daemon:
                 await asyncio.sleep(_POLL_SECONDS)
             elif row:
                 rows.append(row)
-            if await pacer.breathe() or len(rows) >= AT_ONCE:
+            if await pacer.breathe() or len(rows) >= AT_ONCE or (rows and row is WAITING):
                 yield rows
                 rows = []
         yield rows

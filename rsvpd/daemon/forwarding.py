@@ -54,9 +54,9 @@ class Forwarding:
         self._changes.append(change)
         self._news.set()
 
-    def send(self, next_hop: NextHop, packet: bytes) -> bool:
+    def send(self, next_hop: NextHop, frame: bytes) -> bool:
         with self._logged():
-            return bool(self._plane and self._plane.send(next_hop, packet))
+            return bool(self._plane and self._plane.send(next_hop, frame))
         return False
 
     async def watch(self) -> None:

@@ -11,27 +11,26 @@ import struct
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 
 from rsvpd.address import Address, format_address, is_ipv6, unpack_address
 from rsvpd.daemon import sieve
+from rsvpd.daemon.raw import PKTINFO, PKTINFO6, open_raw, way_to
 from rsvpd.plugin import Unavailable
 from rsvpd.signaling.actions import NextHop, Send
 from rsvpd.signaling.events import HostInterface
 from rsvpd.signaling.neighbors.delivery import ANY_PATH_MTU
 from rsvpd.wire.ip import RSVP_PROTOCOL, Datagram
 from rsvpd.wire.malformed import Malformed
+from rsvpd.wire.mpls import LabelStack
 from rsvpd.wire.rsvp.message import MessageType
 from rsvpd.wire.rsvp.objects import Class
 
 log = logging.getLogger("rsvpd")
 
-_IP_ROUTER_ALERT, _IP_PKTINFO = 5, 8
+_IP_ROUTER_ALERT = 5
 _IPV6_ROUTER_ALERT, _IPV6_ROUTER_ALERT_ISOLATE, _ALERT_FOR_RSVP = 22, 30, 1
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX = 32, 33, 62
-_PKTINFO, _PKTINFO6 = struct.Struct("i8x"), struct.Struct("16si")
-# The default buffers hold 256 packets, and one dead neighbour's ARP queue would fill the sender's.
-_BUFFER = 32 * 2**20
+_SO_BINDTOIFINDEX = 62
 _HELLO, _INTEGRITY = int(MessageType.Hello), int(Class.INTEGRITY)
 _BATCH = 32
 _PAUSE_SECONDS = 0.001  # after each full batch sent
@@ -53,7 +52,7 @@ class RsvpSocket:
     ) -> None:
         """`dropped` gets a reason."""
         try:
-            self._ipv4 = _open(socket.AF_INET, RSVP_PROTOCOL)
+            self._ipv4 = open_raw(socket.AF_INET, RSVP_PROTOCOL)
         except PermissionError:
             advice = "run it as root, or give it CAP_NET_RAW and CAP_NET_ADMIN"
             raise Unavailable(f"rsvpd may not open a raw socket: {advice}") from None
@@ -62,8 +61,8 @@ class RsvpSocket:
         self._ipv6: socket.socket | None = None
         self._general = [self._ipv4]
         with suppress(OSError):  # a kernel without IPv6
-            self._general.append(_open(socket.AF_INET6, RSVP_PROTOCOL))
-            self._ipv6 = _open(socket.AF_INET6, socket.IPPROTO_RAW)
+            self._general.append(open_raw(socket.AF_INET6, RSVP_PROTOCOL))
+            self._ipv6 = open_raw(socket.AF_INET6, socket.IPPROTO_RAW)
         self._bound: dict[tuple[int, bool], list[socket.socket]] = {}
         self._queue: deque[tuple[bytes, int, Address, NextHop | None]] = deque()
         self._identification = 0
@@ -167,8 +166,9 @@ class RsvpSocket:
             packet, index, next_hop, tunnel = self._queue[0]
             raw = self._ipv6 if self._ipv6 and is_ipv6(next_hop) else self._ipv4
             try:
-                if not (tunnel and self._send_labelled(tunnel, packet)):
-                    raw.sendmsg([packet], *_way(index, next_hop))
+                stack = LabelStack.of(tunnel.labels, 255).data if tunnel else b""
+                if not (tunnel and self._send_labelled(tunnel, stack + packet)):
+                    raw.sendmsg([packet], *way_to(index, next_hop))
             except BlockingIOError:
                 break
             except OSError as error:  # the link has just gone; soft state copes
@@ -179,21 +179,12 @@ class RsvpSocket:
             self._loop.call_later(_PAUSE_SECONDS, self._flush)
 
 
-@lru_cache(maxsize=4096)
-def _way(
-    index: int, next_hop: Address
-) -> tuple[list[tuple[int, int, bytes]], int, tuple[str, int]]:
-    by = socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(index)
-    by6 = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, _PKTINFO6.pack(b"", index)
-    return [by6 if is_ipv6(next_hop) else by], 0, (format_address(next_hop), 0)
-
-
 def _read_ipv4(index: int, buffer: memoryview, raw: socket.socket) -> tuple[int, Datagram]:
     if index:
         length = raw.recv_into(buffer)
     else:
         length, ancillary, _, _ = raw.recvmsg_into([buffer], 128)
-        (index,) = _PKTINFO.unpack(ancillary[0][2])
+        (index,) = PKTINFO.unpack(ancillary[0][2])
     return index, Datagram.decode(buffer[:length].tobytes())
 
 
@@ -201,39 +192,23 @@ def _read_ipv6(for_us: bool, raw: socket.socket) -> tuple[int, Datagram]:
     """Only a passing packet comes with its header."""
     packet, ancillary, _, (source, *_) = raw.recvmsg(0xFFFF, 128)
     told = {kind: data for _, kind, data in ancillary}
-    destination, index = _PKTINFO6.unpack(told[socket.IPV6_PKTINFO])
+    destination, index = PKTINFO6.unpack(told[socket.IPV6_PKTINFO])
     if not for_us:
-        return index, Datagram.decode(packet)
+        if (datagram := Datagram.decode(packet)).protocol != RSVP_PROTOCOL:
+            raise Malformed("fragment", "a passing IPv6 packet is a fragment, or is not RSVP")
+        return index, datagram
     sender = unpack_address(socket.inet_pton(socket.AF_INET6, source.partition("%")[0]))
     return index, Datagram(
         sender, unpack_address(destination), packet, *struct.unpack("i", told[socket.IPV6_HOPLIMIT])
     )
 
 
-def _open(family: int, protocol: int) -> socket.socket:
-    raw = socket.socket(family, socket.SOCK_RAW, protocol)
-    level, options = (
-        (socket.IPPROTO_IP, (socket.IP_HDRINCL, _IP_PKTINFO))
-        if family == socket.AF_INET
-        else (socket.IPPROTO_IPV6, (socket.IPV6_RECVPKTINFO, socket.IPV6_RECVHOPLIMIT))
-    )
-    for option in options:
-        raw.setsockopt(level, option, 1)
-    for forced, capped in (_SO_SNDBUFFORCE, socket.SO_SNDBUF), (_SO_RCVBUFFORCE, socket.SO_RCVBUF):
-        try:
-            raw.setsockopt(socket.SOL_SOCKET, forced, _BUFFER)
-        except PermissionError:  # in a user namespace
-            raw.setsockopt(socket.SOL_SOCKET, capped, _BUFFER)
-    raw.setblocking(False)
-    return raw
-
-
 def _open_on(index: int, ipv6: bool) -> list[socket.socket]:
     """IPv6 hands a passing packet only to a socket for no protocol, so it takes two."""
     sockets = (
-        [_open(socket.AF_INET6, it) for it in (RSVP_PROTOCOL, socket.IPPROTO_RAW)]
+        [open_raw(socket.AF_INET6, it) for it in (RSVP_PROTOCOL, socket.IPPROTO_RAW)]
         if ipv6
-        else [_open(socket.AF_INET, RSVP_PROTOCOL)]
+        else [open_raw(socket.AF_INET, RSVP_PROTOCOL)]
     )
     for raw in sockets:
         raw.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, index)

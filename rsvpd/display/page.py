@@ -162,7 +162,7 @@ def _detail(tunnel: Row) -> list[Element]:
     parts = [
         tag("h2", tunnel["name"], " ", _state(words.condition(tunnel))),
         tag("p", ", ".join(facts)),
-        *(tag("p", line) for line in words.load(tunnel)),
+        *(tag("p", line) for line in (*words.load(tunnel), *words.probes(tunnel))),
     ]
     if tunnel["error"]:
         parts.append(tag("p", f"{tunnel['error']['text']}."))

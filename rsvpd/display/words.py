@@ -9,6 +9,12 @@ Row: TypeAlias = dict[str, Any]
 
 _MOST_PREFIXES = 12
 RECORDED = {"cost": "cost", "latency": "latency_us", "jitter": "jitter_us"}
+_FORWARDING = {
+    "checking": "none has come back yet",
+    "verified": "they pass",
+    "unverified": "unverified, since the egress answers nothing",
+    "broken": "they are lost, so it is not forwarding",
+}
 _UNITS = {"_us": format_duration, "_bps": format_bandwidth, "_percent": format_percent}
 
 
@@ -54,7 +60,23 @@ def bound(verdict: Row) -> tuple[str, str, str]:
     limit, value = (metric.show(verdict[key + metric.unit]) for key in ("limit", "value"))
     scope = f" to {verdict['hop']}" if verdict["hop"] else " back" * verdict["back"]
     effort = " (best effort)" if verdict["best_effort"] else ""
+    value += " (measured)" * bool(verdict.get("measured"))
     return f"{metric}{scope} ≤ {limit}{effort}", value, verdict["status"]
+
+
+def measured(tunnel: Row) -> str:
+    it = tunnel.get("measured")
+    if not it or it["latency_us"] is None:
+        return "-"
+    return f"{shown(it, 'latency_us')} ± {shown(it, 'latency_error_us')}"
+
+
+def probes(tunnel: Row) -> list[str]:
+    verdict, found = tunnel.get("forwarding"), tunnel.get("measured")
+    if not found:
+        return [f"probes: {_FORWARDING[verdict]}"] if verdict else []
+    loss = f"loss {shown(found, 'loss_percent')} (at most {shown(found, 'loss_at_most_percent')})"
+    return [f"probes: one-way latency {measured(tunnel)}, {loss}"]
 
 
 def history(tunnel: Row) -> list[tuple[str, str]]:

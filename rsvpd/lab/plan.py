@@ -19,12 +19,20 @@ from rsvpd.units import SECOND
 FLOOD_INTERVAL = SECOND // 2  # how often a lab with no IGP tells of reservations
 
 
+class LinkChange(LinkValues, frozen=True, kw_only=True):
+    """What `set-link` can say."""
+
+    black_hole: bool | None = None
+    untold: bool = False  # the routers go on believing the old values
+
+
 class Impairment(Struct, frozen=True):
     """What a link really does to packets, in each direction."""
 
     latency: int = 0
     jitter: int = 0
     loss: float = 0.0
+    black_hole: bool = False  # it drops labelled packets, and passes the rest
 
     @classmethod
     def of(cls, values: LinkValues) -> "Impairment":
@@ -32,10 +40,9 @@ class Impairment(Struct, frozen=True):
 
     def changed(self, values: Mapping[str, Any]) -> "Impairment":
         """With those of a link's keys applied that have a physical effect."""
-        stated = load(values, LinkValues).stated()
-        return replace(
-            self, **{key: stated[key] for key in self.__struct_fields__ if key in stated}
-        )
+        change = load(values, LinkChange)
+        stated = {key: getattr(change, key) for key in self.__struct_fields__}
+        return replace(self, **{key: it for key, it in stated.items() if it is not None})
 
     @property
     def spread(self) -> int:
@@ -80,6 +87,13 @@ def is_measured(network: NetworkFile, cable: Cable) -> bool:
         "stamp" in network.configs[end.router].interfaces[end.interface].measure
         for end in cable.ends
     )
+
+
+def to_be_told(network: NetworkFile, cable: Cable, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a link's new values that the lab tells the routers."""
+    if load(values, LinkChange).untold or is_measured(network, cable):
+        return {}
+    return {key: it for key, it in keyed(values).items() if key not in ("black-hole", "untold")}
 
 
 def ip_routes(network: NetworkFile, router: str, down: Set[int]) -> dict[Prefix, tuple[End, End]]:

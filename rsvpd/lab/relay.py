@@ -29,6 +29,7 @@ _TIMESPEC = struct.Struct("ll")
 _LINK_NEWS = struct.Struct("=4xH10x4xiI")
 _LONGEST_FRAME = 2**16 + 64
 _MOST_OCTETS_IN_FLIGHT = 256 * 2**20
+_ETHERTYPE, _MPLS = slice(22, 24), b"\x88\x47"  # after the virtio header and the MACs
 _BATCH = 32
 _HOME_STRETCH, _NAP = 2_000_000, 120_000  # ns
 _EARLY = 50_000  # ns: about what waking up and sending take
@@ -48,7 +49,7 @@ class Port:
         self.socket.bind((name, _ETH_P_ALL))
         self.latency = self.spread = self.busy_until = 0  # ns
         self.loss = 0.0
-        self.cut = True
+        self.cut, self.black_hole = True, False
 
     def set_up(self, up: bool) -> None:
         """Down here is no carrier at the router's end."""
@@ -101,6 +102,8 @@ class Relay:
                 return
             if random() * 100 < port.loss or self._octets > _MOST_OCTETS_IN_FLIGHT:
                 continue
+            if port.black_hole and frame[_ETHERTYPE] == _MPLS:
+                continue
             seconds, nanoseconds = _TIMESPEC.unpack(stamps[0][2])
             delay = port.latency + round(uniform(-port.spread, port.spread)) - _EARLY
             port.busy_until = max(port.busy_until, seconds * 10**9 + nanoseconds + delay)
@@ -128,7 +131,9 @@ class Relay:
             os.write(sys.stdout.fileno(), b"\n")
         return bool(data)
 
-    def _obey(self, ports: list[str], latency: int, spread: int, loss: float, up: bool) -> None:
+    def _obey(
+        self, ports: list[str], latency: int, spread: int, loss: float, black_hole: bool, up: bool
+    ) -> None:
         for name in ports:
             if name not in self._ports:
                 port = self._ports[name] = Port(name)
@@ -138,6 +143,7 @@ class Relay:
         near.peer, far.peer = far, near
         for port in near, far:
             port.latency, port.spread, port.loss = latency * 1000, spread * 1000, loss
+            port.black_hole = black_hole
             if port.cut == up:
                 port.cut = not up
                 port.set_up(up)

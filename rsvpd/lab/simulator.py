@@ -4,47 +4,36 @@ from collections.abc import Callable, Iterable
 from copy import deepcopy
 from functools import partial
 from heapq import heappop, heappush
-from itertools import dropwhile
 from random import Random
 from typing import Any
 
-from msgspec import Struct, json
+from msgspec import json
 from msgspec.structs import asdict, replace
 
 from rsvpd.address import Address, Prefix, ip_of
 from rsvpd.config.convert import convert, keyed, load
-from rsvpd.config.network import End, LinkStates, NetworkFile
-from rsvpd.config.router import RouterConfig
+from rsvpd.config.network import LinkStates, NetworkFile
+from rsvpd.config.router import MEASURED, RouterConfig
 from rsvpd.daemon.commands import WAITING, run_command
 from rsvpd.daemon.pacer import uncollected
+from rsvpd.lab.packets import Packet, Port, SimulatedHost
 from rsvpd.lab.plan import (
     FLOOD_INTERVAL,
     Impairment,
     find_cable,
-    ip_routes,
     is_measured,
+    to_be_told,
     with_link_values,
 )
 from rsvpd.lab.streams import SimulatedStreams
-from rsvpd.metrics import Metric
 from rsvpd.paths.graph import finish
 from rsvpd.router import status
 from rsvpd.router.router import Router
 from rsvpd.router.status import Row
 from rsvpd.signaling import actions, events
 from rsvpd.units import SECOND
-from rsvpd.wire.ip import Datagram
-from rsvpd.wire.rsvp.objects import NULL_LABELS
 
 _PROBE_INTERVAL = SECOND // 2
-_LEAST_DELAY = 10
-
-
-class Packet(Struct, frozen=True):
-    time_us: int
-    sender: str
-    receiver: str
-    datagram: Datagram
 
 
 class Simulation:
@@ -108,8 +97,8 @@ class Simulation:
         cable = self.network.cables[index]
         if values:
             self.impairments[index] = self.impairments[index].changed(values)
-            if not is_measured(self.network, cable):
-                self.network = with_link_values(self.network, index, values)
+            if told := to_be_told(self.network, cable, values):
+                self.network = with_link_values(self.network, index, told)
                 self.flood(self.states)
         if up is not None:
             (self.down.discard if up else self.down.add)(index)
@@ -136,27 +125,19 @@ class Simulation:
             for name, port in router.ports.items():
                 interface = router.config.interfaces.get(name)
                 if interface and "stamp" in interface.measure and port.cable not in self.down:
-                    values = {Metric(k): v for k, v in asdict(self.impairments[port.cable]).items()}
+                    link = self.impairments[port.cable]
+                    values = {it: getattr(link, it) for it in MEASURED[:3]}
                     router.handle(events.LinkMeasured(name, "stamp", values, 3 * SECOND))
         self.at(self.now + _PROBE_INTERVAL, self._probe)
 
 
-class Port(Struct):
-    cable: int
-    near: End
-    far: End
-    neighbors: set[Address]  # the far end's addresses
-    busy_until: int = 0  # a link never reorders
-
-
-class SimulatedRouter:
+class SimulatedRouter(SimulatedHost):
     """The host of one `Router`: what the daemon is, without the I/O."""
 
     def __init__(self, simulation: Simulation, name: str) -> None:
-        self.simulation, self.name = simulation, name
+        super().__init__(simulation, name)
+        self.simulation = simulation
         self.config = simulation.network.configs[name]
-        self.ports: dict[str, Port] = {}
-        self.forwarding: dict[int | Prefix, actions.ForwardingEntry] = {}
         self.tunnel_routes: dict[str, actions.TunnelRoute] = {}
         self.stored: dict[str, dict[str, Any]] = {}  # its state directory
         self.install_error: str | None = None  # if set, the data plane refuses everything
@@ -254,7 +235,7 @@ class SimulatedRouter:
             return
         for action in router.handle(event, simulation.now):
             if isinstance(action, actions.Send):
-                self._send(action)
+                self.send(action)
             elif answer := self._perform(router, action):
                 simulation.at(simulation.now, partial(self._answer, router, answer))
         wake = router.next_wake
@@ -270,14 +251,6 @@ class SimulatedRouter:
         if wake == self._wake:
             self._wake = None
             self.handle(events.TimePassed())
-
-    def _send(self, send: actions.Send) -> None:
-        datagram = send.datagram
-        if send.interface is None:
-            self._route(replace(datagram, source=datagram.source or self.config.router_id))
-        elif send.next_hop in (port := self.ports[send.interface]).neighbors:
-            onward = not datagram.router_alert and datagram.destination != send.next_hop
-            self._transmit(port, datagram, routed=onward, labels=send.labels)
 
     def _perform(self, router: Router, action: actions.Action) -> events.Answer | None:
         match action:
@@ -314,60 +287,6 @@ class SimulatedRouter:
         return None
 
     def _find_route(self, ticket: int, address: Address) -> events.RouteFound:
-        routes = ip_routes(self.simulation.network, self.name, self.simulation.down)
-        matches = [prefix for prefix in routes if address in prefix]
-        if not matches:
+        if not (way := self.way_to(address)):
             return events.RouteFound(ticket, None)
-        near, far = routes[max(matches, key=lambda prefix: prefix.length)]
-        return events.RouteFound(ticket, near.interface, far.gateway(address))
-
-    def _route(self, datagram: Datagram) -> None:
-        """As the kernel would, whether or not the daemon runs."""
-        ports = self.ports.values()
-        name = next(
-            (
-                it.near.interface
-                for it in ports
-                if any(datagram.destination in own for own in it.near.numbered)
-            ),
-            None,
-        )
-        if (name := name or self._find_route(0, datagram.destination).interface) and datagram.ttl:
-            self._transmit(self.ports[name], datagram, routed=True)
-
-    def _switch(self, datagram: Datagram, labels: tuple[int, ...]) -> None:
-        if (entry := self.forwarding.get(labels[0])) and datagram.ttl:
-            hop = entry.next_hop
-            port, labels = self.ports[hop.interface], hop.labels + labels[1:]
-            self._transmit(port, datagram, routed=True, labels=labels)
-
-    def _transmit(
-        self, port: Port, datagram: Datagram, *, routed: bool, labels: tuple[int, ...] = ()
-    ) -> None:
-        simulation = self.simulation
-        link, random = simulation.impairments[port.cable], simulation.random
-        arrives = simulation.tap(Packet(simulation.now, self.name, port.far.router, datagram))
-        if arrives and random.random() * 100 >= link.loss:
-            wobble = round(link.spread * (2 * random.random() - 1))
-            delay = max(link.latency + wobble, _LEAST_DELAY)
-            port.busy_until = max(port.busy_until, simulation.now + delay)
-            for late in simulation.copies():
-                simulation.at(
-                    port.busy_until + late, partial(self._deliver, port, datagram, routed, labels)
-                )
-
-    def _deliver(
-        self, port: Port, datagram: Datagram, routed: bool, labels: tuple[int, ...]
-    ) -> None:
-        simulation, far = self.simulation, self.simulation[port.far.router]
-        if port.cable in simulation.down:
-            return
-        if labels := tuple(dropwhile(NULL_LABELS.__contains__, labels)):
-            far._switch(replace(datagram, ttl=datagram.ttl - 1), labels)
-        elif (
-            routed
-            and simulation.network.directory.router(datagram.destination) != far.config.router_id
-        ):
-            far._route(replace(datagram, ttl=datagram.ttl - 1))
-        else:
-            far.handle(events.PacketReceived(port.far.interface, datagram))
+        return events.RouteFound(ticket, way[0].interface, way[1].gateway(address))

@@ -34,7 +34,7 @@ from rsvpd.lab import igp, site
 from rsvpd.lab.folder import LabFolder, file_name
 from rsvpd.lab.frr import Frr, find_frr
 from rsvpd.lab.namespaces import Namespace, die_with_parent, leave_the_host
-from rsvpd.lab.plan import FLOOD_INTERVAL, find_cable, is_measured, with_link_values
+from rsvpd.lab.plan import FLOOD_INTERVAL, find_cable, to_be_told, with_link_values
 from rsvpd.lab.precise import kept_awake
 from rsvpd.lab.wiring import Wiring
 from rsvpd.plugin import Unavailable
@@ -174,7 +174,7 @@ class Supervisor:
             self._flood(replace(self._states, down=frozenset(wiring.down)))
             if not self._network.igp:
                 await wiring.route()
-        if values and not is_measured(self._network, self._network.cables[index]):
+        if values := to_be_told(self._network, self._network.cables[index], values):
             self._network = with_link_values(self._network, index, values)
             self._folder.write_topology(self._network)
             if self._frr:
@@ -230,6 +230,7 @@ class Supervisor:
                 "interfaces": [end.interface for end in cable.ends],
                 "addresses": [str(end.address) for end in cable.ends],
                 "state": "down" if index in wiring.down else "up",
+                "black_hole": link.black_hole,
                 "latency_us": link.latency,
                 "jitter_us": link.jitter,
                 "loss_percent": link.loss,

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import socket
+import subprocess
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -16,6 +17,7 @@ from rsvpd.address import Prefix, format_address, is_ipv6
 from rsvpd.config.network import End, NetworkFile
 from rsvpd.lab.namespaces import Namespace, die_with_parent
 from rsvpd.lab.plan import Impairment, ip_routes
+from rsvpd.plugin import Unavailable
 
 _LOOPBACK = 1
 _IGP_METRIC = 20  # as FRR's routes have
@@ -27,6 +29,7 @@ _SETTINGS = {
     "ipv6/conf/all/keep_addr_on_down": 1,
     "ipv6/conf/all/accept_dad": 0,
 }
+_DROP_ALL = 'bpf bytecode "1,6 0 0 2" direct-action'
 _HANDLE = 0x10000
 _NEW_QDISC, _CREATE_OR_REPLACE = 36, 0x505
 _NETEM_QUEUE = {"limit": 100_000, "rate": "30gbit"}  # with a rate, jitter does not reorder
@@ -38,6 +41,7 @@ class Wiring:
         self.namespaces = {name: Namespace() for name in network.configs}
         self.impairments = [Impairment.of(cable.config) for cable in network.cables]
         self.down: set[int] = set()
+        self._black_holes: set[int] = set()  # that have their filters
         self._routes: dict[str, dict[Prefix, tuple[End, End]]] = {
             name: {} for name in self.namespaces
         }
@@ -70,6 +74,7 @@ class Wiring:
         if self._relay:
             assert self._relay.stdin and self._relay.stdout
             order = {"latency": link.latency, "spread": link.spread, "loss": link.loss, "up": up}
+            order["black_hole"] = link.black_hole
             self._relay.stdin.write(json.dumps(order | {"ports": _ports(index)}).encode() + b"\n")
             await self._relay.stdout.readexactly(1)
             return
@@ -78,6 +83,9 @@ class Wiring:
                 own = socket.if_nametoindex(end.interface)
                 await _set_netem(netlink, own, link)
                 await netlink.link("set", index=own, state="up" if up else "down")
+                if link.black_hole != (index in self._black_holes):
+                    _set_black_hole(end.interface, link.black_hole)
+        (self._black_holes.add if link.black_hole else self._black_holes.discard)(index)
 
     async def route(self) -> None:
         """Stand in for an IGP that has converged."""
@@ -175,6 +183,19 @@ async def _set_netem(netlink: Any, index: int, link: Impairment) -> None:
     message["attrs"] = [["TCA_KIND", "netem"], ["TCA_OPTIONS", sched_netem.get_parameters(netem)]]
     async for _ in await netlink.nlm_request(message, _NEW_QDISC, _CREATE_OR_REPLACE):
         pass
+
+
+def _set_black_hole(interface: str, wanted: bool) -> None:
+    """By a filter of one instruction, which says to drop."""
+    where = f"dev {interface} egress pref 46"
+    add = f"qdisc replace dev {interface} clsact\nfilter add {where} protocol 0x8847 {_DROP_ALL}"
+    orders = add if wanted else f"filter del {where}"
+    try:
+        subprocess.run(
+            ["tc", "-batch", "-"], input=orders.encode(), capture_output=True, check=True
+        )
+    except (OSError, subprocess.CalledProcessError):
+        raise Unavailable("a black hole needs tc, and the kernel's cls_bpf module") from None
 
 
 async def _has_netem(hub: Any) -> bool:

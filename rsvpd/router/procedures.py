@@ -38,6 +38,9 @@ from rsvpd.signaling.lsr.upstream import Upstream
 from rsvpd.signaling.neighbors.delivery import Delivery
 from rsvpd.signaling.neighbors.hello import Hellos
 from rsvpd.signaling.neighbors.integrity import Integrity
+from rsvpd.signaling.oam.probes import Probes
+from rsvpd.signaling.oam.punts import Punts
+from rsvpd.signaling.oam.requests import Requests
 from rsvpd.signaling.recovery.bypasses import Bypasses
 from rsvpd.signaling.recovery.helper import RestartHelper
 from rsvpd.signaling.recovery.local_repair import LocalRepair
@@ -88,6 +91,8 @@ class Procedures:
         repair = LocalRepair(node, lsps, delivery, errors, reconciler, lifecycle)
         helper = RestartHelper(node, lsps, delivery, lifecycle)
         self.merge_point = merge_point = MergePoint(node, lsps, branches, reconciler)
+        self.requests = requests = Requests(node)
+        self.punts, probes = Punts(node, lsps, labels, requests), Probes(node, requests)
         self.repairs = RepairRecords(node)
         self.shutdown = Shutdown(lsps, delivery, self.hellos, errors, lifecycle, self.head_end)
 
@@ -123,11 +128,13 @@ class Procedures:
             notices.LspFailed: [supervision.lsp_failed],
             tunnel.SetupFailed: [supervision.setup_failed],
             tunnel.RoutesInstalled: [supervision.routes_installed],
+            tunnel.Probed: [supervision.probed],
             tunnel.ReviewDue: [review.review_due],
             tunnel.TunnelChanged: [
                 services.delegation.tunnel_changed,
                 adjacencies.tunnel_changed,
                 bypasses.tunnel_changed,
                 surveys.tunnel_changed,
+                probes.tunnel_changed,
             ],
         }

@@ -15,6 +15,8 @@ from rsvpd.router.reception import Reception
 from rsvpd.signaling import events
 from rsvpd.signaling.actions import Action, Send
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel
+from rsvpd.signaling.oam.ping import ask_echo
+from rsvpd.signaling.state import Lsp
 from rsvpd.signaling.timers import NEVER
 from rsvpd.text import abridged, suggestion
 
@@ -29,6 +31,8 @@ class Router(Procedures):
         node = self.node
         self._handlers: dict[type, Callable[[Any], None]] = {
             events.PacketReceived: Reception(self).receive,
+            events.Punted: self.punts.receive,
+            events.EchoAsked: self._ask_echo,
             events.TimePassed: lambda _: node.timers.fire(node.now, _TIMERS_AT_ONCE),
             events.Computed: node.answered,
             events.RouteFound: node.answered,
@@ -88,6 +92,18 @@ class Router(Procedures):
         if name not in self.head_end.tunnels:
             _check_known(name, "tunnel", list(self.head_end.tunnels))
         return self.head_end.tunnels[name]
+
+    def lsp_to_test(self, name: str, standby: bool) -> Lsp:
+        tunnel = self.tunnel(name)
+        chosen = tunnel.standby if standby else tunnel.active
+        if not (chosen and chosen.lsp and chosen.lsp.next_hop):
+            why = tunnel.standby_trouble if standby else tunnel.trouble and tunnel.trouble.text
+            lacking = f"{name} has no {'standby' if standby else 'LSP'} that is up"
+            raise ValueError(f"{lacking}: {why}" if why else lacking)
+        return chosen.lsp
+
+    def _ask_echo(self, event: events.EchoAsked) -> None:
+        ask_echo(self.node, self.requests, self.lsp_to_test(event.name, event.standby), event)
 
     def _stream(self, event: events.StreamEvent) -> None:
         stream = self.node.streams.get(event.stream)

@@ -11,6 +11,7 @@ from rsvpd.metrics import Metric, Recorded
 from rsvpd.router import computation_status
 from rsvpd.router.router import Router
 from rsvpd.signaling.counters import Histogram
+from rsvpd.signaling.headend.measurement import Forwarding
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel
 from rsvpd.signaling.lsr.recording import downstream_trace, recorded_as
 from rsvpd.signaling.state import Interface, Node
@@ -58,10 +59,12 @@ def buckets(name: str, labels: dict[str, str], histogram: Histogram) -> list[Sam
 
 def _tunnel(node: Node, tunnel: Tunnel) -> Iterator[tuple[str, float]]:
     active = tunnel.active
-    yield "up", bool(active)
-    yield "violating", bool(active and active.violations)
+    yield "up", tunnel.state == "up"
+    yield "violating", tunnel.condition == "violating"
     yield "violations_total", tunnel.violations
     yield "reroutes_total", tunnel.reroutes
+    if tunnel.config.probe:
+        yield from _probed(tunnel)
     for bound in tunnel.config.bounds:
         if metric := recorded_as(bound.metric, node.config.policy):
             yield _in_base_units(metric, "_bound", bound.limit)
@@ -75,6 +78,21 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Iterator[tuple[str, float]]:
         yield "partial", any(it.partial for both in totals.values() for it in both)
         yield "bandwidth_bytes_per_second", active.bandwidth / 8
         yield "setup_seconds", (active.up_since - active.began) / SECOND
+
+
+def _probed(tunnel: Tunnel) -> Iterator[tuple[str, float]]:
+    """Forwarding has no sample while it is unverified, which is neither yes nor no."""
+    active = tunnel.active
+    verdict = active.forwarding if active else Forwarding.BROKEN
+    yield "black_holes_total", tunnel.black_holes
+    yield "unverified", verdict is Forwarding.UNVERIFIED
+    if verdict in (Forwarding.VERIFIED, Forwarding.BROKEN):
+        yield "forwarding", verdict is Forwarding.VERIFIED
+    estimates = active.measured.estimates if active and active.measured else {}
+    if latency := estimates.get(Metric.LATENCY):
+        yield "measured_latency_seconds", latency.value / SECOND
+    if loss := estimates.get(Metric.LOSS):
+        yield "measured_loss_ratio", round(loss.value / 100, 3)
 
 
 def _in_base_units(metric: Recorded, part: str, value: float) -> tuple[str, float]:
@@ -132,6 +150,8 @@ def _counters(node: Node) -> Iterator[Sample]:
         yield "messages_total", labels, counters.messages[way, kind]
     for (way, name), count in counters.pcep.items():
         yield "pcep_messages_total", {"direction": _DIRECTIONS[way], "type": name}, count
+    for (way, name), count in counters.oam.items():
+        yield "oam_packets_total", {"direction": _DIRECTIONS[way], "type": name}, count
     for (way, error), count in counters.errors.items():
         numbers = {"code": str(int(error.code)), "value": str(error.value)}
         yield "errors_total", {"direction": _DIRECTIONS[way], **numbers}, count

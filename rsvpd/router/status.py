@@ -15,6 +15,7 @@ from rsvpd.paths.report import link_row, topology_row
 from rsvpd.paths.topology import Link
 from rsvpd.router.router import Router
 from rsvpd.signaling.headend.bounds import Verdict
+from rsvpd.signaling.headend.measurement import Measurement
 from rsvpd.signaling.headend.states import State
 from rsvpd.signaling.headend.tunnel import Origin, Trouble, Tunnel
 from rsvpd.signaling.headend.wording import and_then, describe_violations
@@ -94,8 +95,10 @@ def _tunnel(router: Router, tunnel: Tunnel) -> Row:
     verdicts = (
         active.verdicts if active else [Verdict(b, None, None, "unverified") for b in config.limits]
     )
+    if active and lsp and active.measured:  # its values are newer than the last verdict
+        verdicts = active.audit(node).verdicts(config)
     trouble = tunnel.trouble or (active.notice if active else None)
-    if active and active.violations:
+    if active and tunnel.condition == "violating":
         trouble = _violation(node, tunnel, active.violations)
     return {
         "name": tunnel.name,
@@ -124,7 +127,9 @@ def _tunnel(router: Router, tunnel: Tunnel) -> Row:
         "recorded": _totals(trace, active.signalled.recorded if active and lsp else ()),
         "back": _back(node, trace, config.recorded) if config.bidirectional else None,
         "bounds": [_verdict(node, verdict) for verdict in verdicts],
-        "violating": bool(active and active.violations),
+        "violating": tunnel.condition == "violating",
+        "forwarding": active and active.forwarding,
+        "measured": _measured(active.measured) if active and active.measured else None,
         "error": trouble and _error(trouble),
         "up_for_s": seconds(node.now - active.up_since)
         if active and active.up_since is not None
@@ -142,6 +147,20 @@ def _tunnel(router: Router, tunnel: Tunnel) -> Row:
     }
 
 
+def _measured(found: Measurement) -> Row | None:
+    latency, loss = (found.estimates.get(it) for it in (Metric.LATENCY, Metric.LOSS))
+    if not (latency or loss):
+        return None
+    error = latency and max(latency.most - latency.value, latency.value - latency.least)
+    return {
+        "latency_us": latency and int(latency.value),
+        "latency_error_us": error and int(round(error, -2)),
+        "round_trip_us": found.round_trip and round(found.round_trip, -2),
+        "loss_percent": round(loss.value, 1) if loss else 0.0,
+        "loss_at_most_percent": round(loss.most, 1) if loss else 100.0,
+    }
+
+
 def _back(node: Node, trace: Trace, asked: tuple[Recorded, ...]) -> Row:
     back = trace.back()
     return {"hops": [_hop(node, hop) for hop in back.hops], "recorded": _totals(back, asked)}
@@ -152,7 +171,9 @@ def _standby(node: Node, tunnel: Tunnel) -> Row:
     if standby is None or standby.state is not State.STANDBY:
         return {"state": "down", "lsp_id": None, "hops": [], "error": tunnel.standby_trouble}
     hops = [_hop(node, hop) for hop in standby.audit(node).trace.hops]
-    return {"state": "up", "lsp_id": standby.lsp_id, "hops": hops, "error": None}
+    return {"state": "up", "lsp_id": standby.lsp_id, "hops": hops, "error": None} | {
+        "forwarding": standby.forwarding
+    }
 
 
 def _violation(node: Node, tunnel: Tunnel, violations: list[Verdict]) -> Trouble:
@@ -202,6 +223,7 @@ def _verdict(node: Node, verdict: Verdict) -> Row:
         f"limit{unit}": bound.limit,
         f"value{unit}": verdict.value,
         "back": verdict.back,
+        "measured": verdict.measured,
         "best_effort": bound.best_effort,
         "status": verdict.status,
     }
@@ -387,6 +409,10 @@ def counters(router: Router, name: str | None = None) -> Iterator[Row]:
         *(
             {"counter": "pcep", "direction": way, "type": kind, "count": n}
             for (way, kind), n in sorted(count.pcep.items())
+        ),
+        *(
+            {"counter": "oam", "direction": way, "type": kind, "count": n}
+            for (way, kind), n in sorted(count.oam.items())
         ),
         *(
             {"counter": "errors", "direction": way, "code": int(error.code), "value": error.value}

@@ -16,6 +16,7 @@ class Send(Struct, frozen=True, gc=False):
     next_hop: Address
     datagram: Datagram
     labels: tuple[int, ...] = ()
+    label_ttl: int = 255
 
 
 class Compute(Struct, frozen=True):

@@ -27,6 +27,7 @@ class Counters:
         self.messages: Counter[tuple[str, int]] = Counter()
         self.errors: Counter[tuple[str, Error]] = Counter()
         self.pcep: Counter[tuple[str, str]] = Counter()
+        self.oam: Counter[tuple[str, str]] = Counter()
         self.drops: Counter[str] = Counter()
         self.timeouts: Counter[str] = Counter(path=0, reservation=0)
         self.neighbor_losses = 0

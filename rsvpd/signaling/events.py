@@ -11,6 +11,7 @@ from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Question, Reply
 from rsvpd.paths.topology import Topology
+from rsvpd.wire import echo
 from rsvpd.wire.ip import Datagram
 
 
@@ -31,6 +32,15 @@ UNLABELLED = "an LSP's end"
 class PacketReceived(Struct, frozen=True, gc=False):
     interface: str
     datagram: Datagram
+
+
+class Punted(Struct, frozen=True, gc=False):
+    """An echo message, a probe that has come back, or a labelled packet that cannot go on."""
+
+    interface: str
+    labelled: bool
+    packet: bytes
+    time_us: int  # when it arrived
 
 
 class InterfacesChanged(Struct, frozen=True):
@@ -79,6 +89,26 @@ class NeighborCleared(Struct, frozen=True):
 
     name: str
     done: Callable[[int], None]  # with the number of keys
+
+
+class EchoOutcome(Struct, frozen=True):
+    source: Address
+    code: int
+    round_trip: int
+    mapping: echo.Mapping | None
+
+
+class EchoAsked(Struct, frozen=True):
+    """One request of an operator's ping or traceroute."""
+
+    name: str
+    standby: bool
+    sequence: int
+    ttl: int
+    size: int | None
+    mapping: echo.Mapping | None
+    timeout: int
+    done: Callable[[EchoOutcome | None], None]
 
 
 class ServersAsked(Struct, frozen=True):
@@ -157,6 +187,8 @@ StreamEvent: TypeAlias = Connected | Received | Disconnected
 Answer: TypeAlias = Computed | RouteFound | Installed
 Event: TypeAlias = (
     PacketReceived
+    | Punted
+    | EchoAsked
     | InterfacesChanged
     | TopologyChanged
     | LinkMeasured

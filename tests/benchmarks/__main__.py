@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks import areas, forwarding, promise, repair, scale
+from tests.benchmarks import areas, forwarding, probes, promise, repair, scale
 
 
 def search(folder):
@@ -27,6 +27,8 @@ BENCHMARKS = {
         repair.reroute,
         repair.label_writes,
         repair.kernel,
+        probes.probes,
+        probes.black_hole,
         scale.setup,
         scale.hundred_thousand,
         scale.burst,

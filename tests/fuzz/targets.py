@@ -11,8 +11,9 @@ from rsvpd.config.document import ConfigError, Document
 from rsvpd.config.network import NetworkFile
 from rsvpd.config.router import RouterConfig
 from rsvpd.daemon.commands import VIEWS
-from rsvpd.signaling.events import PacketReceived, Received
+from rsvpd.signaling.events import PacketReceived, Punted, Received
 from rsvpd.wire.codepoints import PROFILES
+from rsvpd.wire.describe_echo import describe_echo
 from rsvpd.wire.ip import Datagram
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.pcep import describe as pcep_words
@@ -168,6 +169,37 @@ def pcep_router(data):
         day.net.run(2)
 
 
+@cache
+def _probed():
+    """A network with probes, and what each router has been handed of them and of a traceroute."""
+    links, routers = ipv6([link("a-b"), link("b-c")], dual=True)
+    net, punted = Network(*links, **routers), []
+    for name in "abc":
+        handle = net[name].handle
+        net[name].handle = lambda it, name=name, handle=handle: (
+            isinstance(it, Punted) and len(punted) < 60 and punted.append((name, it)),
+            handle(it),
+        )
+    for name, keys in {"four": {}, "six": {"ipv6": True}}.items():
+        net["a"].add_tunnel(name, to="c", probe=True, **keys)
+        net.run(0.1)
+        net["a"].ask("traceroute", name=name, size=300)
+    net.tap = lambda packet: True
+    return net, punted
+
+
+def echo(data):
+    """The first octet says who gets it, and whether it is labelled."""
+    net, which = _probed()[0], int.from_bytes(data[:1])
+    for start in 1, 33, 37, 57, 61:  # where a message starts in a packet
+        with suppress(Malformed):
+            json.dumps(describe_echo(data[start:]), allow_nan=False)
+    router = net["abc"[which % 3]]
+    router.handle(Punted("eth1", which % 6 >= 3, data[1:], net.now))
+    router.reports.clear()
+    net.run(0.002)
+
+
 def _unnumbered(data):
     """A message whose number has been seen would not be read."""
     return data[:8] + data[20:] if data[10:11] == b"\x17" else data
@@ -178,6 +210,9 @@ SEEDS = {
     pcep: lambda: [data for _, data in busy().messages],
     stamp: lambda: [packet.probe(1, 0), packet.reflection(packet.probe(1, 0), 1, 255, 2)],
     configuration: lambda: [it.read_bytes() for it in sorted(ROOT.glob("etc/*.yaml"))],
+    echo: lambda: [
+        bytes(["abc".index(to) + 3 * it.labelled]) + it.packet for to, it in _probed()[1]
+    ],
     rsvp_router: lambda: [
         n.to_bytes(2) + _unnumbered(data) for n, (_, data) in enumerate(busy().packets)
     ],
@@ -214,7 +249,7 @@ def mutate(target, dice, data, other):
 
 def _parts(target, data):
     """Its lines, or its header and its objects."""
-    if target in (configuration, stamp):
+    if target in (configuration, stamp, echo):
         return data.splitlines(keepends=True) or [b""]
     start, length_at = (8, 0) if target in (rsvp, rsvp_router) else (4, 2)
     start += 2 * (target in (rsvp_router, pcep_router))

@@ -11,7 +11,9 @@ from tests.system.test_forwarding import stack
 
 
 def test_tunnels_carry_traffic_as_on_the_other_data_planes(tmp_path):
-    console = in_guest(tmp_path, "kernel", "tests/system/test_carrying.py")
+    console = in_guest(
+        tmp_path, "kernel", "tests/system/test_carrying.py tests/system/test_verifying.py"
+    )
     assert "guest status 0" in console and re.search(r"\b\d+ passed", console)
 
 

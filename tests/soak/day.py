@@ -32,6 +32,8 @@ class Day:
         oracle.check(self.world)
         drills = [self._reoptimize, self._replan, self._upgrade, self._resize_in_place]
         drills.append(self._flap_under_a_tunnel)
+        if self.world.probing:
+            self.dice.choice((self._black_hole, self._lie))()
         for drill in *self.dice.sample(drills, 3), self.dice.choice((self._cut, self._stop)):
             drill()
         for name in self.world.names:
@@ -298,6 +300,40 @@ class Day:
                 self.net.run(seconds)
             back = not tunnel.loss() and tunnel.is_near(tunnel.way(), before)
             assert back, f"{tunnel} has not returned to {before}: {tunnel.way()}"
+
+    def _spoil(self, wanted, harm, cure, is_harmed):
+        """A link under a probed tunnel goes bad, and no router is told."""
+        net, world = self.net, self.world
+        tunnel = self._pick(lambda it: "probe" in it.keys and not it.loss() and wanted(it))
+        if not tunnel or any("te-link" in it for it in world.tunnels.values()):
+            return
+        pair = self.dice.choice(list(pairwise(tunnel.way())))
+        self.tell("spoil", tunnel, *pair, harm)
+        net.set_link(*pair, **harm)
+        net.run(30)
+        world.cable(*pair).up = False
+        others = tunnel.paths(oracle.mbps(tunnel.keys["bandwidth"]), oracle.unbooked(world))
+        world.cable(*pair).up = True
+        row, way = tunnel.row, tunnel.way()
+        if isinstance(way, str) or is_harmed(way, pair):
+            said = way == "there is no route" if isinstance(way, str) else row["violating"]
+            assert said, f"{tunnel} says nothing of {pair}: {way}"
+            assert not others, f"{tunnel} could keep off {pair} by {others[0]}: {row['error']}"
+        net.set_link(*pair, **cure(pair))
+        self._settle()
+        oracle.check(world)
+
+    def _black_hole(self):
+        cure = lambda pair: {"black_hole": False}  # noqa: E731
+        self._spoil(lambda it: True, {"black_hole": True}, cure, lambda way, pair: False)
+
+    def _lie(self):
+        self._spoil(
+            lambda it: "bounds" in it.keys and not it.row["violating"],
+            {"latency": "80ms", "untold": True},
+            lambda pair: {"latency": f"{self.world.cable(*pair).latency}us", "untold": True},
+            lambda way, pair: pair in pairwise(way),
+        )
 
     def _protected(self, kind):
         """A tunnel that says it is protected at a hop, and its way from that hop on."""

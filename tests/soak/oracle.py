@@ -34,6 +34,8 @@ def send(net, source, address):
         )
         if port.cable in net.down:
             return f"the labels lead by {passed} to a link that is down"
+        if stack and net.impairments[port.cable].black_hole:
+            return f"the labels lead by {passed} into a black hole"
         if size + 4 * len(stack) > net.network.cables[port.cable].config.mtu:
             return f"a full-size packet is too big after {passed}"
         passed.append(port.far.router)

@@ -7,7 +7,7 @@ from rsvpd.config.network import LinkStates, NetworkFile
 from rsvpd.lab.simulator import Simulation
 from rsvpd.signaling.actions import LabelRoute
 from rsvpd.signaling.events import PacketReceived
-from rsvpd.wire.ip import Datagram
+from rsvpd.wire.ip import RSVP_PROTOCOL, Datagram
 from tests.support.spec import ACK, BUNDLE, HELLO, SREFRESH, Seen, unbundled
 
 
@@ -52,6 +52,7 @@ class Network(Simulation):
             Seen(data)
             for packet in self.packets
             if sender in (None, packet.sender) and receiver in (None, packet.receiver)
+            if packet.datagram.protocol == RSVP_PROTOCOL
             for data in (
                 [packet.datagram.payload] if kind == BUNDLE else unbundled(packet.datagram.payload)
             )

@@ -42,7 +42,7 @@ class Adjacencies:
     def tunnel_changed(self, notice: TunnelChanged) -> None:
         tunnel = notice.tunnel
         lsp, offered = tunnel.active and tunnel.active.lsp, tunnel.origin is not Origin.BYPASS
-        if not lsp or (offered and not lsp.options.link_end):
+        if not lsp or tunnel.state != "up" or (offered and not lsp.options.link_end):
             self.reconcile(tunnel, None)
         elif lsp.reservation:
             ends = lsp.key.sender, lsp.key.session.destination

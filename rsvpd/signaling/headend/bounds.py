@@ -17,6 +17,7 @@ from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import Bound, Metric
 from rsvpd.paths.topology import Directory
 from rsvpd.route import Hop
+from rsvpd.signaling.headend.measurement import Measurement
 from rsvpd.signaling.lsr.recording import recorded_as
 from rsvpd.signaling.lsr.trace import Total, Trace
 from rsvpd.signaling.state import Route
@@ -39,6 +40,7 @@ class Verdict(Struct, frozen=True):
     value: float | None
     status: Literal["met", "exceeded", "unverified"]
     back: bool = False  # of the way back
+    measured: bool = False  # by probes, and not as recorded
 
     @property
     def violated(self) -> bool:
@@ -104,9 +106,10 @@ class Audit:
         directory: Directory,
         policy: Policy,
         estimate: Callable[[Metric], float | None],
+        measured: Measurement | None,
     ) -> None:
         """On the first leg, `estimate` stands in for what cannot be recorded, such as loss."""
-        self._estimate = estimate
+        self._estimate, self._measured = estimate, measured
         self.legs, self.trace, self._policy = legs, trace, policy
         routers = [hop.address and directory.router(hop.address) for hop in trace.hops]
         # Where in the trace each leg starts, and where the last one ends. None if not found.
@@ -140,7 +143,7 @@ class Audit:
         return self.total(metric, *self._cuts[index : index + 2])
 
     def verdicts(self, config: TunnelConfig) -> list[Verdict]:
-        verdicts = [self._judge(bound, None, self.total(bound.metric)) for bound in config.limits]
+        verdicts = list(map(self._end_to_end, config.limits))
         for bound in config.limits if config.bidirectional else ():
             if recorded := recorded_as(bound.metric, self._policy):
                 verdicts.append(
@@ -151,6 +154,15 @@ class Audit:
                 self._judge(b, leg.address, self.of_leg(index, b.metric)) for b in leg.bounds
             ]
         return verdicts
+
+    def _end_to_end(self, bound: Bound) -> Verdict:
+        """The probes have the last word, unless even the record is over the bound."""
+        recorded, found = self._judge(bound, None, self.total(bound.metric)), self._measured
+        status = found and found.standing.get(bound.metric)
+        if not (found and status) or recorded.status in (status, "exceeded"):
+            return recorded
+        estimate = found.estimates.get(bound.metric)
+        return Verdict(bound, None, estimate.value if estimate else None, status, measured=True)
 
     def spent(self, metric: Metric) -> Spent:
         """For each remote loose leg, what remote legs before it and strict ones after took."""

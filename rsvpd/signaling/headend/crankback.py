@@ -1,9 +1,10 @@
 """What a head end concludes from an LSP that failed, so that the next one differs (RFC 4920)."""
 
 from rsvpd.metrics import Metric
+from rsvpd.signaling.headend.measurement import Suspect
 from rsvpd.signaling.headend.states import ON_ITS_WAY
 from rsvpd.signaling.headend.tunnel import TunnelLsp
-from rsvpd.signaling.lsr.crankback import exclude_until, failed_link
+from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR, exclude_until, failed_link
 from rsvpd.signaling.lsr.crossings import blame_border, give_up_on
 from rsvpd.signaling.lsr.recording import recorded_as
 from rsvpd.signaling.state import Fault, Node
@@ -19,6 +20,10 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     """Take what a fault shows, and say whether another try would now differ."""
     findings = lsp.tunnel.round.findings
     lsp.tunnel.round.too_wide |= fault.error == NO_BANDWIDTH and lsp is lsp.tunnel.pending
+    if suspect := exclude_probed(node, lsp):
+        news = suspect not in findings and len(findings) < _MOST_FINDINGS
+        findings.add(suspect)
+        return news
     if lsp.crossing and crank_back_across(node, lsp, fault, findings):
         return True
     finding = (
@@ -73,6 +78,20 @@ def _exclude_failed(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
     news = lsp.tunnel.excluded.get(link.id, 0) <= node.now
     lsp.tunnel.excluded[link.id] = exclude_until(node, link)
     return link.id if news else None
+
+
+def exclude_probed(node: Node, lsp: TunnelLsp) -> Suspect | None:
+    """Keep off the link where probes were lost or held up. In another area that takes an XRO."""
+    tunnel, suspect = lsp.tunnel, lsp.measured and lsp.measured.suspect
+    if not (suspect and lsp.route):
+        return None
+    ends = [node.ted.directory.router(it) for it in (suspect.near, suspect.far)]
+    own = [it for it in lsp.route.segment.links if [it.source, it.target] == ends]
+    if own:
+        tunnel.excluded[own[0].id] = node.now + EXCLUDE_FOR
+    else:
+        tunnel.avoided[suspect.far] = node.now + EXCLUDE_FOR
+    return suspect
 
 
 def exclude_suspect(node: Node, lsp: TunnelLsp) -> object:

@@ -73,6 +73,7 @@ class HeadEnd:
     def reoptimize(self, tunnel: Tunnel) -> None:
         """Try now for any better path, however slight the gain."""
         tunnel.excluded.clear()
+        tunnel.avoided.clear()
         if tunnel.steered and tunnel.written:
             self.steer(tunnel, tunnel.written, "takes its delegation back")
         self._rounds.abandon(tunnel)

@@ -15,7 +15,8 @@ from rsvpd.wire.rsvp.grammar import LspKey
 
 _IDS = 0xFFFF
 _DEFAULTS = {field.name: field.default for field in fields(TunnelConfig)}
-_LATER_KEYS = ", interface=False, autoroute=False, weight=None"
+_KEYS = TunnelConfig.__struct_fields__
+_LATER_KEYS = _KEYS[_KEYS.index("te_link") + 1 :]  # than those of format 1
 
 
 class Identities:
@@ -99,4 +100,7 @@ class Identities:
 def _fingerprint(config: TunnelConfig) -> int:
     """Of what shows in the LSP. It is stored, so keys that format 1 lacks must not alter it."""
     plain = replace(config, **{key: _DEFAULTS[key] for key in UNSIGNALLED})
-    return crc32(repr(plain).replace(_LATER_KEYS, "").encode())
+    text = repr(plain)
+    for key in _LATER_KEYS:
+        text = text.replace(f", {key}={_DEFAULTS[key]!r}", "")
+    return crc32(text.encode())

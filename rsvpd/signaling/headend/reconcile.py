@@ -81,7 +81,7 @@ class TunnelReconciler:
             if not (tunnel.pending and tunnel.pending.stored):  # which has the traffic still
                 self._steering.carry(tunnel.name, carrier_of(tunnel, None))
         elif carrying.lsp and carrying.lsp.reservation:
-            carrier = carrier_of(tunnel, carrying.lsp)
+            carrier = carrier_of(tunnel, None if carrying.is_black_hole else carrying.lsp)
             if chosen or carrier != self._steering.carriers.get(tunnel.name):
                 self._steering.carry(tunnel.name, carrier, partial(self._installed, carrying))
 

@@ -10,7 +10,7 @@ from rsvpd.signaling.headend.crankback import crank_back
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.states import State, Trigger
 from rsvpd.signaling.headend.tunnel import ReviewDue, Round, SetupFailed, Trouble, Tunnel, TunnelLsp
-from rsvpd.signaling.headend.wording import and_then, describe_violations
+from rsvpd.signaling.headend.wording import and_then, describe_black_hole, describe_violations
 from rsvpd.signaling.state import Fault, Node
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
@@ -85,11 +85,15 @@ class Rounds:
     def give_up(self, tunnel: Tunnel, trouble: Trouble) -> None:
         """End a round that found nothing."""
         node, active = self.node, tunnel.active
-        if active and active.violations and tunnel.config.on_violation == "down":
+        if active and active.is_black_hole:
+            trouble = Trouble(
+                trouble.fault, and_then(describe_black_hole(node, active), trouble.text)
+            )
+        elif active and active.violations and tunnel.config.on_violation == "down":
             text = and_then(describe_violations(node, active.violations), trouble.text)
             trouble = Trouble(replace(trouble.fault, error=node.codes.out_of_bounds), text)
             self.take_down(tunnel)
-        if tunnel.active:
+        if tunnel.state == "up":
             text = f"stays on its path: {trouble.text}"
             tunnel.note(node, "stay", text, warning=tunnel.must_move)
         else:

@@ -46,7 +46,7 @@ def sender_path(node: Node, lsp: TunnelLsp, destination: Address, flags: int = 0
         heading.append(objects.LspAttributes.of_flags(desired))
     if required := [node.codes.flag(metric) for metric in config.require_record]:
         heading.append(objects.LspRequiredAttributes.of_flags(required))
-    if exclusions := config.exclusions(node.ted.source) + lsp.apart:
+    if exclusions := config.exclusions(node.ted.source) + lsp.apart + lsp.avoided:
         heading.append(objects.ExcludeRoute(tuple(map(encode_exclusion, exclusions))))
     if terms.locked_out:
         heading.append(AdminStatus(AdminStatus.REFLECT | AdminStatus.LOCKOUT))

@@ -69,6 +69,8 @@ class Setup:
         node, config, directory = self.node, lsp.config, self.node.ted.directory
         lsp.legs = legs_of(config, directory, node.addresses, lsp.tunnel.round.thrift)
         lsp.signalled, active = lsp.terms, lsp.tunnel.active
+        held = [far for far, until in lsp.tunnel.avoided.items() if until > node.now]
+        lsp.avoided = tuple(Exclusion("link", Prefix.host(it), desired=True) for it in held)
         if lsp.secondary and active and active.crossing:
             lsp.apart = _apart_from(node, active)
         path = sender_path(node, lsp, directory.resolve(config.to, config.is_ipv6))

@@ -6,7 +6,7 @@ from rsvpd.paths.together import shared_by
 from rsvpd.signaling.headend.crankback import crank_back
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.rounds import LAST_RETRY, Rounds, retry_interval
-from rsvpd.signaling.headend.states import ON_ITS_WAY, State, Trigger
+from rsvpd.signaling.headend.states import ON_ITS_WAY, Trigger
 from rsvpd.signaling.headend.tunnel import Tunnel, TunnelLsp
 from rsvpd.signaling.headend.wording import describe_route, tell
 from rsvpd.signaling.lsr.reoptimization import asked_again
@@ -51,7 +51,7 @@ class Standbys:
 
     def reserved(self, standby: TunnelLsp) -> None:
         node, tunnel = self.node, standby.tunnel
-        if standby.state is State.SIGNALLING:
+        if standby.state in ON_ITS_WAY:
             self._reconciler.move(standby, Trigger.HELD)
             node.timers.cancel(standby)
             tunnel.standby_failures, tunnel.standby_trouble = 0, None
@@ -60,9 +60,10 @@ class Standbys:
     def failed(self, standby: TunnelLsp, fault: Fault) -> None:
         node, tunnel = self.node, standby.tunnel
         tunnel.standby_trouble = tell(node, standby, fault).text
-        another_border = crank_back(node, standby, fault) and standby.crossing
+        probed = standby.measured and standby.measured.suspect
+        worth_another = crank_back(node, standby, fault) and (standby.crossing or probed)
         self._reconciler.tear_down(standby)
-        if another_border:
+        if worth_another:
             self.provide(tunnel)
             return
         tunnel.note(node, "standby", f"has no standby: {tunnel.standby_trouble}", warning=True)

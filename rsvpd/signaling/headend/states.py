@@ -6,6 +6,7 @@ from enum import Enum, auto
 class State(Enum):
     COMPUTING = auto()  # its first segment is being sought
     SIGNALLING = auto()  # its Path is out
+    VERIFYING = auto()  # it is up, and no probe has passed through it yet
     STANDBY = auto()  # it is up, and waits to take over
     INSTALLING = auto()  # what it recorded has passed, and the traffic is being moved to it
     ACTIVE = auto()
@@ -18,6 +19,7 @@ class State(Enum):
 
 class Trigger(Enum):
     ROUTED = auto()
+    RESERVED = auto()
     HELD = auto()
     CHOSEN = auto()
     INSTALLED = auto()
@@ -29,13 +31,15 @@ class Trigger(Enum):
     TORN_DOWN = auto()
 
 
-ON_ITS_WAY = State.COMPUTING, State.SIGNALLING, State.INSTALLING
+ON_ITS_WAY = State.COMPUTING, State.SIGNALLING, State.VERIFYING, State.INSTALLING
 IN_USE = State.ACTIVE, State.IMPROVABLE, State.LEAVING, State.BROKEN
+PROBED = State.VERIFYING, State.STANDBY, State.INSTALLING, *IN_USE[:-1]
 
 _ROWS = (
     ((State.COMPUTING,), Trigger.ROUTED, State.SIGNALLING),
-    ((State.SIGNALLING,), Trigger.HELD, State.STANDBY),
-    ((State.SIGNALLING, State.STANDBY), Trigger.CHOSEN, State.INSTALLING),
+    ((State.SIGNALLING,), Trigger.RESERVED, State.VERIFYING),
+    ((State.SIGNALLING, State.VERIFYING), Trigger.HELD, State.STANDBY),
+    ((State.SIGNALLING, State.VERIFYING, State.STANDBY), Trigger.CHOSEN, State.INSTALLING),
     ((State.INSTALLING,), Trigger.INSTALLED, State.ACTIVE),
     ((State.ACTIVE,), Trigger.BETTER_PATH, State.IMPROVABLE),
     ((State.IMPROVABLE,), Trigger.RETRIED, State.ACTIVE),

@@ -6,22 +6,30 @@ signalled, judged by what it records, and takes the traffic before the first is 
 
 from msgspec.structs import replace
 
-from rsvpd.signaling.headend.crankback import crank_back, exclude_suspect
+from rsvpd.signaling.headend.crankback import crank_back, exclude_probed, exclude_suspect
 from rsvpd.signaling.headend.identities import Identities
+from rsvpd.signaling.headend.measurement import Forwarding
 from rsvpd.signaling.headend.preference import is_worth_moving_to
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.standby import Standbys
-from rsvpd.signaling.headend.states import State, Trigger
+from rsvpd.signaling.headend.states import PROBED, State, Trigger
 from rsvpd.signaling.headend.survey import Surveys
 from rsvpd.signaling.headend.tunnel import (
+    Probed,
     RoutesInstalled,
     SetupFailed,
     Trouble,
+    Tunnel,
     TunnelChanged,
     TunnelLsp,
 )
-from rsvpd.signaling.headend.wording import describe_route, describe_violations, tell
+from rsvpd.signaling.headend.wording import (
+    describe_black_hole,
+    describe_route,
+    describe_violations,
+    tell,
+)
 from rsvpd.signaling.state import Fault, Node, notices
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MILLISECOND
@@ -82,14 +90,73 @@ class Supervision:
         elif lsp.violations and not kept:
             reason = describe_violations(node, lsp.violations)
             self._failed(lsp, Fault(node.codes.out_of_bounds, node.router_id, reason))
-        elif lsp is tunnel.standby:
-            self._standbys.reserved(lsp)
         elif lsp.state is State.INSTALLING:
             self._reconciler.reconcile(tunnel)
-        elif is_worth_moving_to(node, lsp):
-            self._reconciler.move(lsp, Trigger.CHOSEN)
-        else:
+        elif not (lsp is tunnel.standby or is_worth_moving_to(node, lsp)):
             self._failed(lsp, None)
+        elif lsp.forwarding is Forwarding.UNKNOWN:
+            self._reconciler.move(lsp, Trigger.RESERVED)
+        elif doubt := self._unproven(lsp):
+            self._failed(lsp, Fault(None, node.router_id, doubt))
+        elif lsp is tunnel.standby:
+            self._standbys.reserved(lsp)
+        else:
+            self._reconciler.move(lsp, Trigger.CHOSEN)
+
+    def _unproven(self, lsp: TunnelLsp) -> str | None:
+        """A tunnel with no other LSP keeps a black hole, to probe it and to let it be traced."""
+        active = lsp.tunnel.active
+        if lsp.is_black_hole:
+            return describe_black_hole(self.node, lsp) if active else None
+        proven = active and active.measured and active.measured.has_passed
+        if lsp.forwarding is Forwarding.UNVERIFIED and proven and not lsp.secondary:
+            return None if lsp.tunnel.must_move else "no probe has come back from the new LSP"
+        return None
+
+    def probed(self, notice: Probed) -> None:
+        lsp, tunnel = notice.lsp, notice.lsp.tunnel
+        if lsp.state not in PROBED or not (lsp.lsp and lsp.lsp.reservation):
+            return
+        if lsp is not tunnel.active:
+            lsp.verdicts = lsp.audit(self.node).verdicts(lsp.config)
+            self._verify(lsp)
+        elif lsp.is_black_hole:
+            self._leave_black_hole(lsp)
+        else:
+            self._note_forwarding(lsp, notice.was)
+            self.judge(lsp)
+
+    def _leave_black_hole(self, lsp: TunnelLsp) -> None:
+        """Its routes give way, unless the standby takes them. It stays, in case it mends."""
+        node, tunnel, text = self.node, lsp.tunnel, describe_black_hole(self.node, lsp)
+        tunnel.black_holes += 1
+        exclude_probed(node, lsp)
+        if self._rounds.fail_over(tunnel):
+            tunnel.note(node, "failover", f"takes its standby: {text}", warning=True)
+            return
+        tunnel.trouble = Trouble(Fault(None, node.router_id), text)
+        tunnel.note(node, "down", f"is down: {text}", warning=True)
+        self._reconciler.reconcile(tunnel)
+        self._rounds.start(tunnel)
+
+    def _note_forwarding(self, active: TunnelLsp, was: Forwarding) -> None:
+        node, tunnel = self.node, active.tunnel
+        if was is Forwarding.BROKEN:
+            tunnel.note(node, "up", f"is forwarding again: {describe_route(node, active)}")
+            self._reconciler.reconcile(tunnel)
+            self._settle(tunnel)
+        elif active.forwarding is Forwarding.UNVERIFIED:
+            text = "is unverified: its egress answers nothing, by the LSP or by IP"
+            tunnel.note(node, "probe", text, warning=True)
+        elif was is Forwarding.UNVERIFIED:
+            tunnel.note(node, "probe", "is verified: its probes are answered")
+
+    def _settle(self, tunnel: Tunnel) -> None:
+        """The LSP in use has mended. One on its way was asked under what no longer holds."""
+        self._standbys.provide(tunnel)
+        if not tunnel.must_move and tunnel.carrying is tunnel.active:
+            self._rounds.abandon(tunnel)
+            self._rounds.rest(tunnel)
 
     def routes_installed(self, notice: RoutesInstalled) -> None:
         node, lsp = self.node, notice.lsp
@@ -104,6 +171,9 @@ class Supervision:
         lsp.up_since = node.now
         self._identities.remember(lsp)
         tunnel.reroutes += bool(old) or tunnel.routers not in ([], lsp.routers)
+        if lsp.is_black_hole:
+            self._leave_black_hole(lsp)
+            return
         kind, verb = ("move", "moved to") if old else ("up", "is up:")
         tunnel.note(node, kind, f"{verb} {describe_route(node, lsp)}")
         self._rounds.rest(tunnel)
@@ -126,14 +196,12 @@ class Supervision:
             tunnel.violations += 1
             text = f"breaks its promise: {describe_violations(node, active.violations)}"
             tunnel.note(node, "violation", text, warning=True)
-            exclude_suspect(node, active)
+            if not exclude_probed(node, active):
+                exclude_suspect(node, active)
             self._rounds.start(tunnel)
         elif was_violating and not active.violations:
             tunnel.note(node, "recovery", "is within its bounds again")
-            self._standbys.provide(tunnel)
-            if not tunnel.must_move and tunnel.carrying is active:
-                self._rounds.abandon(tunnel)  # it was asked under what no longer holds
-                self._rounds.rest(tunnel)
+            self._settle(tunnel)
 
     # Trouble
 

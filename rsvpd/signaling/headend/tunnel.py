@@ -14,6 +14,7 @@ from rsvpd.paths.topology import LinkId
 from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.headend.bounds import Audit, Leg, Verdict, legs_of
 from rsvpd.signaling.headend.history import History
+from rsvpd.signaling.headend.measurement import Forwarding, Measurement
 from rsvpd.signaling.headend.states import (
     IN_USE,
     ON_ITS_WAY,
@@ -80,6 +81,7 @@ class TunnelLsp(Struct, eq=False):
     state: State = State.COMPUTING
     trial: bool = False  # it only looks for a better path across areas
     since: int | None = None  # borders that have refused since then are passed over
+    avoided: tuple[Exclusion, ...] = ()  # links in other areas that have failed its tunnel's probes
     apart: tuple[Exclusion, ...] = ()  # from the LSP that it is a standby for, in other areas
     postponed: tuple[Trigger, ...] = ()
     legs: list[Leg] = []
@@ -97,6 +99,22 @@ class TunnelLsp(Struct, eq=False):
     notice: Trouble | None = None
     reroute_request: Fault | None = None  # it still works, but has been asked to move
     up_since: int | None = None
+    measurement: Measurement | None = None
+
+    @property
+    def forwarding(self) -> Forwarding | None:
+        """None if its tunnel is not probed."""
+        if not self.tunnel.config.probe:
+            return None
+        return self.measurement.forwarding if self.measurement else Forwarding.UNKNOWN
+
+    @property
+    def is_black_hole(self) -> bool:
+        return self.forwarding is Forwarding.BROKEN
+
+    @property
+    def measured(self) -> Measurement | None:
+        return self.measurement if self.tunnel.config.probe else None
 
     @property
     def must_leave(self) -> bool:
@@ -129,7 +147,7 @@ class TunnelLsp(Struct, eq=False):
         if self.surveyable and config.aim in (Metric.TE, Metric.IGP) and config.record is None:
             recorded = tuple(it for it in Recorded if it in (Recorded.COST, *recorded))
         # The egress must not send back by an LSP that may yet be turned down (RFC 4872 13).
-        unchosen = self.state in (State.COMPUTING, State.SIGNALLING, State.STANDBY)
+        unchosen = self.state in (State.COMPUTING, State.SIGNALLING, State.VERIFYING, State.STANDBY)
         locked_out = config.bidirectional and unchosen and self.tunnel.active is not None
         # A standby takes over sooner than a border can find another way.
         standby = self.tunnel.standby if self.crossing and self is self.tunnel.active else None
@@ -144,7 +162,7 @@ class TunnelLsp(Struct, eq=False):
             with suppress(ValueError):
                 legs = legs_of(self.tunnel.config, node.ted.directory, node.addresses, None)
         trace, estimate = downstream_trace(node, self.lsp), partial(self.estimate, node)
-        return Audit(legs, trace, node.ted.directory, node.config.policy, estimate)
+        return Audit(legs, trace, node.ted.directory, node.config.policy, estimate, self.measured)
 
     def follow(self, node: Node, trace: Trace) -> bool:
         """Take the recorded route, and say whether it is another than before."""
@@ -198,9 +216,10 @@ class Tunnel:
         self.brief_lives = 0  # of LSPs in a row that failed as soon as they were up
         self.retry_at = NEVER
         self.excluded: dict[LinkId, int] = {}  # links that failed it, and until when
+        self.avoided: dict[Address, int] = {}  # the same in other areas, by their far ends
         self.routers: list[Address | None] = []  # of the LSP that was last taken down
         self.reroutes = 0  # changes of path: our own moves, and others' repairs
-        self.moves = self.violations = 0
+        self.moves = self.violations = self.black_holes = 0
         self.history = History()
 
     def add(self, lsp: TunnelLsp) -> None:
@@ -238,22 +257,29 @@ class Tunnel:
 
     @property
     def state(self) -> str:
-        return "up" if self.active else "down" if self.trouble else "signaling"
+        if self.active:
+            return "down" if self.active.is_black_hole else "up"
+        return "down" if self.trouble else "signaling"
 
     @property
     def condition(self) -> str:
-        return "violating" if self.active and self.active.violations else self.state
+        violating = self.state == "up" and self.active and self.active.violations
+        return "violating" if violating else self.state
 
     @property
     def must_move(self) -> bool:
         active = self.active
-        return not active or active.must_leave or bool(active.violations) or self.outgrew(active)
+        if not active or active.is_black_hole:
+            return True
+        return active.must_leave or bool(active.violations) or self.outgrew(active)
 
     @property
     def may_stay(self) -> bool:
         """Whether its LSP is better than one through what is under maintenance (RFC 5710 2.3)."""
         active = self.active
-        asked = active and active.reroute_request and not self.outgrew(active)
+        asked = (
+            active and active.reroute_request and not (self.outgrew(active) or active.is_black_hole)
+        )
         return bool(asked) or not self.must_move
 
     @property
@@ -301,3 +327,10 @@ class SetupFailed(Struct, frozen=True):
 
 class RoutesInstalled(Struct, frozen=True):
     lsp: TunnelLsp
+
+
+class Probed(Struct, frozen=True):
+    """Its probes have news of its forwarding, or of its bounds."""
+
+    lsp: TunnelLsp
+    was: Forwarding

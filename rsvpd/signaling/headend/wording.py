@@ -46,9 +46,16 @@ def describe_violations(node: Node, verdicts: list[Verdict]) -> str:
         )
         limit = metric.show(verdict.bound.limit)
         value = metric.show(verdict.value)
-        return f"the recorded {metric}{where} is {value}, over its bound of {limit}"
+        source = "measured" if verdict.measured else "recorded"
+        return f"the {source} {metric}{where} is {value}, over its bound of {limit}"
 
     return "; ".join(map(describe, verdicts))
+
+
+def describe_black_hole(node: Node, lsp: TunnelLsp) -> str:
+    name, suspect = node.ted.directory.name, lsp.measurement and lsp.measurement.suspect
+    where = f"between {name(suspect.near)} and {name(suspect.far)}" if suspect else "on the way"
+    return f"it is signalled but not forwarding, since its probes are lost {where}"
 
 
 def describe_route(node: Node, lsp: TunnelLsp) -> str:

@@ -56,8 +56,8 @@ class Switching:
 
     def reinstall(self, lsp: Lsp) -> None:
         for way in filter(None, (lsp.forward, lsp.reverse)):
-            if way.via and way.label is not None and way.out_label is not None:
-                entry = LabelRoute(way.label, nested(way.via, way.out_label), way.backup)
+            if way.label is not None and (next_hop := way.next_hop):
+                entry = LabelRoute(way.label, next_hop, way.backup)
                 ticket = self.node.ticket(partial(self._reinstalled, lsp, way, way.label))
                 self.node.actions.append(Install(ticket, (entry,)))
 
@@ -89,7 +89,7 @@ class Switching:
         route, state, token = lsp.route, lsp.path_state, _token(lsp, way)
         assert route
         if way.label is None:
-            way.label = self._labels.allocate(token)
+            way.label = self._labels.allocate(token, lsp)
         interface = route.interface if way is lsp.forward else state.interface
         record = RecoveredState(
             way.label,

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from rsvpd.signaling.state.lsp import Lsp
 from rsvpd.wire.rsvp.errors import NO_LABEL, Refusal
 from rsvpd.wire.rsvp.grammar import LspKey
 
@@ -55,7 +56,7 @@ class LabelSpace:
     def __init__(self, labels: range) -> None:
         self._labels = labels
         self._position = 0
-        self._in_use: dict[int, None] = {}  # half the size of a set
+        self._in_use: dict[int, Lsp | None] = {}  # None: it is kept for an LSP of the last life
         self.recovered: dict[str, RecoveredState] = {}  # by token, until their LSPs come back
 
     def claim(self, label: int) -> bool:
@@ -64,18 +65,25 @@ class LabelSpace:
             self._in_use[label] = None
         return free
 
-    def allocate(self, token: str) -> int:
+    def allocate(self, token: str, owner: Lsp) -> int:
         """An LSP gets the label that it had before a restart."""
         if self.recovered and (had := self.recovered.pop(token, None)) and had.label:
+            self._in_use[had.label] = owner
             return had.label
         size = len(self._labels)
         while len(self._in_use) < size:
             label = self._labels[self._position]
             self._position = (self._position + 1) % size
             if label not in self._in_use:
-                self._in_use[label] = None
+                self._in_use[label] = owner
                 return label
         raise Refusal(NO_LABEL, f"all {size} labels are in use")
+
+    def owner(self, label: int) -> Lsp | None:
+        return self._in_use.get(label)
+
+    def is_reserved(self, label: int) -> bool:
+        return label in self._in_use
 
     def free(self, label: int) -> None:
         self._in_use.pop(label, None)

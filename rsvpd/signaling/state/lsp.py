@@ -142,6 +142,10 @@ class Direction(Struct, eq=False, gc=False):
     def installed(self) -> bool:
         return self.label is not None and not self.ticket
 
+    @property
+    def next_hop(self) -> NextHop | None:
+        return nested(self.via, self.out_label) if self.via and self.out_label is not None else None
+
 
 class ResvState(Struct, eq=False, gc=False):
     """A Resv as it came, to recognise its refreshes."""
@@ -183,6 +187,7 @@ class Lsp(Struct, eq=False, gc=False):
     resv_expires: int = NEVER  # with no reservation: when the wait for one ends
     refresh_at: int = NEVER
     patience: int = 0  # how long the last unanswered Path was given
+    probes: int = 0  # that have reached the egress
 
     @property
     def path(self) -> Path:
@@ -212,6 +217,9 @@ class Lsp(Struct, eq=False, gc=False):
         """If so, it stays when its previous hop is lost (RFC 4090 7.2)."""
         protectable = self.options.protected and not self.options.bidirectional
         return bool(protectable and self.reservation and not self.path_state.repairer)
+
+    def way_of(self, label: int) -> Direction | None:
+        return next((it for it in (self.forward, self.reverse) if it and it.label == label), None)
 
     def recall(self) -> Expansion:
         """Made only once there is something to recall."""

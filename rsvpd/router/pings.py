@@ -1,0 +1,136 @@
+"""`rsvpd ping` and `rsvpd traceroute`, as rows. None stands for a wait."""
+
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
+from typing import Annotated
+
+from msgspec import Struct
+
+from rsvpd.address import Address, format_address, is_ipv6
+from rsvpd.config.convert import FromText
+from rsvpd.config.values import Name, Timer
+from rsvpd.metrics import Recorded
+from rsvpd.router.router import Router
+from rsvpd.router.status import Row
+from rsvpd.signaling import events
+from rsvpd.signaling.lsr.recording import downstream_trace
+from rsvpd.signaling.oam.responder import downstream
+from rsvpd.units import SECOND, parse_integer
+from rsvpd.wire.echo import Code, Mapping, meaning
+
+Handle = Callable[[events.Event], None]
+_MOST_HOPS, _MOST_SILENT = 64, 3
+_GOING_ON = Code.SWITCHED, Code.UPSTREAM_UNKNOWN, Code.FEC_CHANGE
+
+
+class PingQuery(Struct, frozen=True):
+    name: Name
+    standby: bool = False
+    size: Annotated[int, FromText(partial(parse_integer, low=1, high=0xFFFF))] | None = None
+    timeout: Timer = 2 * SECOND
+    count: Annotated[int, FromText(partial(parse_integer, low=1, high=100_000))] = 5
+    interval: Timer = SECOND
+
+
+def ping(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row | None]:
+    """A row for each request, and last the whole."""
+    node, replies = router.node, []
+    for sequence in range(1, query.count + 1):
+        due = node.now + query.interval
+        outcome = yield from _ask(handle, query, sequence, 255, None)
+        row: Row = {"sequence": sequence} | _reply(router, outcome)
+        row["from"] = row.pop("address")
+        replies += [row] if outcome else []
+        yield row
+        while sequence < query.count and node.now < due:
+            yield None
+            handle(events.TimePassed())
+    yield {"name": query.name, "sent": query.count, "received": len(replies), "replies": replies}
+
+
+def traceroute(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row | None]:
+    """A row for each hop, and last the whole, with where forwarding and signalling disagree."""
+    node, lsp = router.node, router.lsp_to_test(query.name, query.standby)
+    assert lsp.route and lsp.reservation
+    trace, ipv6 = downstream_trace(node, lsp), is_ipv6(lsp.key.sender)
+    recorded = [node.ted.directory.router(it.address or 0) for it in trace.hops]
+    via = lsp.route.interface.way_to(lsp.route.peer)
+    mapping: Mapping | None = downstream(node, via, lsp.reservation.label, ())
+    hops: list[Row] = []
+    problem, last, place, silent = None, node.router_id, 0, 0
+    for ttl in range(1, _MOST_HOPS + 1):
+        outcome = yield from _ask(handle, query, ttl, ttl, mapping or Mapping.of_anyone(ipv6))
+        labels = list(mapping.labels) if mapping else []
+        row: Row = {"ttl": ttl, "label": next(iter(labels), None), "labels": labels}
+        row |= _reply(router, outcome) | {"recorded_latency_us": None}
+        silent = 0 if outcome else silent + 1
+        if outcome:
+            row["address"] = format_address(
+                mapping.router if mapping and mapping.numbered else outcome.source
+            )
+            sender = node.ted.directory.router(outcome.source)
+            if sender in recorded[place + 1 :]:
+                place = recorded.index(sender, place + 1)
+                total = trace.total(Recorded.LATENCY, 0, place)
+                row["recorded_latency_us"] = None if total.partial else total.value
+            problem = problem or _disagreement(router, outcome, mapping, recorded)
+            last = outcome.source
+        hops.append(row)
+        yield row
+        mapping = outcome.mapping if outcome else None
+        if outcome.code not in _GOING_ON if outcome else silent >= _patience(recorded[place + 1 :]):
+            break
+    if not problem and hops[-1]["return_code"] != Code.EGRESS:
+        problem = _silence(router, last, recorded[place + 1 :])
+    yield {"name": query.name, "hops": hops, "problem": problem}
+
+
+def _ask(
+    handle: Handle, query: PingQuery, sequence: int, ttl: int, mapping: Mapping | None
+) -> Generator[None, None, events.EchoOutcome | None]:
+    outcomes: list[events.EchoOutcome | None] = []
+    how = sequence, ttl, query.size, mapping, query.timeout
+    handle(events.EchoAsked(query.name, query.standby, *how, outcomes.append))
+    while not outcomes:
+        yield None
+    return outcomes[0]
+
+
+def _reply(router: Router, it: events.EchoOutcome | None) -> Row:
+    return {
+        "router": it and router.node.ted.directory.name(it.source),
+        "address": it and format_address(it.source),
+        "return_code": it and int(it.code),
+        "meaning": it and meaning(it.code),
+        "rtt_us": it and it.round_trip,
+    }
+
+
+def _patience(still_to_come: list[Address]) -> int:
+    """How many silent hops in a row end it. A router may forward, and yet not answer."""
+    return len(still_to_come) or _MOST_SILENT
+
+
+def _disagreement(
+    router: Router, it: events.EchoOutcome, told: Mapping | None, recorded: list[Address]
+) -> str | None:
+    directory = router.node.ted.directory
+    who = directory.introduce(it.source)
+    if it.code not in (*_GOING_ON, Code.EGRESS):
+        expected = told and directory.router(told.router)
+        astray = expected in directory.names and expected != directory.router(it.source)
+        where = (
+            f"; it should have gone to {directory.name(expected)}" if expected and astray else ""
+        )
+        return f"{who} says: {meaning(it.code)}{where}"
+    early = it.code == Code.EGRESS and directory.router(it.source) in recorded[:-1]
+    return f"{who} says that it is the egress, which it is not" if early else None
+
+
+def _silence(router: Router, last: Address, still_to_come: list[Address]) -> str:
+    name = router.node.ted.directory.name
+    beyond = name(still_to_come[0]) if still_to_come else "the next hop"
+    return (
+        f"nothing answers beyond {name(last)}: packets are lost between it and {beyond}, "
+        "or the routers from there on cannot reach us by IP"
+    )

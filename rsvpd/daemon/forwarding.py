@@ -55,8 +55,10 @@ class Forwarding:
         self._news.set()
 
     def send(self, next_hop: NextHop, frame: bytes) -> bool:
-        with self._logged():
+        try:  # `_logged` would cost as much as the sending
             return bool(self._plane and self._plane.send(next_hop, frame))
+        except Exception as error:
+            log.warning("the %s data plane: %s", self.name, plugins.explain(error))
         return False
 
     async def watch(self) -> None:

@@ -31,10 +31,14 @@ def open_raw(family: int, protocol: int) -> socket.socket:
     )
     for option in options:
         raw.setsockopt(level, option, 1)
-    for forced, capped in (_SO_SNDBUFFORCE, socket.SO_SNDBUF), (_SO_RCVBUFFORCE, socket.SO_RCVBUF):
-        try:
-            raw.setsockopt(socket.SOL_SOCKET, forced, _BUFFER)
-        except PermissionError:  # in a user namespace
-            raw.setsockopt(socket.SOL_SOCKET, capped, _BUFFER)
+    make_room(raw, _BUFFER)
     raw.setblocking(False)
     return raw
+
+
+def make_room(buffered: socket.socket, octets: int) -> None:
+    for forced, capped in (_SO_SNDBUFFORCE, socket.SO_SNDBUF), (_SO_RCVBUFFORCE, socket.SO_RCVBUF):
+        try:
+            buffered.setsockopt(socket.SOL_SOCKET, forced, octets)
+        except PermissionError:  # in a user namespace
+            buffered.setsockopt(socket.SOL_SOCKET, capped, octets)

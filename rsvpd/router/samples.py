@@ -88,10 +88,10 @@ def _probed(tunnel: Tunnel) -> Iterator[tuple[str, float]]:
     yield "unverified", verdict is Forwarding.UNVERIFIED
     if verdict in (Forwarding.VERIFIED, Forwarding.BROKEN):
         yield "forwarding", verdict is Forwarding.VERIFIED
-    estimates = active.measured.estimates if active and active.measured else {}
-    if latency := estimates.get(Metric.LATENCY):
+    found = active.measured if active else None
+    if found and (latency := found.estimate(Metric.LATENCY)):
         yield "measured_latency_seconds", latency.value / SECOND
-    if loss := estimates.get(Metric.LOSS):
+    if found and (loss := found.estimate(Metric.LOSS)):
         yield "measured_loss_ratio", round(loss.value / 100, 3)
 
 

@@ -148,14 +148,14 @@ def _tunnel(router: Router, tunnel: Tunnel) -> Row:
 
 
 def _measured(found: Measurement) -> Row | None:
-    latency, loss = (found.estimates.get(it) for it in (Metric.LATENCY, Metric.LOSS))
+    latency, loss = map(found.estimate, (Metric.LATENCY, Metric.LOSS))
     if not (latency or loss):
         return None
     error = latency and max(latency.most - latency.value, latency.value - latency.least)
     return {
         "latency_us": latency and int(latency.value),
         "latency_error_us": error and int(round(error, -2)),
-        "round_trip_us": found.round_trip and round(found.round_trip, -2),
+        "round_trip_us": latency and round(min(found.delay.round_trips), -2),
         "loss_percent": round(loss.value, 1) if loss else 0.0,
         "loss_at_most_percent": round(loss.most, 1) if loss else 100.0,
     }

@@ -3,7 +3,7 @@
 import time
 from statistics import median
 
-from tests.benchmarks.load import cpu
+from tests.benchmarks.load import cpu, rewire
 from tests.benchmarks.promise import quiet_lab
 from tests.support.labs import Probe, until
 from tests.support.networks import link
@@ -13,6 +13,10 @@ def probes(folder):
     """1,000 tunnels, each probed once a second. The aim is under 10 % of a core."""
     links = [link(ends, "0ms", jitter=None) for ends in ("a-b", "b-c")]
     with quiet_lab(folder, *links, dataplane="ebpf") as lab:
+        rewire(lab, "a", "b")
+        rewire(lab, "b", "c")
+        for router, to, by in ("a", 3, "1.2"), ("b", 1, "1.1"), ("b", 3, "2.2"), ("c", 1, "2.1"):
+            lab.sh(router, f"ip route replace 192.0.2.{to} via 198.51.{by}")
         lab.edit("a", tunnels={f"t{n}": {"to": "c", "probe": True} for n in range(1000)})
         lab.ask("a", "reload")
         verified = lambda: sum(it["forwarding"] == "verified" for it in lab.show("a", "tunnels"))  # noqa: E731

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from tests.support import spec
-from tests.support.command import rsvpd
+from tests.support.command import ROOT, rsvpd
 from tests.support.labs import need
 
 PATH = spec.Lsp("192.0.2.1", "192.0.2.9").path("198.51.100.1", spec.strict("198.51.100.2"))
@@ -72,3 +72,13 @@ def test_it_goes_on_past_damage_and_says_where_the_file_is_cut_off(tmp_path):
     whole = ipv4(PATH)
     (tmp_path / "it").write_bytes(pcap(101, whole[:50], b"\x45", whole, whole)[:-30])
     assert decoded(tmp_path / "it", status=1) == [None, "Path", None]
+
+
+def test_another_makes_lsp_ping_is_read():
+    file = ROOT.parent / "shared/captures/oam/tcpdump_lspping_fec_rsvp.pcap"
+    if not file.exists():
+        pytest.skip("the public captures in ../shared are absent")
+    assert decoded(file) == ["EchoRequest", "EchoReply"] * 5
+    said = rsvpd("decode", file)
+    assert "destination 12.1.1.1, tunnel id 21362, extended tunnel id 12.4.4.4, lsp id 16" in said
+    assert "return code 3, return subcode 0, meaning egress" in said

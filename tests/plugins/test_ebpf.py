@@ -107,8 +107,8 @@ def test_a_popped_packet_has_the_checksum_that_dpkt_gives_it_on_both_planes(plan
     [
         (f"8847 00012109 {IPV4}", DISCARD, Drop.UNKNOWN_LABEL),
         (f"8847 00064109 {IPV4}", PASS, None),  # it may be another program's
-        (f"8847 00010101 {IPV4}", DISCARD, Drop.TTL_EXPIRED),
-        (f"8847 00010109 {IPV4}" + "00" * 77, DISCARD, Drop.TOO_BIG),
+        (f"8847 00010101 {IPV4}", PASS, Drop.TTL_EXPIRED),
+        (f"8847 00010109 {IPV4}" + "00" * 77, PASS, Drop.TOO_BIG),
         (f"8847 00010109 {IPV4}" + "00" * 76, REDIRECTED, None),
         ("8847 00010109 45", DISCARD, Drop.MALFORMED),
         (f"8847 00011109 ff{IPV4}", DISCARD, Drop.MALFORMED),

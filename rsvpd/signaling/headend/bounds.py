@@ -161,7 +161,7 @@ class Audit:
         status = found and found.standing.get(bound.metric)
         if not (found and status) or recorded.status in (status, "exceeded"):
             return recorded
-        estimate = found.estimates.get(bound.metric)
+        estimate = found.estimate(bound.metric)
         return Verdict(bound, None, estimate.value if estimate else None, status, measured=True)
 
     def spent(self, metric: Metric) -> Spent:

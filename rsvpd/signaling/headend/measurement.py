@@ -7,6 +7,7 @@ from msgspec import Struct, field
 
 from rsvpd.address import Address
 from rsvpd.metrics import Metric
+from rsvpd.signaling.headend.estimates import Delay, Estimate, Loss
 
 
 class Forwarding(StrEnum):
@@ -14,12 +15,6 @@ class Forwarding(StrEnum):
     VERIFIED = "verified"
     UNVERIFIED = "unverified"  # nothing answers, so the LSP may well be sound
     BROKEN = "broken"  # the egress answers by IP, but not through the LSP
-
-
-class Estimate(Struct, frozen=True, gc=False):
-    value: float
-    least: float  # that it may really be
-    most: float
 
 
 class Suspect(Struct, frozen=True):
@@ -31,8 +26,9 @@ class Suspect(Struct, frozen=True):
 
 class Measurement(Struct, eq=False):
     forwarding: Forwarding = Forwarding.UNKNOWN
-    estimates: dict[Metric, Estimate] = field(default_factory=dict)  # of latency and loss
-    round_trip: int | None = None
+    delay: Delay = field(default_factory=Delay)
+    loss: Loss = field(default_factory=Loss)
+    by_ip: int | None = None  # the round trip to the egress outside the LSP
     # How the estimates stand to the tunnel's bounds, where that is certain.
     standing: dict[Metric, Literal["met", "exceeded"]] = field(default_factory=dict)
     suspect: Suspect | None = None
@@ -41,3 +37,8 @@ class Measurement(Struct, eq=False):
     @property
     def exceeded(self) -> list[Metric]:
         return [metric for metric, status in self.standing.items() if status == "exceeded"]
+
+    def estimate(self, metric: Metric) -> Estimate | None:
+        if metric is Metric.LATENCY and self.delay.round_trips and self.by_ip is not None:
+            return self.delay.estimate(self.by_ip)
+        return self.loss.estimate() if metric is Metric.LOSS else None

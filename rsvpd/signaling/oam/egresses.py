@@ -7,13 +7,11 @@ does. Each vouches for the kind of probe that is answered by the same part.
 
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 
 from rsvpd.signaling.oam.requests import Answer, Requests
 from rsvpd.signaling.state import Node
 from rsvpd.wire import echo
 from rsvpd.wire.echo import Echo, Tlv
-from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp.grammar import LspKey
 
 COUNT_ME = echo.tlv(Tlv.PROBE_COUNT, bytes(4))
@@ -22,11 +20,9 @@ _AWAITED = 256
 
 
 def count_in(reply: Echo) -> int | None:
-    with suppress(Malformed):
-        for kind, value in echo.tlvs_in(reply.tlvs):
-            if kind == Tlv.PROBE_COUNT and len(value) == 4:
-                return int.from_bytes(value) or None  # another make may only have copied it
-    return None
+    """Another make may have copied ours, which says 0."""
+    counted = reply.tlvs[:-4] == COUNT_ME[:4]
+    return (counted and int.from_bytes(reply.tlvs[4:])) or None
 
 
 class Egress:

@@ -16,10 +16,10 @@ from typing import Literal
 
 from rsvpd.config.tunnel import ProbeConfig
 from rsvpd.metrics import Metric
+from rsvpd.signaling.headend.estimates import SAMPLES
 from rsvpd.signaling.headend.measurement import Forwarding, Measurement
 from rsvpd.signaling.headend.tunnel import Probed, TunnelLsp
 from rsvpd.signaling.oam.egresses import COUNT_ME, Egress, count_in
-from rsvpd.signaling.oam.estimates import SAMPLES, Delay, Loss
 from rsvpd.signaling.oam.locator import Locator
 from rsvpd.signaling.oam.requests import Answer, Requests
 from rsvpd.signaling.state import Node
@@ -31,7 +31,8 @@ from rsvpd.wire.echo import Code
 _FIRST_INTERVAL = 10 * MILLISECOND  # until the first verdict; it doubles after a few
 # How long a new LSP may be silent, since other makes may install a label after they advertise it.
 _LEAST_PATIENCE, _MOST_PATIENCE = SECOND, 5 * SECOND
-_GRACE = 20 * MILLISECOND
+_GRACE = 30 * MILLISECOND  # for an answer to be made, and to be read
+_MOMENTS = 10
 _LAST_PROBES = 2
 _AWAITED = 256
 
@@ -45,7 +46,6 @@ class Prober:
         self._owner, self._lsp, self._found = lsp, lsp.lsp, found
         self.config = lsp.tunnel.config.probe
         self._handle, self._tlvs = requests.open(self._hear), echo.fec_stack(lsp.lsp.key) + COUNT_ME
-        self._delay, self._loss = Delay(), Loss()
         self._number = self._answered = 0  # of the last probe, and of the last that was answered
         self._awaited: dict[int, int] = {}  # when each was sent
         self._run = 0  # of answers with none missing between them
@@ -67,6 +67,7 @@ class Prober:
 
     def stop(self) -> None:
         self._requests.close(self._handle)
+        self._requests.turns.pop(self._probe, None)
         self.node.timers.cancel(self)
         self._end_inquiry()
 
@@ -77,16 +78,18 @@ class Prober:
         if self._deadline <= node.now:
             self._fall_silent()
         if self._due <= node.now:
-            self._probe()
-            self._due = node.now + self._pause()
+            self._requests.in_turn(self._probe)
+            self._due = self._next_due()
         node.timers.set(self, min(self._due, self._deadline), self._tick)
 
-    def _pause(self) -> int:
-        """A little less than the interval, by chance, so that tunnels do not keep step."""
-        interval = self.config.interval
+    def _next_due(self) -> int:
+        """Tunnels share a few moments in each interval, since waking up costs more than a probe."""
+        node, interval = self.node, self.config.interval
         if self._found.forwarding is Forwarding.UNKNOWN:
-            return min(_FIRST_INTERVAL << min(max(self._number - SAMPLES, 0), 5), interval)
-        return int(interval * (0.8 + 0.2 * self.node.random.random()))
+            pause = _FIRST_INTERVAL << min(max(self._number - SAMPLES, 0), 5)
+            return node.now + min(pause, interval)
+        moment = self._handle % _MOMENTS * interval // _MOMENTS
+        return node.now + interval - (node.now - moment) % interval
 
     def _probe(self) -> None:
         now, egress, key = self.node.now, self.egress, self._lsp.key
@@ -108,7 +111,7 @@ class Prober:
     # Answers
 
     def _hear(self, answer: Answer) -> None:
-        node, egress, reply = self.node, self.egress, answer.reply
+        node, egress, found, reply = self.node, self.egress, self._found, answer.reply
         if (sent := self._awaited.get(answer.number)) is None:
             return
         if reply and not self._is_from_the_egress(answer.source, reply.code):
@@ -124,10 +127,11 @@ class Prober:
         self._round_trip = max(answer.time_us - sent, 0)
         if bool(reply) == (egress.counts_probes or not egress.returns_self_pings):
             by_clocks = echo.ntp_difference(reply.received, reply.sent) if reply else None
-            self._delay.add(self._round_trip, by_clocks)
-            self._loss.add(answer.number, count)
-        elif not reply and answer.number > self._loss.last + SAMPLES:
-            self._loss.clear()  # the egress's daemon is not counting
+            found.by_ip = egress.round_trip
+            found.delay.add(self._round_trip, by_clocks)
+            found.loss.add(answer.number, count)
+        elif not reply and answer.number > found.loss.last + SAMPLES:
+            found.loss.clear()  # the egress's daemon is not counting
         self._judge()
         if egress.waiting or sent > egress.heard:
             egress.vouch(sent)
@@ -144,12 +148,11 @@ class Prober:
         self._answered, self._found.has_passed = number, True
         if self._found.forwarding is not Forwarding.UNKNOWN or self._deadline == NEVER:
             self._deadline = self.node.now + self.config.detection_time
-        if not (self._locator and self._locator.metric):
+        if not self._locator.metric if self._locator else self.egress.waiting:
             self._end_inquiry()
 
     def _judge(self) -> None:
         found, config = self._found, self._owner.tunnel.config
-        self._estimate()
         if found.forwarding is Forwarding.BROKEN and self._run < self.config.multiplier:
             return
         standing = self._standing() if config.bounds else {}
@@ -164,20 +167,11 @@ class Prober:
             found.standing = standing
             self._say(Forwarding.VERIFIED)
 
-    def _estimate(self) -> None:
-        found, by_ip = self._found, self.egress.round_trip
-        if self._delay.round_trips:
-            found.round_trip = min(self._delay.round_trips)
-            if by_ip is not None:
-                found.estimates[Metric.LATENCY] = self._delay.estimate(by_ip)
-        if loss := self._loss.estimate():
-            found.estimates[Metric.LOSS] = loss
-
     def _standing(self) -> dict[Metric, Literal["met", "exceeded"]]:
         """A bound that is exceeded stays so, until the estimate itself is within it."""
         found, standing = self._found, dict[Metric, Literal["met", "exceeded"]]()
         for bound in self._owner.tunnel.config.bounds:
-            it, was_over = found.estimates.get(bound.metric), bound.metric in found.exceeded
+            it, was_over = found.estimate(bound.metric), bound.metric in found.exceeded
             if (it.value if was_over else it.least) > bound.limit if it else was_over:
                 standing[bound.metric] = "exceeded"
             elif it and it.most <= bound.limit:
@@ -187,7 +181,7 @@ class Prober:
     def _is_measuring(self, standing: dict[Metric, Literal["met", "exceeded"]]) -> bool:
         """A new LSP gets no traffic while it may yet prove too slow."""
         bounded = any(it.metric is Metric.LATENCY for it in self._owner.tunnel.config.bounds)
-        measured = Metric.LATENCY in self._found.estimates and self._delay.is_full
+        measured = self._found.by_ip is not None and self._found.delay.is_full
         undecided = bounded and not (measured or Metric.LATENCY in standing)
         return undecided and self._deadline > self.node.now
 
@@ -258,10 +252,9 @@ class Prober:
     def _forget(self) -> None:
         """What was measured says nothing of the LSP as it is now."""
         found, self._run = self._found, 0
-        found.estimates, found.round_trip = {}, None
         found.standing = dict.fromkeys(found.exceeded, "exceeded")
-        self._delay.clear()
-        self._loss.clear()
+        found.delay.clear()
+        found.loss.clear()
 
     def _end_inquiry(self) -> None:
         if self._locator or self.egress.waiting.pop(self._probe_once_more, None) is not None:

@@ -4,6 +4,7 @@ Each packet has a token of 64 bits: its asker's handle, and a number of the aske
 """
 
 from collections.abc import Callable
+from itertools import islice
 
 from msgspec import Struct
 
@@ -16,6 +17,7 @@ from rsvpd.wire.ip import UDP, Datagram
 from rsvpd.wire.rsvp.grammar import LspKey
 
 _DYNAMIC_PORT = 0xC000 + 46
+_AT_ONCE = 6
 
 
 class Answer(Struct, frozen=True, gc=False):
@@ -29,6 +31,7 @@ class Requests:
     def __init__(self, node: Node) -> None:
         self.node = node
         self._askers: dict[int, Callable[[Answer], None]] = {}
+        self.turns: dict[Callable[[], None], None] = {}
 
     def open(self, hear: Callable[[Answer], None]) -> int:
         """A new handle. It is random, so that a stranger cannot answer (RFC 7746 7)."""
@@ -39,6 +42,19 @@ class Requests:
 
     def close(self, handle: int) -> None:
         self._askers.pop(handle, None)
+
+    def in_turn(self, send: Callable[[], None]) -> None:
+        """A few at a time, so that each leaves soon after the time that it is stamped with."""
+        self.turns[send] = None
+        if self not in self.node.timers:
+            self.node.timers.set(self, self.node.now, self._take_turns, exact=True)
+
+    def _take_turns(self, _: object) -> None:
+        for send in list(islice(self.turns, _AT_ONCE)):
+            del self.turns[send]
+            send()
+        if self.turns:
+            self.node.timers.set(self, self.node.now, self._take_turns, exact=True)
 
     def echo(self, lsp: Lsp, handle: int, number: int, tlvs: bytes, ttl: int = 255) -> None:
         """RFC 8029 4.3."""

@@ -10,12 +10,18 @@ nothing of routing. The truth is taken to lie between the two.
 import math
 from collections import deque
 
-from rsvpd.signaling.headend.measurement import Estimate
+from msgspec import Struct
 
 SAMPLES = 5  # of which the least counts, since a busy host only ever adds to a delay
 _NOISE = 500  # µs: a packet leaves a little after its time is read
 _LOSS_WINDOW = 500  # probes
 _SIGMAS = 3
+
+
+class Estimate(Struct, frozen=True, gc=False):
+    value: float
+    least: float  # that it may really be
+    most: float
 
 
 class Delay:

@@ -26,7 +26,8 @@ else
 endif
 
 test-quick: compiled
-	$(BIN)/pytest -n 2 --dist loadfile $(QUICK) --ignore=tests/scenarios/test_bad_days.py
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK) --ignore=tests/scenarios/test_bad_days.py \
+		-k "not mutation"
 
 test-newest-python:
 	$(MAKE) test-quick PYTHON="$$(tests/newest-python)" VENV=.cache/venv-newest

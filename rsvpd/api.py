@@ -4,7 +4,7 @@ Keys go in as a configuration file has them, with underscores for hyphens. Answe
 the command's JSON.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike, environ
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from msgspec import json
 
 from rsvpd.config.convert import choice, load
 from rsvpd.config.document import ConfigError
+from rsvpd.config.groups import with_bits
 from rsvpd.config.network import NetworkFile, load_network
 from rsvpd.config.query import PathQuery
 from rsvpd.config.router import DEFAULT_SOCKET
@@ -58,7 +59,9 @@ def load_topology(source: str | PathLike[str] | Mapping[str, Any]) -> Topology:
 
 def find_paths(topology: Topology, source: str, to: str | list[str], **keys: Any) -> Row:
     """As `rsvpd path --json`. Raises ValueError for a wrong question."""
-    query = load(_plain(keys | {"source": source, "to": to}), PathQuery)
+    query = load(
+        with_bits(_plain(keys | {"source": source, "to": to}), topology.directory.groups), PathQuery
+    )
     if query.server:
         raise ValueError("a server is asked through a router: use Client.find_paths")
     return _plain(query.answer(topology))
@@ -78,6 +81,17 @@ class Client:
     def add_tunnel(self, name: str, **keys: Any) -> None:
         """It returns at once; `show` tells the outcome."""
         list(self._ask("tunnel-add", name=name, tunnel=keys))
+
+    def set_tunnel(self, name: str, *, unset: Iterable[str] = (), **keys: Any) -> Row:
+        """As `rsvpd tunnel set`. It waits, and raises `ControlError` if nothing changes."""
+        return next(self._ask("tunnel-set", name=name, tunnel=keys, unset=list(unset)))
+
+    def drain(self, interface: str | None = None, **options: Any) -> Row:
+        """As `rsvpd drain --json`."""
+        return list(self._ask("drain", name=interface, **options))[-1]
+
+    def undrain(self, interface: str | None = None) -> None:
+        list(self._ask("undrain", name=interface))
 
     def delete_tunnel(self, name: str) -> None:
         list(self._ask("tunnel-delete", name=name))

@@ -31,3 +31,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def abridged(words: Sequence[str], most: int = 1) -> str:
     """The first few, and how many more there are."""
     return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+
+
+def check_known(name: str, kind: str, known: list[str]) -> None:
+    if name not in known:
+        raise ValueError(f'there is no {kind} "{name}"{suggestion(name, known)}')

@@ -7,7 +7,7 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.tunnel }} on {{ $labels.instance }} breaks a bound"}
       - alert: RsvpdTunnelDown
-        expr: rsvpd_tunnel_up == 0
+        expr: rsvpd_tunnel_up == 0 unless rsvpd_tunnel_enabled == 0
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.tunnel }} on {{ $labels.instance }} is down"}

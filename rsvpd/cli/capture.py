@@ -1,7 +1,9 @@
 """The RSVP, PCEP and MPLS echo messages in a pcap or pcapng file."""
 
 import gzip
+import os
 import struct
+import sys
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,7 +24,7 @@ from rsvpd.wire.pcep.message import PORT, MessageType, first_length
 _IP = dpkt.ip.IP, dpkt.ip6.IP6
 _FRAGMENT_HEADER = 44
 _SECTION, _LONGEST_BLOCK = b"\n\r\r\n", 2**24
-_MPLS, _PPP_MPLS = 0x8847, 0x0281
+_MPLS = 0x8847
 
 
 def _bare(frame: bytes) -> Any:
@@ -35,7 +37,11 @@ def _labelled(frame: bytes) -> Any:
 
 def _ppp(frame: bytes) -> Any:
     frame = frame.removeprefix(b"\xff\x03")
-    return _labelled(frame[2:]) if int.from_bytes(frame[:2]) == _PPP_MPLS else dpkt.ppp.PPP(frame)
+    read = _PPP_PROTOCOLS.get(int.from_bytes(frame[:2]))
+    return read and read(frame[2:])
+
+
+_PPP_PROTOCOLS = {0x0021: _bare, 0x0057: _bare, 0x0281: _labelled}
 
 
 _LINK_LAYERS = {
@@ -72,13 +78,12 @@ class Captured(Struct):
 def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
     """Raises `ConfigError` if the file is no capture. Later damage is reported as a problem."""
     try:
-        file: IO[bytes] = path.open("rb")
+        file = os.fdopen(sys.stdin.fileno(), "rb") if path == Path("-") else path.open("rb")
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}") from None
     with file:
         try:
-            zipped = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
+            zipped = file.peek(2)[:2] == b"\x1f\x8b"
             frames = _frames(gzip.GzipFile(fileobj=file) if zipped else file)
         except _DAMAGE:
             raise ConfigError(f"{path}: not a pcap or pcapng file") from None
@@ -123,9 +128,7 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
 
 def _frames(file: Any) -> Iterator[tuple[int, float, bytes]]:
     """Each with its link type and time."""
-    start = file.read(12)
-    file.seek(0)
-    if start[:4] == _SECTION:
+    if file.peek(4)[:4] == _SECTION:
         return _pcapng(file)
     reader = dpkt.pcap.Reader(file)
     return ((reader.datalink(), time, frame) for time, frame in reader)

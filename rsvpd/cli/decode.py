@@ -54,6 +54,7 @@ def decode(
 ) -> int:
     """Print the RSVP, PCEP and LSP ping messages in a pcap or pcapng file.
 
+    With - it follows a pipe, as from `tcpdump -U -w -`.
     JSON is one message to a line. The exit status is 1 if a message could not be read.
     """
     readers: Readers = {
@@ -116,10 +117,11 @@ def _unreadable(protocol: str, problem: str) -> Fields:
 
 def _print(message: Fields) -> None:
     heading = [f"#{message['frame']}"] if "frame" in message else []
-    heading.append(message["type"] or "unreadable")
+    heading.append(message.get("type_name") or message["type"] or "unreadable")
     if "source" in message:
         heading.append(f"{message['source']} → {message['destination']}")
     heading += (f"VLAN {vlan}" for vlan in message.get("vlans", ()))
+    heading += message.get("flag_names", ())
     say("  ".join(heading), "bold")
     for problem in message["problems"]:
         say(f"  ! {problem}", "red")
@@ -133,6 +135,14 @@ def _print(message: Fields) -> None:
 
 
 def _words(fields: dict[str, Any], *skipped: str) -> str:
+    """Names stand in the place of the numbers that they spell out."""
+    fields = dict(fields)
+    for key in [it for it in fields if it.endswith("_names")]:
+        fields["flags" if key == "flag_names" else key.removesuffix("_names")] = (
+            " ".join(fields.pop(key)) or "none"
+        )
+    if "lsp_id" in fields:
+        skipped += "ipv4_lsp_identifiers", "ipv6_lsp_identifiers"
     return ", ".join(
         f"{re.sub('_(us|bps|percent)$', '', key).replace('_', ' ')} {shown(fields, key)}"
         for key in fields
@@ -145,9 +155,7 @@ def _subobject(fields: dict[str, Any]) -> str:
         kind = "loose" if fields["loose"] else "strict"
         return f"{kind} {fields['address']}/{fields['prefix_length']}"
     if "address" in fields:
-        return str(fields["address"]) + (
-            f", flags {fields['flags']:#04x}" if fields["flags"] else ""
-        )
+        return ", ".join([fields["address"], *fields["flag_names"]])
     if "objective" in fields:
         return f"  objective {fields['objective'] or fields['code']}"
     if "bound" in fields:

@@ -12,8 +12,9 @@ import click
 
 from rsvpd.cli import views
 from rsvpd.cli.check import load_lab
-from rsvpd.cli.options import FILE, json_option
+from rsvpd.cli.options import FILE, json_option, split
 from rsvpd.cli.output import columns, print_json, progress, say, warn
+from rsvpd.cli.what_if import what_if
 from rsvpd.config.document import Document, under
 from rsvpd.config.network import NetworkFile
 from rsvpd.config.router import DEFAULT_HTTP
@@ -54,6 +55,9 @@ def _routers(context: click.Context, _: click.Parameter, typed: str) -> list[str
 @click.group()
 def lab() -> None:
     """Run a whole network from one file: in namespaces, or simulated."""
+
+
+lab.add_command(what_if)
 
 
 def _load(file: Path) -> NetworkFile:
@@ -185,6 +189,14 @@ def execute(name: str | None, router: str, command: tuple[str, ...]) -> None:
 @click.option("--latency", metavar="TIME", help="One way, such as 30ms.")
 @click.option("--jitter", metavar="TIME")
 @click.option("--loss", metavar="PERCENT")
+@click.option("--bandwidth", metavar="RATE", help="What LSPs may reserve.")
+@click.option("--reserved", metavar="RATE", help="What others have reserved of that.")
+@click.option("--te-metric", metavar="NUMBER")
+@click.option("--igp-metric", metavar="NUMBER")
+@click.option("--utilization", metavar="PERCENT")
+@click.option("--reserved-utilization", metavar="PERCENT")
+@click.option("--groups", metavar="GROUPS", help="Admin groups, with commas; '' for none.")
+@click.option("--srlgs", metavar="NUMBERS", help="With commas; '' for none.")
 @click.option(
     "--black-hole/--no-black-hole", default=None, help="Drop labelled packets, and pass the rest."
 )
@@ -210,7 +222,8 @@ def set_link(
     """
     state, values = state or flag, {key: it for key, it in values.items() if it is not None}
     if not state and values.keys() <= {"untold"}:
-        raise click.UsageError("say what to change: up, down, --latency, --jitter or --loss")
+        raise click.UsageError("say what to change: up, down, or a value such as --latency 30ms")
+    values |= {key: split([values[key]]) for key in ("groups", "srlgs") if key in values}
     link = Lab.find(name).set_link(router, other, up=state == "up" if state else None, **values)
     if as_json:
         print_json(link)

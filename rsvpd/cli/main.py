@@ -14,8 +14,11 @@ from rsvpd.text import printable
 
 _INTERRUPTED = 130
 _MODULES = {  # of each command
-    **{it: it for it in ("demo", "run", "check", "doctor", "show", "path", "decode", "lab")},
-    **dict.fromkeys(("tunnel", "link", "neighbor", "reload", "stop"), "change"),
+    **{
+        it: it
+        for it in ("demo", "run", "check", "doctor", "show", "path", "decode", "lab", "tunnel")
+    },
+    **dict.fromkeys(("link", "neighbor", "drain", "undrain", "reload", "stop"), "change"),
     **dict.fromkeys(("completion", "schema"), "editing"),
     **dict.fromkeys(("ping", "traceroute"), "ping"),
     "events": "show",

@@ -87,6 +87,8 @@ def goal_options(command: F) -> F:
         ),
         click.option(
             "--bound",
+            "--bounds",
+            "bound",
             multiple=True,
             metavar="METRIC=LIMIT",
             help="A limit, such as latency=40ms, jitter=2ms, hops=8, te=100, igp=100 or loss=0.1%.",
@@ -96,7 +98,9 @@ def goal_options(command: F) -> F:
         ),
         click.option("--bandwidth", metavar="RATE", help="Such as 100Mbps."),
         click.option(
-            "--exclude-any", metavar="GROUPS", help="Use no link in these groups, such as 1,5."
+            "--exclude-any",
+            metavar="GROUPS",
+            help="Use no link in these groups, such as gold,5 or the mask 0x21.",
         ),
         click.option(
             "--include-any", metavar="GROUPS", help="Use only links in one of these groups."

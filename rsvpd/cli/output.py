@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import compress
 from typing import Any
 
 from rsvpd.display.words import Row, shown
@@ -67,8 +68,12 @@ def progress(text: str, *, piped: bool = False) -> Iterator[Callable[[str], None
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], indent: int = 0) -> None:
-    """Fitted to a terminal; in a pipe, plain and never folded."""
+    """Fitted to a terminal; in a pipe, plain and never folded. Empty columns are left out."""
     cells = [[printable(cell) for cell in row] for row in rows]
+    filled = [
+        not cells or any(row[at] not in ("", "-") for row in cells) for at in range(len(headings))
+    ]
+    headings, *cells = (list(compress(row, filled)) for row in (headings, *cells))
     if not sys.stdout.isatty() or len(cells) > _MOST_FITTED:
         lines = [list(headings), *cells] if any(headings) else cells
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

@@ -20,6 +20,7 @@ from rsvpd.cli.options import (
 )
 from rsvpd.cli.output import columns, print_drawing, print_json, progress, say, warn
 from rsvpd.config.convert import load
+from rsvpd.config.groups import with_bits
 from rsvpd.config.network import load_network
 from rsvpd.config.query import PathQuery
 from rsvpd.daemon.client import ask
@@ -79,8 +80,8 @@ def path(
         raise click.UsageError(f"give --{drawing} or --json, not both")
     with progress("Searching"):
         if topology:
-            query, graph = load(keys, PathQuery), load_network(topology).topology()
-            answer = query.answer(graph)
+            graph = load_network(topology).topology()
+            answer = load(with_bits(keys, graph.directory.groups), PathQuery).answer(graph)
             links: Iterator[Row] = (
                 topology_row(it, graph.directory) for it in graph.links.values()
             )

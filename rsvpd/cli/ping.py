@@ -53,6 +53,8 @@ def ping(socket: str, as_json: bool, **options: Any) -> int:
                     say(_reply(row))
             elif as_json:
                 print_json(row)
+            elif row["problem"]:
+                say(f"{row['problem']}.", "red")
     finally:
         if rows and not as_json:
             _summary(options["name"], rows)

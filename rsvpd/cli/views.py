@@ -2,26 +2,28 @@
 
 import math
 import re
+import time
 from collections.abc import Callable
-from itertools import pairwise
+from operator import or_
 
 from rsvpd.cli.output import columns, say, table
 from rsvpd.display import words
-from rsvpd.display.words import RECORDED, Row, ago, condition, hop_value, shown, total
+from rsvpd.display.words import RECORDED, Row, ago, condition, hop_value, route, shown, total
 from rsvpd.text import abridged
+from rsvpd.units import SECOND
+
+_LABELS = {
+    "ero_in": "ERO received",
+    "ero": "ERO sent",
+    "rro": "RRO of the Resv",
+    "path_rro": "RRO of the Path",
+    "group_names": "groups",
+}
 
 
 def _bandwidth(tunnel: Row) -> str:
     less = " (less)" * (tunnel["bandwidth_bps"] < tunnel["asked_bandwidth_bps"])
     return shown(tunnel, "bandwidth_bps") + less if tunnel["bandwidth_bps"] else "-"
-
-
-def _route(row: Row) -> str:
-    words = [
-        "(bypass) " * ("in-use" in before["protection"]) + (hop["router"] or "?")
-        for before, hop in pairwise(row["hops"])
-    ]
-    return " ".join(words) or "-"
 
 
 def say_trouble(tunnel: Row) -> None:
@@ -37,18 +39,26 @@ def _probed(row: Row) -> str:
     return words.measured(row) if row.get("measured") else str(said)
 
 
-def tunnels(rows: list[Row]) -> None:
-    probed = any(row.get("forwarding") for row in rows)
-    table(
-        ("Tunnel", "State", "To", "Bandwidth", "Latency", *["Measured"] * probed, "Route"),
-        (
-            (
-                *(row["name"], condition(row), row["to"], _bandwidth(row)),
-                *(total(row["recorded"], "latency"), *[_probed(row)] * probed, _route(row)),
-            )
-            for row in rows
-        ),
+def _tunnel_line(row: Row) -> list[str]:
+    packets = (
+        words.count(row, "packets") if row.get("traffic") and row["traffic"]["packets"] else "-"
     )
+    path = f"secondary {row['secondary']}" if row.get("secondary") else "-"
+    figures = _bandwidth(row), total(row, "cost"), total(row, "latency"), _probed(row), packets
+    return [
+        row["name"],
+        condition(row),
+        row["to"],
+        shown(row, "out_label"),
+        *figures,
+        path,
+        route(row),
+    ]
+
+
+def tunnels(rows: list[Row]) -> None:
+    headings = "Tunnel State To Label Bandwidth Cost Latency Measured Packets Path Route"
+    table(headings.split(), map(_tunnel_line, rows))
     for row in rows:
         if row["error"]:
             say()
@@ -63,14 +73,17 @@ def _hops(row: Row, title: str = "Hop") -> None:
         ]
         for hop in row["hops"]
     ]
-    lines.append(["total", "", "", *(total(row["recorded"], metric) for metric in RECORDED)])
+    lines.append(["total", "", "", *(total(row, metric) for metric in RECORDED)])
     say()
     table((title, "Address", "Label", "Cost", "Latency", "Jitter"), lines, indent=2)
+    if any(cell.startswith("~") for line in lines for cell in line[3:]):
+        say("  ~ is from the topology, and was not recorded")
     for hop in row["hops"]:
         if flags := hop["protection"]:
             state = "is using its bypass" if "in-use" in flags else "has a bypass"
             spared = "router" if "node" in flags else "link"
-            say(f"  {hop['router']} {state} round the next {spared}")
+            reserved = ", with the bandwidth reserved" * ("bandwidth" in flags)
+            say(f"  {hop['router']} {state} round the next {spared}{reserved}")
     if row.get("back"):
         _hops(row["back"], "Hop back")
 
@@ -93,9 +106,7 @@ def tunnel(row: Row, *, history: bool = True) -> None:
     if row["server"] or row["delegated_to"]:
         roles = ("path from", row["server"]), ("delegated to", row["delegated_to"])
         say(f"  {', '.join(f'{role} {name}' for role, name in roles if name)}")
-    if standby := row["standby"]:
-        say(f"  standby by {_route(standby)}" if standby["hops"] else "  no standby")
-    for line in *words.load(row), *words.probes(row):
+    for line in *words.settings(row), *words.load(row), *words.probes(row):
         say(f"  {line}")
     if row["hops"]:
         _hops(row)
@@ -112,20 +123,28 @@ def tunnel(row: Row, *, history: bool = True) -> None:
 
 def sessions(rows: list[Row]) -> None:
     keys = {"Name": "name", "Role": "role", "State": "state", "From": "from_name", "To": "to_name"}
-    columns(
-        rows, keys | {"Tunnel": "tunnel_id", "LSP": "lsp_id", "In": "in_label", "Out": "out_label"}
+    keys |= {"Tunnel": "tunnel_id", "LSP": "lsp_id", "In": "in_label", "Out": "out_label"}
+    more = (
+        {
+            "bandwidth_bps": it["bandwidth_bps"] or None,
+            "packets": (it["traffic"] or {}).get("packets"),
+        }
+        for it in rows
     )
+    columns(map(or_, rows, more), keys | {"Bandwidth": "bandwidth_bps", "Packets": "packets"})
 
 
 def _facts(row: Row, *skipped: str) -> None:
     keys = (key for key in row if key not in skipped and row[key] not in (None, []))
     labels = ((re.sub(r"_(us|bps|percent)$", "", key).replace("_", " "), key) for key in keys)
-    table(("", ""), ((label, shown(row, key)) for label, key in labels), indent=2)
+    table(("", ""), ((_LABELS.get(key, it), shown(row, key)) for it, key in labels), indent=2)
 
 
 def session(row: Row) -> None:
     say(f"{row['name']}: {row['role']}, {row['from_name']} → {row['to_name']}", "bold")
-    told_apart = "hops", "recorded", "back", "traffic", "back_traffic"
+    if "since_us" in row:
+        say(f"  age {ago(time.time() - row['since_us'] / SECOND)}")
+    told_apart = "since_us", "hops", "recorded", "back", "traffic", "back_traffic"
     _facts(row, "name", "role", "from_name", "to_name", *told_apart)
     if row["role"] == "transit":
         say(f"  traffic: {words.traffic(row)}")
@@ -161,6 +180,8 @@ def interfaces(rows: list[Row]) -> None:
         ([*(shown(row, key) for key in keys), *latency(row)] for row in rows),
     )
     for row in rows:
+        if row.get("drained"):
+            say(f"{row['name']} is drained.")
         for obstacle in row.get("obstacles", ()):
             say(f"{row['name']}: {obstacle}")
 
@@ -173,7 +194,7 @@ def interface(row: Row) -> None:
         if re.fullmatch(f"{field}(_us|_bps|_percent)?", key)
     }
     say(f"{row['name']}: {row['state']}", "bold")
-    _facts(row, "name", "state", "sources", *keys.values())
+    _facts(row, "name", "state", "sources", "groups", *keys.values())
     say()
     lines = ([field.replace("_", " "), *_sourced(row, field, key)] for field, key in keys.items())
     table(("Value", "", "Source", "Age", ""), lines, indent=2)
@@ -197,12 +218,28 @@ def neighbors(rows: list[Row]) -> None:
             say(f"The messages of {row['name']} are refused: {row['key_error']}.")
 
 
+def _protects(row: Row) -> str:
+    return f"{'router' if row['protects'] == 'node' else 'link to'} {row.get('next_router', '')}"
+
+
 def bypasses(rows: list[Row]) -> None:
-    keys = "name", "interface", "protects", "state", "lsps", "in_use"
-    table(
-        ("Bypass", "Interface", "Protects", "State", "LSPs", "In use", "Route"),
-        ([*(shown(row, key) for key in keys), _route(row)] for row in rows),
-    )
+    def line(row: Row) -> list[str]:
+        lsps = abridged([it["name"] for it in row.get("protected", ())], 3) or "-"
+        start = [row["name"], row["interface"], _protects(row), row["state"], _bandwidth(row)]
+        return [*start, shown(row, "lsps"), shown(row, "in_use"), route(row), lsps]
+
+    headings = "Bypass", "Interface", "Protects", "State", "Bandwidth", "LSPs", "In use", "Route"
+    table((*headings, "For"), map(line, rows))
+
+
+def bypass(row: Row) -> None:
+    tunnel(row, history=False)
+    say()
+    say(f"  It goes round the {_protects(row)} on {row['interface']}, for these LSPs:")
+    keys = {"LSP": "name", "From": "from", "To": "to", "Bandwidth": "bandwidth_bps"}
+    columns(row.get("protected", ()), keys | {"Reserved": "guaranteed", "In use": "in_use"}, 2)
+    say()
+    table(("When", "What"), words.history(row), indent=2)
 
 
 def topology(rows: list[Row]) -> None:
@@ -210,7 +247,9 @@ def topology(rows: list[Row]) -> None:
     keys = {"From": "from", "To": "to"} | ({"Address": "local"} if parallel else {})
     keys |= {"State": "state", "TE": "te_metric", "IGP": "igp_metric"}
     keys |= {"Latency": "latency_us", "Jitter": "jitter_us", "Bandwidth": "bandwidth_bps"}
-    columns(rows, keys | {"Source": "source"})
+    keys |= {"Unreserved": "left_bps", "Groups": "group_names", "SRLGs": "srlgs"}
+    left = ({"left_bps": (it.get("unreserved_bps") or [it["bandwidth_bps"]])[-1]} for it in rows)
+    columns(map(or_, rows, left), keys | {"Source": "source"})
     if borders := {row["to"]: row["reaches"] for row in rows if row.get("reaches")}:
         say()
         table(
@@ -282,7 +321,7 @@ TABLES: dict[str, Callable[[list[Row]], None]] = {
 }
 DETAILS: dict[str, Callable[[Row], None]] = {
     "tunnels": tunnel,
-    "bypasses": tunnel,
+    "bypasses": bypass,
     "sessions": session,
     "interfaces": interface,
     **dict.fromkeys(("servers", "clients", "reported"), _plainly),

@@ -25,8 +25,9 @@ from rsvpd.address import (
 )
 from rsvpd.config.convert import FromData, FromText, convert, keyed, load, mapping_of, text_of
 from rsvpd.config.document import Document, Invalid, read_text, under
+from rsvpd.config.groups import GroupNames, names_in, with_bits
 from rsvpd.config.node_link import as_network_data
-from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_names
+from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_names, load_router
 from rsvpd.config.values import Ipv6Address, Name, Network, RouterId, Word
 from rsvpd.paths.areas import borders_of
 from rsvpd.paths.igp import Igp, Reach
@@ -87,6 +88,7 @@ class NetworkKeys(Struct, frozen=True):
         dict[str, dict[str, Any]], FromData(_routers, tuple[str, ...] | dict[str, RouterEntry])
     ]
     links: tuple[LinkConfig, ...] = ()
+    admin_groups: GroupNames = {}
     igp: Literal["ospf", "isis"] | None = None
     defaults: Annotated[dict[str, Any], FromData(keyed, RouterConfig)] = {}
 
@@ -142,7 +144,11 @@ class NetworkFile:
         """Raises `Invalid`. `load_network` adds the file and the line."""
         if "router-id" in keyed(data):
             raise Invalid("this is a router's file, not a topology", "router-id")
-        file = load(data, NetworkKeys)
+        with under():
+            self.admin_groups = groups = names_in(data)
+        file = load(
+            keyed(data) | {"links": with_bits(keyed(data).get("links"), groups)}, NetworkKeys
+        )
         self.data, self.igp = data, file.igp
         self._used: dict[Address, str] = {}
         self._views: dict[object, Topology] = {}  # routers that see the same share one
@@ -155,10 +161,10 @@ class NetworkFile:
         for router_id, address in ipv6.items():
             with under("routers", names[router_id], "ipv6-address"):
                 self._claim(address, names[router_id], "the IPv6 address")
-        self.directory = Directory(names, (link for _, link in self._links), ases, ipv6)
+        self.directory = Directory(names, (link for _, link in self._links), ases, ipv6, groups)
 
         with under("defaults"):
-            load(file.defaults | {"router-id": "192.0.2.1"}, RouterConfig)
+            load_router(file.defaults | {"router-id": "192.0.2.1"}, groups)
         self.settings = {name: file.defaults | entry for name, entry in file.routers.items()}
         self._stated_borders = list(self._take_reaches())
         self._borders: dict[object, tuple[Border, ...]] = {}  # by view
@@ -319,6 +325,9 @@ class NetworkFile:
         """Make each router's keys a whole configuration: add its ID and its interfaces."""
         for name, settings in self.settings.items():
             settings["router-id"] = format_address(self.router_ids[name])
+            if self.admin_groups:
+                with under("routers", name):
+                    settings["admin-groups"] = self.admin_groups | names_in(settings)
             with under("routers", name, "interfaces"):
                 settings["interfaces"] = dict(mapping_of(settings.get("interfaces")))
         for cable in self.cables:
@@ -337,7 +346,7 @@ class NetworkFile:
 
     def _config(self, name: str) -> RouterConfig:
         with under("routers", name):
-            config = load(self.settings[name], RouterConfig)
+            config = load_router(self.settings[name], self.admin_groups)
             check_names(config, self.directory if self.has_topology(name) else Directory())
         return config
 

@@ -6,15 +6,18 @@ from functools import partial
 from typing import Annotated, Any, Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix, parse_address
-from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
+from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, load, text_of
 from rsvpd.config.document import Invalid, canonical, under
+from rsvpd.config.groups import GroupNames, Groups, names_in, with_bits
 from rsvpd.config.neighbors import Authentication, HelloConfig, Limits, Restart
 from rsvpd.config.servers import ServerConfig, Services
 from rsvpd.config.tunnel import (
     MOST_TUNNELS,
     IncomingConfig,
+    SecondaryConfig,
     TunnelConfig,
     check_new_interface,
     check_signalled,
@@ -25,7 +28,6 @@ from rsvpd.config.values import (
     CodePointTable,
     Duration,
     Endpoint,
-    Groups,
     InterfaceName,
     Ipv6Address,
     Name,
@@ -182,6 +184,13 @@ def _label_range(text: str) -> range:
     return range(first, parse_integer(high.strip(), first, UNRESERVED_LABELS[-1]) + 1)
 
 
+def _mesh(data: Any) -> Any:
+    config = convert({"to": "*"} | keyed(data), TunnelConfig)
+    if isinstance(config.interface, str):
+        raise Invalid("can only be true in a mesh, since each tunnel needs its own", "interface")
+    return config
+
+
 class RouterConfig(Struct, frozen=True, kw_only=True):
     router_id: RouterId  # 0 for `auto`, until the daemon has found it
     ipv6_address: Ipv6Address | None = None
@@ -209,6 +218,9 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     restart: Restart = Restart()
     limits: Limits = Limits()
     tunnels: dict[Name, TunnelConfig] = {}
+    meshes: dict[Name, Annotated[TunnelConfig, FromData(_mesh, TunnelConfig)]] = {}
+    admin_groups: GroupNames = {}
+    soft_preemption_timeout: Timer = 30 * SECOND  # 0: preemption is always hard
     incoming: dict[Name, IncomingConfig] = {}
     servers: dict[Name, ServerConfig] = {}
     expansion_server: tuple[Name, ...] = ()
@@ -230,6 +242,9 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
         for name, tunnel in self.tunnels.items():
             with under("tunnels", name):
                 self.check_servers_of(tunnel)
+        for name, mesh in self.meshes.items():
+            with under("meshes", name):
+                self.check_servers_of(mesh)
         with under("expansion-server"):
             self.check_servers(self.expansion_server)
         with under("serve", "pcep", "peers"):
@@ -258,6 +273,10 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     def check_servers_of(self, tunnel: TunnelConfig) -> None:
         with under("server"):
             self.check_servers(tunnel.server)
+        for option in tunnel.options if tunnel.server else ():
+            self._check_goals_of(option.config)
+
+    def _check_goals_of(self, tunnel: TunnelConfig) -> None:
         for name in tunnel.server:
             if self.servers[name].protocol == "rsvp":
                 check_signalled(tunnel, tunnel.hops[-1])
@@ -268,6 +287,13 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
                     raise Invalid(
                         f"has a goal of its own, which PCEP cannot tell {name}", "path", index
                     )
+
+
+def load_router(data: Any, groups: Mapping[str, int] = {}) -> RouterConfig:
+    """`groups` are the names that its topology gives to admin groups."""
+    with under():
+        names = {**groups, **names_in(data)}
+    return replace(load(with_bits(data, names), RouterConfig), admin_groups=names)
 
 
 def check_count(tunnels: int) -> None:
@@ -298,6 +324,9 @@ def check_names(config: RouterConfig, directory: Directory) -> None:
     for name, tunnel in config.tunnels.items():
         with under("tunnels", name):
             check_places(tunnel, directory, config.router_id)
+    for name, mesh in config.meshes.items():
+        with under("meshes", name):
+            _check_hops(mesh, directory)
     for name, incoming in config.incoming.items():
         with under("incoming", name, "from"):
             directory.resolve(incoming.from_)
@@ -316,9 +345,16 @@ def check_places(tunnel: TunnelConfig, directory: Directory, router_id: Address)
             raise ValueError("must be a router's name or an IP address")
         if directory.router(directory.resolve(tunnel.to, tunnel.is_ipv6)) == router_id:
             raise ValueError(f"{tunnel.to} is this router")
-    for index, hop in enumerate(tunnel.path):
-        with under("path", index, "hop"):
-            directory.resolve(hop.hop, tunnel.is_ipv6)
-    for place in tunnel.exclude:
-        with under("exclude"):
-            directory.resolve(place)
+    _check_hops(tunnel, directory)
+
+
+def _check_hops(tunnel: TunnelConfig, directory: Directory) -> None:
+    paths: list[tuple[Any, TunnelConfig | SecondaryConfig]] = [((), tunnel)]
+    paths += [(("secondary", index), it) for index, it in enumerate(tunnel.secondary)]
+    for keys, it in paths:
+        for index, hop in enumerate(it.path):
+            with under(*keys, "path", index, "hop"):
+                directory.resolve(hop.hop, tunnel.is_ipv6)
+        for place in it.exclude or ():
+            with under(*keys, "exclude"):
+                directory.resolve(place)

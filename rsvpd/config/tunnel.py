@@ -3,14 +3,25 @@
 import re
 from collections.abc import Callable, Iterable
 from functools import partial
+from math import inf
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from rsvpd.address import Prefix, format_address, is_ipv6
-from rsvpd.config.convert import BOOLEANS, FromData, FromText, convert, load, text_of
-from rsvpd.config.document import Invalid, under
+from rsvpd.config.convert import (
+    BOOLEANS,
+    FromData,
+    FromText,
+    choice,
+    convert,
+    fields_of,
+    keyed,
+    load,
+    text_of,
+)
+from rsvpd.config.document import Invalid, canonical, under
 from rsvpd.config.values import (
     AffinityMasks,
     Bandwidth,
@@ -19,6 +30,7 @@ from rsvpd.config.values import (
     Name,
     Network,
     Objectives,
+    Percent,
     Place,
     Priority,
     Timer,
@@ -28,6 +40,7 @@ from rsvpd.metrics import NO_AFFINITIES, Bound, Metric, Recorded
 from rsvpd.paths.prune import excluded_links
 from rsvpd.paths.topology import LinkId, Topology
 from rsvpd.route import Exclusion
+from rsvpd.text import suggestion
 from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_integer
 from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
@@ -36,7 +49,12 @@ T = TypeVar("T")
 MAX_HOPS = 100
 MOST_TUNNELS = 0xFFFF  # on one head end, since a tunnel ID has 16 bits
 # The keys of a tunnel that change without a new LSP.
-UNSIGNALLED = "prefixes", "on_violation", "interface", "autoroute", "weight", "probe"
+UNSIGNALLED = (
+    *("prefixes", "on_violation", "interface", "autoroute", "weight"),
+    *("probe", "enabled", "description"),
+)
+_MERGED = "bounds", "affinities"  # `tunnel set` changes one of their entries, and keeps the rest
+_MOST_SECONDARIES = 8
 
 _LONGEST_INTERFACE = 15
 
@@ -152,6 +170,23 @@ class ProbeConfig(Struct, frozen=True):
         return self.interval * self.multiplier
 
 
+class AutoBandwidth(Struct, frozen=True):
+    interval: Timer = 5 * MINUTE
+    min: Bandwidth = 0
+    max: Bandwidth | None = None
+    threshold: Percent = 10.0
+    overflow: Annotated[int, FromText(partial(parse_integer, high=1000))] = 3  # samples; 0: never
+
+    def __post_init__(self) -> None:
+        if self.interval < SECOND:
+            raise Invalid("must be at least 1s", "interval")
+        if self.max is not None and self.max < self.min:
+            raise Invalid("is less than min", "max")
+
+    def within(self, bandwidth: int) -> int:
+        return max(bandwidth if self.max is None else min(bandwidth, self.max), self.min)
+
+
 def _switch(kind: type[T]) -> Callable[[Any], T | None]:
     """Reads true as the defaults, false as none, and a mapping as itself."""
 
@@ -175,10 +210,43 @@ def check_new_interface(name: str) -> None:
         raise ValueError(f'"{name}" is like the names of the daemon\'s own interfaces; {advice}')
 
 
+Hops = tuple[Annotated[HopConfig, FromData(_hop, str | HopConfig)], ...]
+
+
+class SecondaryConfig(Struct, frozen=True, kw_only=True):
+    """A path to fall back on. What it does not say is as for the tunnel, but for the hops."""
+
+    path: Hops = ()
+    standby: bool = False
+    diverse: DiversityKinds | None = None  # from the LSP in use
+    bandwidth: Bandwidth | None = None
+    objective: Objectives | None = None
+    bounds: Bounds | None = None
+    best_effort: bool | None = None
+    affinities: AffinityMasks | None = None
+    exclude: tuple[Place, ...] | None = None
+    exclude_link: tuple[str, ...] | None = None
+    exclude_srlg: tuple[Word, ...] | None = None
+    setup_priority: Priority | None = None
+    hold_priority: Priority | None = None
+
+    def __post_init__(self) -> None:
+        if self.diverse and not self.standby:
+            raise Invalid("needs standby: true, since the other LSP is gone otherwise", "diverse")
+
+
+class PathOption(Struct, frozen=True):
+    """The primary or a secondary, with all the settings that hold on it."""
+
+    config: "TunnelConfig"
+    standby: bool = False
+    diverse: tuple[str, ...] = ()
+
+
 class TunnelConfig(Course, frozen=True, kw_only=True):
     to: Place
     bandwidth: Bandwidth = 0
-    path: tuple[Annotated[HopConfig, FromData(_hop, str | HopConfig)], ...] = ()
+    path: Hops = ()
     record: tuple[Recorded, ...] | None = None
     require_record: tuple[Recorded, ...] = ()
     prefixes: tuple[Network, ...] = ()
@@ -202,6 +270,15 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
     weight: Annotated[int, FromText(partial(parse_integer, low=1, high=2**32 - 1))] | None = None
     probe: Annotated[ProbeConfig | None, FromData(_switch(ProbeConfig), bool | ProbeConfig)] = None
 
+    secondary: tuple[SecondaryConfig, ...] = ()
+    auto_bandwidth: Annotated[
+        AutoBandwidth | None, FromData(_switch(AutoBandwidth), bool | AutoBandwidth)
+    ] = None
+    soft_preemption: bool = False
+    protect_bandwidth: bool = False
+    enabled: bool = True
+    description: str | None = None
+
     def __post_init__(self) -> None:
         if self.hold > self.setup_priority:
             problem = "is weaker than setup-priority, so two such tunnels would preempt in turn"
@@ -222,10 +299,18 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
             raise Invalid("would leave the way back unprotected; use standby", "protect")
         if self.delegate and not self.server:
             raise Invalid("needs a server", "delegate")
-        if self.standby and (self.path or self.delegate):
-            raise Invalid(
-                "goes with neither path nor delegate, which would fix the path", "standby"
-            )
+        if self.protect_bandwidth and self.protect == "none":
+            raise Invalid("needs protect: link or node", "protect-bandwidth")
+        if self.auto_bandwidth:
+            self._check_auto_bandwidth()
+        if self.delegate and (self.standby or self.secondary):
+            key = "standby" if self.standby else "secondary"
+            raise Invalid("does not go with delegate, which leaves the path to a server", key)
+        if len(self.secondary) > _MOST_SECONDARIES:
+            raise Invalid(f"has more than {_MOST_SECONDARIES} paths", "secondary")
+        for index, secondary in enumerate(self.secondary):
+            with under("secondary", index):
+                self._option(secondary).config.checked()
         if self.min_bandwidth is not None and not 0 < self.min_bandwidth <= self.bandwidth:
             raise Invalid("must be above 0 and at most the bandwidth", "min-bandwidth")
         local = not self.server or self.fallback == "local"  # a server finds the whole path
@@ -236,6 +321,27 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
                     objective=() if hop.objective else self.objective, bounds=self.bounds
                 )
                 check_signalled(inherited, hop)
+
+    def _check_auto_bandwidth(self) -> None:
+        for key in "min_bandwidth", "delegate", "te_link":
+            if getattr(self, key):
+                raise Invalid(f"does not go with {canonical(key)}", "auto-bandwidth")
+        if not self.carries_ip:
+            raise Invalid("needs traffic: prefixes, autoroute or interface", "auto-bandwidth")
+
+    @property
+    def options(self) -> tuple[PathOption, ...]:
+        """The primary first, and then the secondaries. `standby` is short for the first one."""
+        short = [SecondaryConfig(standby=True, diverse=self.standby)] if self.standby else []
+        primary = PathOption(replace(self, secondary=()) if self.secondary else self)
+        return primary, *map(self._option, (*short, *self.secondary))
+
+    def _option(self, secondary: SecondaryConfig) -> PathOption:
+        own = {key: it for key, it in asdict(secondary).items() if it is not None}
+        diverse = own.pop("diverse", ("link",) * (secondary.standby and not secondary.path))
+        standby = own.pop("standby")
+        least = self.min_bandwidth and (min(self.min_bandwidth, own.get("bandwidth", inf)) or None)
+        return PathOption(replace(self, secondary=(), min_bandwidth=least, **own), standby, diverse)
 
     def checked(self) -> Self:
         """For a copy with changes, which is not checked as it is made."""
@@ -292,3 +398,32 @@ def check_signalled(goal: Goal, hop: HopConfig, *keys: str | int) -> None:
     for bound in goal.bounds:
         if bound.metric not in BOUND_TYPES:
             raise Invalid(f"this bound {problem}", *keys, "bounds", bound.metric)
+
+
+def edited(config: TunnelConfig, keys: Any, unset: Iterable[str]) -> TunnelConfig:
+    """With some keys back at their defaults, and then others given anew."""
+    known, changes = fields_of(TunnelConfig), dict[str, Any]()
+    for key in unset:
+        with under("unset"):
+            if (field := known[choice(key, known)]).required:
+                raise ValueError(f"a tunnel needs its {key}")
+        changes[field.name] = field.default
+    bounds, affinities = (changes.get(it, getattr(config, it)) for it in _MERGED)
+    for key, value in keyed(keys).items():
+        if key not in known:
+            raise Invalid(f"unknown key{suggestion(key, known)}", key)
+        with under(key):
+            changes[known[key].name] = new = convert(value, known[key].type)
+        if key == "bounds":
+            changes[key] = tuple({it.metric: it for it in (*bounds, *new)}.values())
+        elif key == "affinities":
+            tests = (it.replace("-", "_") for it in keyed(value))
+            changes[key] = replace(affinities, **{it: getattr(new, it) for it in tests})
+    return replace(config, **changes).checked()
+
+
+def merged_keys(old: Any, keys: Any, unset: Iterable[str]) -> dict[str, Any]:
+    """The same for keys as they were typed, which is how they are stored."""
+    gone = set(map(canonical, unset))
+    kept, new = {key: it for key, it in keyed(old).items() if key not in gone}, keyed(keys)
+    return kept | new | {it: keyed(kept.get(it)) | keyed(new[it]) for it in _MERGED if it in new}

@@ -20,6 +20,7 @@ from rsvpd.address import (
 )
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, text_of
 from rsvpd.config.document import canonical, under
+from rsvpd.config.groups import Groups, read_groups
 from rsvpd.metrics import Affinities, Bound, Metric
 from rsvpd.paths.request import Diversity, check_objectives
 from rsvpd.units import MINUTE, parse_bandwidth, parse_duration, parse_integer, parse_percent
@@ -71,7 +72,7 @@ def _unnumbered(text: str) -> Address:
 
 
 def _place(text: str) -> str:
-    if ":" in text or re.fullmatch(r"\d+(\.\d*){2,}(/\d+)?", text):
+    if not is_pattern(text) and (":" in text or re.fullmatch(r"\d+(\.\d*){2,}(/\d+)?", text)):
         _host_address(text)
     return text
 
@@ -199,17 +200,12 @@ def _objectives(data: Any) -> tuple[Metric, ...]:
     return tuple(dict.fromkeys(objectives))
 
 
-def _groups(data: Any) -> int:
-    bits = convert(data, tuple[Annotated[int, FromText(partial(parse_integer, high=31))], ...])
-    return sum(1 << bit for bit in set(bits))
-
-
 def _affinities(data: Any) -> Affinities:
     masks = {}
     for key, value in keyed(data).items():
         with under(key):
             test = choice(key, map(canonical, Affinities.__struct_fields__))
-            masks[test.replace("-", "_")] = _groups(value)
+            masks[test.replace("-", "_")] = read_groups(value)
     return Affinities(**masks)
 
 
@@ -229,9 +225,6 @@ def _code_points(data: Any) -> CodePoints:
 
 Bounds = Annotated[tuple[Bound, ...], FromData(_bounds, dict[Metric, str])]
 Objectives = Annotated[tuple[Metric, ...], FromData(_objectives, tuple[Metric, ...])]
-Groups = Annotated[
-    int, FromData(_groups, tuple[str, ...])
-]  # written as bit numbers, kept as a mask
 AffinityMasks = Annotated[
     Affinities,
     FromData(_affinities, dict[Literal["exclude-any", "include-any", "include-all"], Groups]),

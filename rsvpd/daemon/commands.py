@@ -15,17 +15,17 @@ from msgspec import Struct
 
 from rsvpd.config.convert import FromData, choice, load, text_of
 from rsvpd.config.document import Invalid, under
+from rsvpd.config.groups import with_bits
 from rsvpd.config.query import PathQuery
 from rsvpd.config.router import MEASURED
-from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.config.values import Count, Name, Timer, read_quantities
 from rsvpd.metrics import Metric
 from rsvpd.paths.questions import answer
 from rsvpd.paths.report import answer_row
 from rsvpd.paths.request import Answer, Reply
-from rsvpd.router import computation_status, pings, status
+from rsvpd.router import computation_status, operations, pings, status
 from rsvpd.router.router import Router
-from rsvpd.router.status import Row
+from rsvpd.router.rows import Row
 from rsvpd.signaling import events
 from rsvpd.text import suggestion
 
@@ -98,7 +98,7 @@ def run_command(
         case "path":
             topology = router.node.ted.topology()
             with under():
-                query = load(arguments, PathQuery)
+                query = load(with_bits(arguments, router.node.config.admin_groups), PathQuery)
                 question = query.question(topology)
                 router.node.config.check_servers(query.server)
                 legacy = [
@@ -118,7 +118,20 @@ def run_command(
             yield answer_row(question, replies[0], topology)
         case "tunnel-add":
             new = load(arguments, _NewTunnel)
-            handle(events.TunnelAdded(new.name, load(new.tunnel, TunnelConfig), new.tunnel))
+            handle(events.TunnelAdded(new.name, new.tunnel))
+        case "tunnel-set":
+            for row in operations.set_tunnel(router, handle, load(arguments, operations.SetQuery)):
+                yield row or WAITING
+        case "drain":
+            for row in operations.drain(router, handle, load(arguments, operations.DrainQuery)):
+                yield row or WAITING
+        case "undrain":
+            handle(events.DrainSet(name, drained=False))
+            yield {
+                "interface": name,
+                "drained": False,
+                "others": sorted(router.node.drained, key=str),
+            }
         case "tunnel-delete":
             handle(events.TunnelDeleted(name or ""))
         case "tunnel-reoptimize":

@@ -1,9 +1,10 @@
 """A router's configuration with all that it refers to: what `check`, `run` and `reload` load."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -11,7 +12,14 @@ from msgspec.structs import replace
 from rsvpd.address import Address
 from rsvpd.config.convert import keyed, load
 from rsvpd.config.document import ConfigError, Document, Invalid, under
-from rsvpd.config.router import DEFAULT_SOCKET, DEFAULT_STATE, RouterConfig, check_names
+from rsvpd.config.groups import names_in, unnamed, with_bits
+from rsvpd.config.router import (
+    DEFAULT_SOCKET,
+    DEFAULT_STATE,
+    RouterConfig,
+    check_names,
+    load_router,
+)
 from rsvpd.config.servers import Services
 from rsvpd.daemon import plugins
 from rsvpd.daemon.streams import Contexts, load_certificates
@@ -55,7 +63,7 @@ def load_configuration(path: Path, sysctls: ProcSysctls, found_id: Address = 0) 
     with document.located():
         if "routers" in keyed(document.data):
             raise Invalid("this is a topology or a lab, not a router's file", "routers")
-        config = load(document.data, RouterConfig)
+        config = load_router(document.data, _groups_of_topology(document.data, path, sysctls))
         config = replace(config, router_id=config.router_id or found_id)
         if "interfaces" not in keyed(document.data) and config.serve == Services():
             raise Invalid("is required", "interfaces")
@@ -66,8 +74,21 @@ def load_configuration(path: Path, sysctls: ProcSysctls, found_id: Address = 0) 
             source, topology = _open_source(config, context)
         if topology or not source:  # otherwise names can be known only at run time
             check_names(config, topology.directory if topology else Directory())
+        if topology:
+            config = replace(config, admin_groups=topology.directory.groups | config.admin_groups)
         certificates = load_certificates(config, context.folder)
     return Configuration(document, config, context, source, topology, certificates)
+
+
+def _groups_of_topology(data: Any, path: Path, sysctls: ProcSysctls) -> Mapping[str, int]:
+    """The topology is read beforehand only if the file uses a name that it does not give itself."""
+    keys = keyed(data)
+    if not unnamed(with_bits(keys, names_in(keys))):
+        return {}
+    bare = load({it: keys[it] for it in ("router-id", "topology") if it in keys}, RouterConfig)
+    with under("topology"):
+        _, topology = _open_source(bare, context_of(bare, path, sysctls))
+    return topology.directory.groups if topology else {}
 
 
 def _placed(config: RouterConfig, folder: Path) -> RouterConfig:

@@ -37,7 +37,7 @@ class ControlServer:
         self._socket = self._listen()
 
     async def start(self) -> None:
-        self._server = await asyncio.start_unix_server(self._serve, sock=self._socket, limit=2**20)
+        self._server = await asyncio.start_unix_server(self._accept, sock=self._socket, limit=2**20)
 
     async def watch(self) -> None:
         while self._server:
@@ -79,16 +79,18 @@ class ControlServer:
             raise OSError("another rsvpd is listening there")
         self._path.unlink()
 
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        task = asyncio.current_task()
-        assert task
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """The task is our own, since asyncio logs a traceback for one of its that is cancelled."""
+        task = asyncio.create_task(self._serve(reader, writer))
         self._clients.add(task)
+        task.add_done_callback(self._clients.discard)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
             with suppress(ConnectionError, TimeoutError, asyncio.CancelledError):
                 writer.write(msgspec.json.encode(await self._answer(reader, writer)) + b"\n")
                 await writer.drain()
         finally:
-            self._clients.discard(task)
             writer.close()
 
     async def _answer(

@@ -38,7 +38,7 @@ from rsvpd.daemon.traffic import AT_ONCE, Meter
 from rsvpd.paths.topology import Topology
 from rsvpd.plugin import TopologySource, Unavailable
 from rsvpd.router.router import Router
-from rsvpd.router.status import Row
+from rsvpd.router.rows import Row
 from rsvpd.signaling import actions, events
 from rsvpd.units import SECOND
 from rsvpd.wire.ip import RSVP_PROTOCOL
@@ -46,12 +46,16 @@ from rsvpd.wire.ip import RSVP_PROTOCOL
 log = logging.getLogger("rsvpd")
 
 _FAREWELL_SECONDS = 5
+_DRAIN_SECONDS, _STUCK_SECONDS = 4, 1.5  # before a clean stop: in all, and since an LSP last left
 _COLLECT_AFTER = 2000, 2, 100  # young collections stay short, and full ones are rare
 _THREAD_TURN_SECONDS = 0.0002  # the loop waits this long after each system call, if a thread works
 _POLL_SECONDS = 0.002
 _ADVERTISE_SECONDS = 0.1
 _IF_NOT_STORED = {
     "tunnel-add": "it will not survive a restart",
+    "tunnel-set": "the change will not survive a restart",
+    "drain": "it will not survive a restart",
+    "undrain": "the drain may return after a restart",
     "tunnel-delete": "it may return after a restart",
 }
 
@@ -161,7 +165,20 @@ class Daemon:
             pulse.notify("STOPPING=1")
             if self._keeps_forwarding:
                 host.pop_all()
+            else:
+                await self._drain()
         log.info("stopped, with forwarding left in place" if self._keeps_forwarding else "stopped")
+
+    async def _drain(self) -> None:
+        """For as long as LSPs are leaving."""
+        roles, began = self.router.lsps.roles, time.monotonic()
+        fewest, progress = roles["transit"], began
+        if fewest:
+            self.handle(events.DrainSet(None, drained=True, lasting=False))
+        while fewest and time.monotonic() < min(began + _DRAIN_SECONDS, progress + _STUCK_SECONDS):
+            await asyncio.sleep(10 * _POLL_SECONDS)
+            if roles["transit"] < fewest:
+                fewest, progress = roles["transit"], time.monotonic()
 
     def _end(self, keep_forwarding: bool | None) -> None:
         self._keeps_forwarding = (
@@ -202,6 +219,8 @@ class Daemon:
                     self._questions.put(action)
                 case actions.Install() | actions.Uninstall() | actions.Divert():
                     self._forwarding.submit(action)
+                case actions.ReadTraffic():
+                    self._spawn(self._read_traffic(action))
                 case actions.Report():
                     self._journal.add(action)
                 case _:
@@ -306,8 +325,9 @@ class Daemon:
     async def _advertise(self, source: TopologySource) -> None:
         while type(source).advertise is not TopologySource.advertise:
             if self._running:  # or a link that has not been looked at would be withdrawn
-                interfaces = self.router.node.interfaces.values()
-                await source.advertise({it.name: advertisement(it) for it in interfaces if it.up})
+                node = self.router.node
+                links = (it for it in node.interfaces.values() if it.up)
+                await source.advertise({it.name: advertisement(node, it) for it in links})
             await asyncio.sleep(_ADVERTISE_SECONDS)
 
     async def _withdraw(
@@ -346,7 +366,7 @@ class Daemon:
         self._use_topology_of(loaded)
         self.handle(events.Reconfigured(loaded.config))
         await self._read_host()
-        while self.router.reconfiguring:
+        while self.router.sources.reconfiguring:
             await asyncio.sleep(_POLL_SECONDS)
         await self._withdraw(former.source, loaded.source)
         self._journal.add(actions.Report(self._now(), "reload", "", f"applied {self._path}"))
@@ -357,6 +377,10 @@ class Daemon:
         except ConfigError as error:
             text = f"keeping the running configuration: {error}"
             self._journal.add(actions.Report(self._now(), "reload", "", text, warning=True))
+
+    async def _read_traffic(self, asked: actions.ReadTraffic) -> None:
+        (traffic,) = await self._forwarding.traffic([asked.name])
+        self.handle(events.TrafficRead(asked.ticket, traffic.octets if traffic else None))
 
     async def _find_route(self, asked: actions.FindRoute) -> events.RouteFound:
         ours = self.router.node.interfaces

@@ -12,7 +12,7 @@ from rsvpd.daemon import plugins
 from rsvpd.metrics import Metric
 from rsvpd.plugin import Advertisement, Context, LocalLink, TelemetrySource
 from rsvpd.signaling.events import LinkMeasured
-from rsvpd.signaling.state import Interface
+from rsvpd.signaling.state import Interface, Node
 from rsvpd.units import SECOND
 
 
@@ -62,7 +62,7 @@ class Telemetry:
         await plugin.measure(link, publish)
 
 
-def advertisement(interface: Interface) -> Advertisement:
+def advertisement(node: Node, interface: Interface) -> Advertisement:
     config, gauges = interface.config, interface.gauges
     known = {
         m: it.reading.value if it.reading else getattr(config, m.name.lower())
@@ -72,7 +72,7 @@ def advertisement(interface: Interface) -> Advertisement:
         {metric: value for metric, value in known.items() if value is not None},
         frozenset(metric for metric, gauge in gauges.items() if gauge.anomalous),
         config.bandwidth,
-        interface.pool.unreserved,
+        node.advertised(interface),
         tuple(interface.addresses),
     )
 

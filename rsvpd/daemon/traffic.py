@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from rsvpd.daemon.forwarding import Forwarding
 from rsvpd.router.router import Router
+from rsvpd.router.rows import Row
 from rsvpd.router.samples import Sample, is_named
-from rsvpd.router.status import Row
 from rsvpd.signaling.headend.tunnel import Origin
 
 AT_ONCE = 256  # counters that are read before the loop gets its turn

@@ -1,6 +1,6 @@
 """A topology and paths through it, as SVG or DOT. Two routers have one line, at its worst."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from xml.etree.ElementTree import Element, tostring
 
@@ -18,6 +18,7 @@ _COLOURS = "#0b62d6", "#8a3ffc", "#00877a", "#c2255c"
 class Line(Struct):
     links: list[Row] = []  # as `show topology` gives them; none if it is known only from an RRO
     paths: list[int] = []
+    spares: list[str] = []  # "standby" or "bypass"
 
     @property
     def live(self) -> list[Row]:
@@ -58,9 +59,12 @@ def _load(link: Row) -> float | None:
 
 
 def lines_of(
-    links: Iterable[Row], paths: Sequence[Sequence[str]] = (), others: Iterable[Sequence[str]] = ()
+    links: Iterable[Row],
+    paths: Sequence[Sequence[str]] = (),
+    others: Iterable[Sequence[str]] = (),
+    spares: Mapping[str, Iterable[Sequence[str]]] = {},
 ) -> dict[Pair, Line]:
-    """`paths` are marked. `others` only add the steps that the topology lacks."""
+    """`paths` and `spares` are marked. `others` only add the steps that the topology lacks."""
     lines: dict[Pair, Line] = {}
 
     def between(a: str, b: str) -> Line:
@@ -72,6 +76,9 @@ def lines_of(
     for number, routers in enumerate((*paths, *others)):
         for step in pairwise(routers):
             between(*step).paths += [number] * (number < len(paths))
+    for kind, ways in spares.items():
+        for step in (step for way in ways for step in pairwise(way)):
+            between(*step).spares += [kind] * (kind not in between(*step).spares)
     return lines
 
 
@@ -87,6 +94,7 @@ def draw(lines: dict[Pair, Line]) -> Element:
             wires.append(
                 tag("line", class_="path", stroke=colour, stroke_width=9 + 6 * depth, **ends)
             )
+        wires.extend([tag("line", class_=kind, **ends) for kind in line.spares])
         title = tag("title", "; ".join(map(_describe, line.links)) or "known from a recorded route")
         wires.append(tag("line", title, class_=f"link {line.look}", **ends))
         fine = len(lines) > _MOST_LABELS and not (line.paths and abs(a - b) > 130)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress, pairwise
 from urllib.parse import urlencode
 from xml.etree.ElementTree import Element, tostring
 
@@ -18,7 +19,8 @@ CONDITIONS = "violating", "down", "signaling", "up"
 
 _LEGEND = (
     "Links show latency and load: amber from 60%, red from 90%, dashed if down, dotted if known "
-    "only from a recorded route. Scroll to zoom."
+    "only from a recorded route. A standby is dashed in violet, and a bypass dotted in green. "
+    "A figure with ~ is the topology's, and was not recorded. Scroll to zoom."
 )
 _BAR = 440
 
@@ -50,7 +52,12 @@ def render(
         (it["picked"] for it in glances if it["picked"] and choice.router in ("", it["router"])),
         None,
     )
-    lines = lines_of(links, [_routers(picked)] if picked else [], map(_routers, tunnels))
+    lines = lines_of(
+        links,
+        [_routers(picked)] if picked else [],
+        map(_routers, tunnels),
+        _spares(picked, glances),
+    )
     summary = [_state(it, f"{counts[it]} {it}") for it in CONDITIONS if counts[it]]
     summary += [_state("down", f"{name} does not answer") for name in silent]
     head = tag(
@@ -95,6 +102,29 @@ def _routers(tunnel: Row) -> list[str]:
     return [hop["router"] for hop in tunnel["hops"] if hop["router"]]
 
 
+def _spares(picked: Row | None, glances: Sequence[Row]) -> dict[str, list[list[str]]]:
+    """The picked tunnel's standbys and the bypasses along it; with none picked, every bypass."""
+    bypasses = [it for glance in glances for it in glance.get("bypasses", ())]
+    if not picked:
+        return {"bypass": [it["routers"] for it in bypasses]}
+    hops = pairwise(picked["hops"])
+    protected = {(near["router"], far["router"]) for near, far in hops if near["protection"]}
+    return {
+        "standby": [_routers(it) for it in picked.get("paths", ()) if it["state"] == "standby"],
+        "bypass": [
+            it["routers"] for it in bypasses if (*it["routers"][:1], it["round"]) in protected
+        ],
+    }
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[Element | str]]) -> Element:
+    """Without the columns that are empty."""
+    cells = list(rows)
+    filled = [any(row[at] not in ("", "-") for row in cells) for at in range(len(headings))]
+    lines = (_row(*compress(row, filled)) for row in cells)
+    return tag("table", _row(*compress(headings, filled), kind="th"), *lines)
+
+
 def _live(name: str, *children: Element | str) -> Element:
     return tag("div", *children, id=name, data_live="")
 
@@ -103,8 +133,8 @@ def _state(state: str, text: str | None = None) -> Element:
     return tag("span", text or state, class_=f"state {state}")
 
 
-def _row(*cells: Element | str, kind: str = "td", class_: str | None = None) -> Element:
-    return tag("tr", *(tag(kind, cell) for cell in cells), class_=class_)
+def _row(*cells: Element | str, kind: str = "td") -> Element:
+    return tag("tr", *(tag(kind, cell) for cell in cells))
 
 
 def _latency_bound(tunnel: Row) -> int | None:
@@ -115,25 +145,27 @@ def _latency_bound(tunnel: Row) -> int | None:
 def _list(tunnels: list[Row], found: int, choice: Choice) -> list[Element]:
     if not tunnels:
         return [tag("p", "No tunnel is called so." if choice.find else "No tunnel starts here.")]
-    table = tag("table", _row("Tunnel", "Ends", "State", "Latency", "Bound", "Packets", kind="th"))
-    for it in tunnels[:MOST_LISTED]:
-        query = urlencode({"router": it["head"], "tunnel": it["name"], "find": choice.find})
-        chosen = choice.tunnel == it["name"] and choice.router in ("", it["head"])
-        limit = _latency_bound(it)
-        table.append(
-            _row(
-                tag("a", it["name"], href=f"?{query}"),
-                f"{it['head']} → {it['to']}",
-                _state(words.condition(it)),
-                " / ".join(
-                    words.total(way["recorded"], "latency") for way in (it, it["back"]) if way
-                ),
-                "-" if limit is None else format_duration(limit),
-                words.count(it, "packets"),
-                class_="chosen" if chosen else None,
-            )
-        )
+    headings = "Tunnel", "Ends", "State", "Bandwidth", "Cost", "Latency", "Bound", "Packets"
+    table = _table(headings, (_line(it, choice) for it in tunnels[:MOST_LISTED]))
+    for line, it in zip(table[1:], tunnels, strict=False):
+        if choice.tunnel == it["name"] and choice.router in ("", it["head"]):
+            line.set("class", "chosen")
     return [table, *_unlisted(found)]
+
+
+def _line(it: Row, choice: Choice) -> list[Element | str]:
+    query = urlencode({"router": it["head"], "tunnel": it["name"], "find": choice.find})
+    limit = _latency_bound(it)
+    return [
+        tag("a", it["name"], href=f"?{query}"),
+        f"{it['head']} → {it['to']}",
+        _state(words.condition(it)),
+        shown(it, "bandwidth_bps") if it["bandwidth_bps"] else "-",
+        words.total(it, "cost"),
+        " / ".join(words.total(way, "latency") for way in (it, it["back"]) if way),
+        "-" if limit is None else format_duration(limit),
+        words.count(it, "packets") if it.get("traffic") else "-",
+    ]
 
 
 def _transit(glances: Sequence[Row]) -> list[Element]:
@@ -162,7 +194,10 @@ def _detail(tunnel: Row) -> list[Element]:
     parts = [
         tag("h2", tunnel["name"], " ", _state(words.condition(tunnel))),
         tag("p", ", ".join(facts)),
-        *(tag("p", line) for line in (*words.load(tunnel), *words.probes(tunnel))),
+        *(
+            tag("p", line)
+            for line in (*words.settings(tunnel), *words.load(tunnel), *words.probes(tunnel))
+        ),
     ]
     if tunnel["error"]:
         parts.append(tag("p", f"{tunnel['error']['text']}."))
@@ -189,22 +224,18 @@ def _hops(tunnel: Row, limit: int | None) -> list[Element]:
             f"{row['latency_us'] / whole:.0%}" if whole and row["latency_us"] is not None else "-"
         )
 
-    table = tag(
-        "table", _row("Hop", "Latency", "Of the bound" if limit else "Share", "Jitter", kind="th")
-    )
-    for hop, following in zip(tunnel["hops"], tunnel["hops"][1:], strict=False):
+    rows = []
+    for hop, following in pairwise(tunnel["hops"]):
         step = f"{hop['router'] or '?'} → {following['router'] or '?'}"
-        table.append(
-            _row(step, words.hop_value(hop, "latency"), share(hop), words.hop_value(hop, "jitter"))
+        cost, latency, jitter = (words.hop_value(hop, it) for it in words.RECORDED)
+        protection = ", ".join(hop["protection"])
+        rows.append(
+            (step, shown(following, "label"), cost, latency, share(hop), jitter, protection)
         )
-    table.append(
-        _row(
-            "total",
-            words.total(recorded, "latency"),
-            share(recorded),
-            words.total(recorded, "jitter"),
-        )
-    )
+    cost, latency, jitter = (words.total(tunnel, it) for it in words.RECORDED)
+    rows.append(("total", "", cost, latency, share(recorded), jitter, ""))
+    part = "Of the bound" if limit else "Share"
+    table = _table(("Hop", "Label", "Cost", "Latency", part, "Jitter", "Bypass"), rows)
     return [*([_budget(tunnel, limit)] if recorded["latency_us"] else []), table]
 
 

@@ -1,5 +1,6 @@
 """Values in words, the same in a terminal and on the page."""
 
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from rsvpd.metrics import Metric
@@ -43,15 +44,78 @@ def condition(tunnel: Row) -> str:
     return "violating" if tunnel["violating"] else str(tunnel["state"])
 
 
-def total(recorded: Row, metric: str) -> str:
+_KNOWN = {"cost": "te_metric", "latency": "latency_us"}
+
+
+def total(row: Row, metric: str) -> str:
+    """Of a tunnel or a session. What nobody was asked to record is the topology's, marked by ~."""
+    recorded = row["recorded"]
     text = shown(recorded, RECORDED[metric])
     if metric in recorded["incomplete"]:
         return "unknown" if text == "-" else f"{text} (partial)"
+    known = [_known(hop, metric) for hop in row["hops"][:-1]]
+    if text == "-" and known and None not in known:
+        return "~" + shown({RECORDED[metric]: sum(filter(None, known))}, RECORDED[metric])
     return f"≥ {text}" if metric in recorded["at_least"] else text
 
 
+def _known(hop: Row, metric: str) -> int | None:
+    return (hop.get("link") or {}).get(_KNOWN.get(metric))
+
+
 def hop_value(hop: Row, metric: str) -> str:
-    return shown(hop, RECORDED[metric]) + " (anomalous)" * (metric in hop["anomalous"])
+    key, known = RECORDED[metric], _known(hop, metric)
+    if hop[key] is None and known is not None:
+        return "~" + shown({key: known}, key)
+    return shown(hop, key) + " (anomalous)" * (metric in hop["anomalous"])
+
+
+def route(row: Row) -> str:
+    """The routers after the first."""
+    names = [
+        "(bypass) " * ("in-use" in before["protection"]) + (hop["router"] or "?")
+        for before, hop in pairwise(row["hops"])
+    ]
+    return " ".join(names) or "-"
+
+
+def written(path: list[Row]) -> str:
+    return ", ".join(it["hop"] + " (loose)" * it["loose"] for it in path) or "any"
+
+
+def settings(tunnel: Row) -> list[str]:
+    """What was asked of a tunnel, and how each of its paths stands."""
+    if "setup_priority" not in tunnel:  # from a daemon of an earlier release
+        return []
+    facts = [f"priority {tunnel['setup_priority']} to set up and {tunnel['hold_priority']} to hold"]
+    facts += ["soft preemption"] * tunnel["soft_preemption"] + [f"{tunnel['style']} style"]
+    if tunnel["protect"] != "none":
+        facts.append(
+            f"{tunnel['protect']}{' and bandwidth' * tunnel['protect_bandwidth']} protection"
+        )
+    lines = [*filter(None, [tunnel["description"]]), ", ".join(facts)]
+    masks = (
+        f"{test.replace('_', '-')} {' '.join(it)}" for test, it in tunnel["affinities"].items()
+    )
+    lines += [f"admin groups: {', '.join(masks)}"] * bool(tunnel["affinities"])
+    lines += [f"keeps off {', '.join(tunnel['excluded'])}"] * bool(tunnel["excluded"])
+    if it := tunnel["auto_bandwidth"]:
+        limits = f"from {shown(it, 'min_bps')}" + f" to {shown(it, 'max_bps')}" * bool(
+            it["max_bps"]
+        )
+        peak = "" if it["peak_bps"] is None else f"; the peak so far is {shown(it, 'peak_bps')}"
+        lines.append(f"auto-bandwidth every {ago(it['interval_s'])}, {limits}{peak}")
+    return lines + (
+        list(map(_path, tunnel["paths"])) or [f"configured path: {written(tunnel['path'])}"]
+    )
+
+
+def _path(it: Row) -> str:
+    said = {"up": "in use", "standby": f"standby by {route(it)}", "idle": "not signalled"}
+    state = (
+        said.get(it["state"]) or f"{'no standby' if it['standby'] else 'down'}, since {it['error']}"
+    )
+    return f"{it['name']} ({written(it['path'])}): {state}"
 
 
 def bound(verdict: Row) -> tuple[str, str, str]:

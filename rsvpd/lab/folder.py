@@ -22,7 +22,7 @@ from rsvpd.lab.igp import cables_of
 from rsvpd.plugin import Unavailable
 
 # A link's values that FRR has no parameter for, or a broken one. The routers at its ends are told.
-_NOT_IN_FRR = ("loss", "srlgs", "reserved", "utilization", "reserved-utilization")
+NOT_IN_FRR = ("loss", "srlgs", "reserved", "utilization", "reserved-utilization")
 
 
 def labs_folder() -> Path:
@@ -139,7 +139,7 @@ def router_settings(
     if chosen.source == "frr":
         for interface, cable in cables_of(network, name).items():
             link = keyed(_links(network)[network.cables.index(cable)])
-            unflooded = {key: link[key] for key in _NOT_IN_FRR if key in link}
+            unflooded = {key: link[key] for key in NOT_IN_FRR if key in link}
             settings["interfaces"][interface] = unflooded | settings["interfaces"][interface]
     return settings | {"topology": own if network.has_topology(name) else "none"}
 

@@ -69,8 +69,14 @@ def configuration(network: NetworkFile, router: str) -> dict[str, str]:
     return {daemon: "\n".join([*lines, ""]) for daemon, lines in texts.items()}
 
 
-def delays(link: LinkConfig) -> list[str]:
-    """The link parameters that `set-link` can change."""
+def live_values(link: LinkConfig, igp: str) -> list[str]:
+    """For a running interface, whose link `set-link` has changed."""
+    cost = f"{'ip ospf cost' if igp == 'ospf' else 'isis metric'} {_igp_metric(link)}"
+    no_groups = ["admin-grp 0x0"] * (link.groups == 0)
+    return ["link-params", *_link_params(link), *no_groups, "exit-link-params", cost]
+
+
+def _delays(link: LinkConfig) -> list[str]:
     values = {"delay": link.latency, "delay-variation": link.jitter}
     return [f"{key} {min(it, _LONGEST_DELAY)}" for key, it in values.items() if it is not None]
 
@@ -96,7 +102,7 @@ def _zebra(network: NetworkFile, router: str) -> list[str]:
 
 def _link_params(link: LinkConfig) -> list[str]:
     metric = _igp_metric(link) if link.te_metric is None else link.te_metric
-    lines = ["enable", f"metric {metric}", *delays(link)]
+    lines = ["enable", f"metric {metric}", *_delays(link)]
     if link.groups:
         lines.append(f"admin-grp {link.groups:#x}")
     if link.bandwidth is not None:

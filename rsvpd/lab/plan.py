@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from rsvpd.address import IPV6, Address, Prefix, is_ipv6
 from rsvpd.config.convert import keyed, load
 from rsvpd.config.document import Invalid
+from rsvpd.config.groups import with_bits
 from rsvpd.config.network import Cable, End, NetworkFile
 from rsvpd.config.router import LinkValues
 from rsvpd.paths.topology import DEFAULT_METRIC
@@ -17,6 +18,7 @@ from rsvpd.text import listing, suggestion
 from rsvpd.units import SECOND
 
 FLOOD_INTERVAL = SECOND // 2  # how often a lab with no IGP tells of reservations
+_PHYSICAL = "latency", "jitter", "loss"
 
 
 class LinkChange(LinkValues, frozen=True, kw_only=True):
@@ -40,7 +42,7 @@ class Impairment(Struct, frozen=True):
 
     def changed(self, values: Mapping[str, Any]) -> "Impairment":
         """With those of a link's keys applied that have a physical effect."""
-        change = load(values, LinkChange)
+        change = load({k: it for k, it in values.items() if k != "groups"}, LinkChange)
         stated = {key: getattr(change, key) for key in self.__struct_fields__}
         return replace(self, **{key: it for key, it in stated.items() if it is not None})
 
@@ -91,9 +93,12 @@ def is_measured(network: NetworkFile, cable: Cable) -> bool:
 
 def to_be_told(network: NetworkFile, cable: Cable, values: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a link's new values that the lab tells the routers."""
-    if load(values, LinkChange).untold or is_measured(network, cable):
-        return {}
-    return {key: it for key, it in keyed(values).items() if key not in ("black-hole", "untold")}
+    change = load(with_bits(dict(values), network.admin_groups), LinkChange)
+    unsaid = {"black-hole", "untold", *(_PHYSICAL if is_measured(network, cable) else ())}
+    told = {key: it for key, it in keyed(values).items() if key not in unsaid}
+    if change.untold and told.keys() - _PHYSICAL:
+        raise Invalid("is for what a link really does: its latency, jitter and loss", "untold")
+    return {} if change.untold else told
 
 
 def ip_routes(network: NetworkFile, router: str, down: Set[int]) -> dict[Prefix, tuple[End, End]]:

@@ -1,6 +1,6 @@
 """The same routers on an in-memory network with a virtual clock. A seed replays a run exactly."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from functools import partial
 from heapq import heappop, heappush
@@ -11,9 +11,9 @@ from msgspec import json
 from msgspec.structs import asdict, replace
 
 from rsvpd.address import Address, Prefix, ip_of
-from rsvpd.config.convert import convert, keyed, load
+from rsvpd.config.convert import convert, keyed
 from rsvpd.config.network import LinkStates, NetworkFile
-from rsvpd.config.router import MEASURED, RouterConfig
+from rsvpd.config.router import MEASURED, load_router
 from rsvpd.daemon.commands import WAITING, run_command
 from rsvpd.daemon.pacer import uncollected
 from rsvpd.lab.packets import Packet, Port, SimulatedHost
@@ -29,7 +29,7 @@ from rsvpd.lab.streams import SimulatedStreams
 from rsvpd.paths.graph import finish
 from rsvpd.router import status
 from rsvpd.router.router import Router
-from rsvpd.router.status import Row
+from rsvpd.router.rows import Row
 from rsvpd.signaling import actions, events
 from rsvpd.units import SECOND
 
@@ -96,15 +96,20 @@ class Simulation:
         index = find_cable(self.network, router, other)
         cable = self.network.cables[index]
         if values:
+            told = to_be_told(self.network, cable, values)
+            self.network = with_link_values(self.network, index, told) if told else self.network
             self.impairments[index] = self.impairments[index].changed(values)
-            if told := to_be_told(self.network, cable, values):
-                self.network = with_link_values(self.network, index, told)
+            if told:
                 self.flood(self.states)
         if up is not None:
-            (self.down.discard if up else self.down.add)(index)
-            for end in cable.ends:
-                self.routers[end.router].read_host()
-            self.flood(replace(self.states, down=frozenset(self.down)))
+            self.set_cables([index], up=up)
+
+    def set_cables(self, indexes: Sequence[int], *, up: bool) -> None:
+        """All at the same moment."""
+        (self.down.difference_update if up else self.down.update)(indexes)
+        for end in (end for index in indexes for end in self.network.cables[index].ends):
+            self.routers[end.router].read_host()
+        self.flood(replace(self.states, down=frozenset(self.down)))
 
     def flood(self, states: LinkStates) -> None:
         self.states = states
@@ -145,6 +150,7 @@ class SimulatedRouter(SimulatedHost):
         self._settings = simulation.network.settings[name]
         self._router: Router | None = None
         self._wake: int | None = None
+        self._offered: dict[str, tuple[int, int, float]] = {}
 
     @property
     def running(self) -> bool:
@@ -173,7 +179,7 @@ class SimulatedRouter(SimulatedHost):
     def reload(self, **keys: Any) -> None:
         """Replace keys of the configuration, as an edit and `rsvpd reload` would."""
         settings = self._settings | keyed(keys)
-        config = load(settings, RouterConfig)
+        config = load_router(settings)
         self.handle(events.Reconfigured(config))
         self._settings, self.config = settings, config
 
@@ -199,6 +205,9 @@ class SimulatedRouter(SimulatedHost):
 
     def show(self, view: str, name: str | None = None) -> list[Row]:
         return self.ask("show", view=view, name=name)
+
+    def outlines(self) -> dict[str, status.Outline]:
+        return status.outlines(self._router) if self._router else {}
 
     def unreserved(self) -> dict[str, tuple[int, ...]]:
         return status.reservations(self._router) if self._router else {}
@@ -273,6 +282,8 @@ class SimulatedRouter(SimulatedHost):
                         self.tunnel_routes.pop(match, None)
                     else:
                         self.forwarding.pop(match, None)
+            case actions.ReadTraffic():
+                return events.TrafficRead(action.ticket, self._carried(action.name))
             case actions.Divert():
                 pass  # the entries that follow it are installed in no time
             case actions.Remember():
@@ -285,6 +296,14 @@ class SimulatedRouter(SimulatedHost):
             case actions.Connect() | actions.Write() | actions.StartTls() | actions.HangUp():
                 self.simulation.streams.perform(self, self.config.router_id, action)
         return None
+
+    def offer(self, tunnel: str, bits_per_second: float) -> None:
+        """From now on the tunnel's counters rise at this rate."""
+        self._offered[tunnel] = self.simulation.now, self._carried(tunnel), bits_per_second
+
+    def _carried(self, tunnel: str) -> int:
+        since, octets, rate = self._offered.get(tunnel, (0, 0, 0))
+        return octets + round((self.simulation.now - since) * rate / 8 / SECOND)
 
     def _find_route(self, ticket: int, address: Address) -> events.RouteFound:
         if not (way := self.way_to(address)):

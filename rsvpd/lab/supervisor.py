@@ -31,7 +31,7 @@ from rsvpd.daemon.client import ControlError, ask
 from rsvpd.daemon.control import ControlServer
 from rsvpd.daemon.http import HttpServer, endpoint_of, listen
 from rsvpd.lab import igp, site
-from rsvpd.lab.folder import LabFolder, file_name
+from rsvpd.lab.folder import NOT_IN_FRR, LabFolder, file_name
 from rsvpd.lab.frr import Frr, find_frr
 from rsvpd.lab.namespaces import Namespace, die_with_parent, leave_the_host
 from rsvpd.lab.plan import FLOOD_INTERVAL, find_cable, to_be_told, with_link_values
@@ -165,21 +165,25 @@ class Supervisor:
             raise Invalid("a lab knows the commands status and set-link")
 
     async def _set_link(self, index: int, up: bool | None, values: dict[str, Any]) -> None:
-        wiring = self._wiring
+        wiring, told = self._wiring, to_be_told(self._network, self._network.cables[index], values)
+        network = with_link_values(self._network, index, told) if told else self._network
         wiring.impairments[index] = wiring.impairments[index].changed(values)
         if up is not None:
             (wiring.down.discard if up else wiring.down.add)(index)
+        wiring.network = network
         await wiring.apply(index)
         if up is not None:
             self._flood(replace(self._states, down=frozenset(wiring.down)))
             if not self._network.igp:
                 await wiring.route()
-        if values := to_be_told(self._network, self._network.cables[index], values):
-            self._network = with_link_values(self._network, index, values)
+        elif "igp-metric" in told and not network.igp:
+            await wiring.route()
+        if told:
+            self._network = network
             self._folder.write_topology(self._network)
             if self._frr:
                 await self._tell_frr(self._network.cables[index])
-                if "loss" not in values:
+                if told.keys().isdisjoint(NOT_IN_FRR):
                     return
                 self._folder.write_routers(self._network, self._file.parent)
             for files in self._files.values():
@@ -209,7 +213,10 @@ class Supervisor:
     async def _tell_frr(self, cable: Cable) -> None:
         for end in cable.ends:
             self._configure_frr(end.router)
-            lines = f"interface {end.interface}", "link-params", *igp.delays(cable.config)
+            lines = (
+                f"interface {end.interface}",
+                *igp.live_values(cable.config, str(self._network.igp)),
+            )
             await asyncio.to_thread(self._frr[end.router].configure, lines)
 
     def _status(self) -> dict[str, Any]:

@@ -37,7 +37,7 @@ _NETEM_QUEUE = {"limit": 100_000, "rate": "30gbit"}  # with a rate, jitter does 
 
 class Wiring:
     def __init__(self, network: NetworkFile) -> None:
-        self._network = network
+        self.network = network
         self.namespaces = {name: Namespace() for name in network.configs}
         self.impairments = [Impairment.of(cable.config) for cable in network.cables]
         self.down: set[int] = set()
@@ -60,11 +60,11 @@ class Wiring:
                     stdout=asyncio.subprocess.PIPE,
                     preexec_fn=die_with_parent,
                 )
-            for index in range(len(self._network.cables)):
+            for index in range(len(self.network.cables)):
                 await self._lay(hub, index)
         for name in self.namespaces:
             await self._address(name)
-        for index in range(len(self._network.cables)):
+        for index in range(len(self.network.cables)):
             await self.apply(index)
         await self.route()
 
@@ -78,7 +78,7 @@ class Wiring:
             self._relay.stdin.write(json.dumps(order | {"ports": _ports(index)}).encode() + b"\n")
             await self._relay.stdout.readexactly(1)
             return
-        for end in self._network.cables[index].ends:
+        for end in self.network.cables[index].ends:
             async with self._inside(end.router) as netlink:
                 own = socket.if_nametoindex(end.interface)
                 await _set_netem(netlink, own, link)
@@ -89,8 +89,8 @@ class Wiring:
 
     async def route(self) -> None:
         """Stand in for an IGP that has converged."""
-        for name, old in () if self._network.igp else self._routes.items():
-            new = self._routes[name] = ip_routes(self._network, name, self.down)
+        for name, old in () if self.network.igp else self._routes.items():
+            new = self._routes[name] = ip_routes(self.network, name, self.down)
             async with self._inside(name) as netlink:
                 for prefix in old.keys() | new.keys():
                     route = {"dst": str(prefix), "priority": _IGP_METRIC}
@@ -108,7 +108,7 @@ class Wiring:
             "oif": socket.if_nametoindex(near.interface),
         }
         if not is_ipv6(prefix.address):
-            way["prefsrc"] = format_address(self._network.router_ids[router])
+            way["prefsrc"] = format_address(self.network.router_ids[router])
         return way if near.numbered else way | {"flags": _ON_LINK}
 
     async def close(self) -> None:
@@ -123,7 +123,7 @@ class Wiring:
                 yield netlink
 
     async def _lay(self, hub: Any, index: int) -> None:
-        cable = self._network.cables[index]
+        cable = self.network.cables[index]
         mtu = cable.config.mtu
         near, far = (
             {
@@ -150,10 +150,10 @@ class Wiring:
             for setting, value in _SETTINGS.items():
                 with suppress(OSError):  # the daemon names what is then in its way
                     Path("/proc/sys/net", setting).write_text(str(value))
-            held = {"lo": tuple(map(Prefix.host, self._network.loopbacks(name)))}
+            held = {"lo": tuple(map(Prefix.host, self.network.loopbacks(name)))}
             held |= {
                 end.interface: end.numbered
-                for cable in self._network.cables
+                for cable in self.network.cables
                 for end in cable.ends
                 if end.router == name
             }

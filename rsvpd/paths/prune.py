@@ -46,7 +46,8 @@ def usable_links(topology: Topology, request: PathRequest) -> list[Link]:
         avoided = set(map(topology.directory.router, request.avoid_routers))
         links = [link for link in links if link.target not in avoided]
     if request.avoid_links:
-        links = [link for link in links if link.id not in request.avoid_links]
+        shunned = topology.with_riders(set(request.avoid_links))
+        links = [link for link in links if link.id not in shunned]
     if request.exclude or request.is_link:
         barred = barred_links(topology, request)
         links = [link for link in links if link.id not in barred or link.summary]

@@ -83,8 +83,10 @@ class Directory:
         links: Iterable[Link] = (),
         ases: Mapping[Address, int] = {},
         ipv6: Mapping[Address, Address] = {},
+        groups: Mapping[str, int] = {},
     ) -> None:
-        """`ases` and `ipv6` give a router's AS and its IPv6 loopback, by its ID."""
+        """`ases` and `ipv6` give a router's AS and its IPv6 loopback, and `groups` a name's bit."""
+        self.groups = dict(groups)
         self.names, self.ases, self.ipv6 = dict(names), dict(ases), dict(ipv6)
         self._by_name = {name: router for router, name in names.items()}
         self.owners = {router: router for router in names} | {a: r for r, a in ipv6.items()}

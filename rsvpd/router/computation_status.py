@@ -8,7 +8,7 @@ from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.session import Session
 from rsvpd.metrics import Metric
 from rsvpd.router.router import Router
-from rsvpd.router.status import Row, seconds
+from rsvpd.router.rows import Row, seconds
 from rsvpd.wire.pcep.objects import Tlv
 
 

@@ -8,11 +8,13 @@ from msgspec import Struct
 
 from rsvpd.address import Address, format_address, is_ipv6
 from rsvpd.config.convert import FromText
+from rsvpd.config.document import Invalid
 from rsvpd.config.values import Name, Timer
 from rsvpd.metrics import Recorded
 from rsvpd.router.router import Router
-from rsvpd.router.status import Row
+from rsvpd.router.rows import Row
 from rsvpd.signaling import events
+from rsvpd.signaling.lsr.flowspec import payload_mtu
 from rsvpd.signaling.lsr.recording import downstream_trace
 from rsvpd.signaling.oam.responder import downstream
 from rsvpd.units import SECOND, parse_integer
@@ -31,6 +33,10 @@ class PingQuery(Struct, frozen=True):
     count: Annotated[int, FromText(partial(parse_integer, low=1, high=100_000))] = 5
     interval: Timer = SECOND
 
+    def __post_init__(self) -> None:
+        if not self.timeout:
+            raise Invalid("must be above 0", "timeout")
+
 
 def ping(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row | None]:
     """A row for each request, and last the whole."""
@@ -45,7 +51,12 @@ def ping(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row | Non
         while sequence < query.count and node.now < due:
             yield None
             handle(events.TimePassed())
-    yield {"name": query.name, "sent": query.count, "received": len(replies), "replies": replies}
+    yield {
+        "name": query.name,
+        "sent": query.count,
+        "received": len(replies),
+        "replies": replies,
+    } | {"problem": None if replies else _too_big(router, query)}
 
 
 def traceroute(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row | None]:
@@ -81,7 +92,11 @@ def traceroute(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row
         if outcome.code not in _GOING_ON if outcome else silent >= _patience(recorded[place + 1 :]):
             break
     if not problem and hops[-1]["return_code"] != Code.EGRESS:
-        problem = _silence(router, last, recorded[place + 1 :])
+        there = f"nothing answers beyond {node.ted.directory.name(last)}"
+        too_big = _too_big(router, query)
+        problem = (
+            f"{there}: {too_big}" if too_big else _silence(router, last, recorded[place + 1 :])
+        )
     yield {"name": query.name, "hops": hops, "problem": problem}
 
 
@@ -104,6 +119,12 @@ def _reply(router: Router, it: events.EchoOutcome | None) -> Row:
         "meaning": it and meaning(it.code),
         "rtt_us": it and it.round_trip,
     }
+
+
+def _too_big(router: Router, query: PingQuery) -> str | None:
+    lsp = query.size and router.lsp_to_test(query.name, query.standby)
+    mtu = payload_mtu(lsp, lsp.next_hop) if lsp else 0
+    return f"the size is above the LSP's MTU of {mtu}" if (query.size or 0) > mtu else None
 
 
 def _patience(still_to_come: list[Address]) -> int:

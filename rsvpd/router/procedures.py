@@ -8,10 +8,14 @@ from typing import Any
 from rsvpd.computation.servers import Servers
 from rsvpd.computation.services import Services
 from rsvpd.config.router import RouterConfig
+from rsvpd.router.tunnels import TunnelSources
 from rsvpd.signaling.headend import tunnel
 from rsvpd.signaling.headend.adjacency import Adjacencies
+from rsvpd.signaling.headend.auto_bandwidth import AutoSizing
+from rsvpd.signaling.headend.changes import Changes
 from rsvpd.signaling.headend.headend import HeadEnd
 from rsvpd.signaling.headend.identities import Identities
+from rsvpd.signaling.headend.meshes import Meshes
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.reoptimization import TunnelReview
 from rsvpd.signaling.headend.rounds import Rounds
@@ -29,6 +33,7 @@ from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.links import Links
 from rsvpd.signaling.lsr.path import PathProcedures
 from rsvpd.signaling.lsr.placement import Placement
+from rsvpd.signaling.lsr.preemption import Preemption
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.lsr.reoptimization import SegmentReview, TedSettled
 from rsvpd.signaling.lsr.resv import ResvProcedures
@@ -42,6 +47,7 @@ from rsvpd.signaling.oam.probes import Probes
 from rsvpd.signaling.oam.punts import Punts
 from rsvpd.signaling.oam.requests import Requests
 from rsvpd.signaling.recovery.bypasses import Bypasses
+from rsvpd.signaling.recovery.drain import Drain
 from rsvpd.signaling.recovery.helper import RestartHelper
 from rsvpd.signaling.recovery.local_repair import LocalRepair
 from rsvpd.signaling.recovery.merge_point import MergePoint
@@ -68,7 +74,7 @@ class Procedures:
         placement, upstream = Placement(node, lsps, routing), Upstream(node, lsps, delivery, errors)
         self.switching = Switching(node, labels)
         reconciler = Reconciler(node, delivery, self.switching, upstream, errors)
-        lifecycle = Lifecycle(node, lsps, delivery, errors, reconciler, placement, branches)
+        lifecycle = Lifecycle(node, lsps, delivery, errors, reconciler, placement, branches, labels)
         segments = SegmentReview(node, lsps, routing, errors)
         self.lifecycle, self.links = lifecycle, Links(node, lsps, lifecycle, reconciler)
         self.paths = PathProcedures(node, lsps, delivery, errors, lifecycle, branches)
@@ -82,7 +88,12 @@ class Procedures:
         supervision = Supervision(node, own, rounds, standbys, surveys, identities)
         review = TunnelReview(node, lsps, routing, own, rounds, standbys, supervision, surveys)
         adjacencies = Adjacencies(node, self.links)
-        self.head_end = HeadEnd(node, own, rounds, supervision, surveys, steering, identities)
+        self.head_end = HeadEnd(
+            node, own, rounds, supervision, standbys, surveys, steering, identities
+        )
+        changes, meshes = Changes(node, self.head_end), Meshes(node, self.head_end)
+        sizing = AutoSizing(node, identities.tunnels, changes)
+        self.sources = TunnelSources(node, self.head_end, changes, meshes, self.links)
         self.tail_end = TailEnd(node, lsps, adjacencies, steering)
         self.services = services = Services(node, delivery, servers, self.head_end)
 
@@ -93,7 +104,7 @@ class Procedures:
         self.merge_point = merge_point = MergePoint(node, lsps, branches, reconciler)
         self.requests = requests = Requests(node)
         self.punts, probes = Punts(node, lsps, labels, requests), Probes(node, requests)
-        self.repairs = RepairRecords(node)
+        self.repairs, self.drain = RepairRecords(node), Drain(node, lsps, errors)
         self.shutdown = Shutdown(lsps, delivery, self.hellos, errors, lifecycle, self.head_end)
 
         # A Path that is news goes to the first of these that takes it.
@@ -106,8 +117,13 @@ class Procedures:
             notices.NeighborRestarted: [repair.neighbor_restarted, helper.neighbor_restarted],
             notices.LinkLost: [repair.link_lost, lifecycle.link_lost],
             notices.TedChanged: [segments.ted_changed],
-            TedSettled: [review.ted_settled, services.ted_settled, segments.ted_settled],
-            notices.Overbooked: [lifecycle.preempt],
+            TedSettled: [
+                review.ted_settled,
+                services.ted_settled,
+                segments.ted_settled,
+                meshes.ted_settled,
+            ],
+            notices.Overbooked: [Preemption(node, lifecycle, reconciler, errors).overbooked],
             notices.LabelFailed: [lifecycle.label_failed],
             notices.LspTimedOut: [lifecycle.timed_out],
             notices.LspReserved: [
@@ -128,13 +144,16 @@ class Procedures:
             notices.LspFailed: [supervision.lsp_failed],
             tunnel.SetupFailed: [supervision.setup_failed],
             tunnel.RoutesInstalled: [supervision.routes_installed],
+            tunnel.ChangeRefused: [changes.refused],
             tunnel.Probed: [supervision.probed],
             tunnel.ReviewDue: [review.review_due],
             tunnel.TunnelChanged: [
+                changes.tunnel_changed,
                 services.delegation.tunnel_changed,
                 adjacencies.tunnel_changed,
                 bypasses.tunnel_changed,
                 surveys.tunnel_changed,
                 probes.tunnel_changed,
+                sizing.tunnel_changed,
             ],
         }

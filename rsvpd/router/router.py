@@ -6,19 +6,17 @@ from random import Random
 from typing import Any
 
 from rsvpd.address import format_address
-from rsvpd.config.convert import load
-from rsvpd.config.document import Invalid, under
-from rsvpd.config.router import RouterConfig, check_count, check_places, check_traffic
-from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.config.document import under
+from rsvpd.config.router import RouterConfig
 from rsvpd.router.procedures import Procedures
 from rsvpd.router.reception import Reception
 from rsvpd.signaling import events
 from rsvpd.signaling.actions import Action, Send
-from rsvpd.signaling.headend.tunnel import Origin, Tunnel
+from rsvpd.signaling.headend.tunnel import Tunnel
 from rsvpd.signaling.oam.ping import ask_echo
 from rsvpd.signaling.state import Lsp
 from rsvpd.signaling.timers import NEVER
-from rsvpd.text import abridged, suggestion
+from rsvpd.text import abridged, check_known
 
 _TIMERS_AT_ONCE = 256  # then the host gets its loop back
 _SLEW = 0.3
@@ -48,15 +46,17 @@ class Router(Procedures):
             events.LinkMeasured: self.links.measured,
             events.LinkOverridden: self._override,
             events.Reconfigured: self._reconfigure,
-            events.TunnelAdded: self._add_tunnel,
-            events.TunnelDeleted: lambda event: self._delete_tunnel(self.tunnel(event.name)),
+            events.TunnelAdded: self.sources.add,
+            events.TunnelSet: self.sources.set,
+            events.TunnelDeleted: self.sources.delete,
+            events.DrainSet: self._set_drain,
+            events.TrafficRead: node.answered,
             events.ReoptimizeRequested: lambda it: self.head_end.reoptimize(self.tunnel(it.name)),
             events.NeighborCleared: self._clear_neighbor,
             events.ForwardingLost: self._reinstall,
             events.Started: self._start,
             events.Stopping: self._stop,
         }
-        self.reconfiguring = 0  # reloads whose tunnels have not all had their turn
         self.links.update()
 
     @property
@@ -89,17 +89,16 @@ class Router(Procedures):
         return action
 
     def tunnel(self, name: str) -> Tunnel:
-        if name not in self.head_end.tunnels:
-            _check_known(name, "tunnel", list(self.head_end.tunnels))
-        return self.head_end.tunnels[name]
+        return self.sources.named(name)
 
     def lsp_to_test(self, name: str, standby: bool) -> Lsp:
         tunnel = self.tunnel(name)
-        chosen = tunnel.standby if standby else tunnel.active
+        chosen = tunnel.ready_standby if standby else tunnel.active
         if not (chosen and chosen.lsp and chosen.lsp.next_hop):
-            why = tunnel.standby_trouble if standby else tunnel.trouble and tunnel.trouble.text
+            troubles = filter(None, map(tunnel.path_troubles.get, tunnel.standby_slots))
+            why = next(troubles, None) if standby else tunnel.trouble
             lacking = f"{name} has no {'standby' if standby else 'LSP'} that is up"
-            raise ValueError(f"{lacking}: {why}" if why else lacking)
+            raise ValueError(f"{lacking}: {why.text}" if why else lacking)
         return chosen.lsp
 
     def _ask_echo(self, event: events.EchoAsked) -> None:
@@ -124,7 +123,7 @@ class Router(Procedures):
         self.services.servers.ask(event.servers, event.question, event.done, at_once=event.at_once)
 
     def _override(self, event: events.LinkOverridden) -> None:
-        _check_known(event.interface, "interface", list(self.node.interfaces))
+        check_known(event.interface, "interface", list(self.node.interfaces))
         self.links.overridden(event)
 
     def _clear_neighbor(self, event: events.NeighborCleared) -> None:
@@ -134,7 +133,7 @@ class Router(Procedures):
             addresses = map(format_address, filter(None, (it.address, it.router)))
             for word in filter(None, (name(it.address), *addresses, interface)):
                 senders[word].add((interface, it.address))
-        _check_known(event.name, "neighbour", list(senders))
+        check_known(event.name, "neighbour", list(senders))
         event.done(sum(map(self.integrity.forget, senders[event.name])))
 
     def _reinstall(self, event: events.ForwardingLost) -> None:
@@ -163,18 +162,11 @@ class Router(Procedures):
             self.hellos.look_around()
             self.node.topology_changed()
 
-    def _add_tunnel(self, event: events.TunnelAdded) -> None:
-        self._check_new(event.name, event.config)
-        self._check_free(event.name, event.config)
-        check_places(event.config, self.node.ted.directory, self.node.router_id)
-        self.head_end.add(event.name, event.config, Origin.COMMAND)
-        self.node.remember("tunnels", event.name, event.written)
-
-    def _delete_tunnel(self, tunnel: Tunnel) -> None:
-        if tunnel.origin is Origin.BYPASS:
-            raise ValueError(f"{tunnel.name} goes by itself, when no LSP needs it")
-        self.head_end.delete(tunnel)
-        self.node.remember("tunnels", tunnel.name, None)
+    def _set_drain(self, event: events.DrainSet) -> None:
+        node, name = self.node, event.interface
+        if name is not None and name not in node.drained:
+            check_known(name, "interface", list(node.interfaces))
+        self.drain.set(name, drained=event.drained, lasting=event.lasting)
 
     def _start(self, event: events.Started) -> None:
         node, stored = self.node, event.stored
@@ -185,32 +177,8 @@ class Router(Procedures):
         self.tail_end.restore()
         self.identities.restore(stored.get("heads", {}))
         self._configure(node.config)
-        for name in node.config.tunnels:
-            self._follow_config(name)
-        for name, written in stored.get("tunnels", {}).items():
-            try:
-                self._check_new(name, config := load(written, TunnelConfig))
-                self.head_end.add(name, config, Origin.COMMAND)
-            except ValueError as error:  # it stays in the store, for when the cause is mended
-                node.report(
-                    "restart", name, f"the stored tunnel {name} is left out: {error}", warning=True
-                )
-
-    def _check_new(self, name: str, config: TunnelConfig) -> None:
-        tunnels = self.head_end.tunnels
-        if name in tunnels:
-            raise ValueError(f'there is already a tunnel "{name}"')
-        self.node.config.check_servers_of(config)
-        if config.interface:
-            named = {key: it.config for key, it in tunnels.items() if it.config.interface}
-            check_traffic(named | {name: config}, self.node.config)
-        else:
-            check_traffic({name: config}, self.node.config)
-
-    def _check_free(self, name: str, config: TunnelConfig) -> None:
-        """The interfaces of tunnels are not among the host's."""
-        if (interface := config.interface_name(name)) in self.links.hosts:
-            raise Invalid(f'this host already has an interface "{interface}"', "interface")
+        self.drain.restore(stored.get("drains", {}))
+        self.sources.restore(stored)
 
     def check(self, config: RouterConfig) -> None:
         """Raise ValueError if a running router cannot take this configuration."""
@@ -218,27 +186,12 @@ class Router(Procedures):
             if getattr(config, key) != getattr(self.node.config, key):
                 with under(key.replace("_", "-")):
                     raise ValueError("can be changed only by a restart")
-        tunnels = self.head_end.tunnels.items()
-        commanded = {name: it.config for name, it in tunnels if it.origin is Origin.COMMAND}
-        staying = {name for name, it in tunnels if it.origin is not Origin.CONFIG}
-        with under("tunnels"):
-            check_count(len(staying | config.tunnels.keys()))
-            check_traffic(commanded | config.tunnels, config)
-            for name, tunnel in config.tunnels.items():
-                if tunnel != self.node.config.tunnels.get(name):
-                    with under(name):
-                        self._check_free(name, tunnel)
+        self.sources.check(config)
 
     def _reconfigure(self, event: events.Reconfigured) -> None:
         """Apply what differs, and touch nothing else. Tunnels added by command stay."""
         self._configure(event.config)
-        # The present ones first, since those that go make room for the new.
-        self.node.each(list(self.head_end.tunnels | event.config.tunnels), self._follow_config)
-        self.reconfiguring += 1
-        self.node.each([event], self._reconfigured)
-
-    def _reconfigured(self, _: events.Reconfigured) -> None:
-        self.reconfiguring -= 1
+        self.sources.reconfigured()
 
     def _configure(self, config: RouterConfig) -> None:
         self.check(config)
@@ -254,23 +207,6 @@ class Router(Procedures):
             self._reexamine()
         if old.refresh_interval != config.refresh_interval:
             self._follow_refresh_interval()
-
-    def _follow_config(self, name: str) -> None:
-        node, head_end = self.node, self.head_end
-        tunnel, wanted = head_end.tunnels.get(name), node.config.tunnels.get(name)
-        if tunnel and wanted:
-            if tunnel.origin is Origin.COMMAND:
-                node.remember("tunnels", name, None)
-            tunnel.origin, tunnel.creator = Origin.CONFIG, None
-            if tunnel.written != wanted:
-                head_end.change(tunnel, wanted)
-        elif wanted:
-            try:
-                head_end.add(name, wanted, Origin.CONFIG)
-            except ValueError as error:  # the last tunnel ID went since the file was checked
-                node.report("reload", name, f"{name} is left out: {error}", warning=True)
-        elif tunnel and tunnel.origin is Origin.CONFIG:
-            head_end.delete(tunnel)
 
     def _stop(self, _: events.Stopping) -> None:
         node = self.node
@@ -301,8 +237,3 @@ def _signalled(config: RouterConfig) -> object:
         for name, interface in config.interfaces.items()
     }
     return config.policy, policies, config.egress_label, config.incoming
-
-
-def _check_known(name: str, kind: str, known: list[str]) -> None:
-    if name not in known:
-        raise ValueError(f'there is no {kind} "{name}"{suggestion(name, known)}')

@@ -22,7 +22,7 @@ Sample: TypeAlias = tuple[str, dict[str, str], float]
 
 _DIRECTIONS = {"received": "in", "sent": "out"}
 # Another tunnel's name is a server's text, or made from an address.
-_OWN = Origin.CONFIG, Origin.COMMAND
+_OWN = Origin.CONFIG, Origin.COMMAND, Origin.MESH
 
 
 def samples(router: Router) -> Iterator[Sample]:
@@ -37,6 +37,8 @@ def samples(router: Router) -> Iterator[Sample]:
         yield "tunnels", {"origin": origin.value, "state": state}, count
     for interface in list(node.interfaces.values()):
         yield from _link(interface)
+        yield "link_drained", {"interface": interface.name}, interface.name in node.drained
+    yield "drained", {}, None in node.drained
     for role in "ingress", "transit", "egress":
         yield "lsps", {"role": role}, router.lsps.roles[role]
     yield from _peers(router)
@@ -61,11 +63,13 @@ def _tunnel(node: Node, tunnel: Tunnel) -> Iterator[tuple[str, float]]:
     active = tunnel.active
     yield "up", tunnel.state == "up"
     yield "violating", tunnel.condition == "violating"
+    yield "enabled", tunnel.config.enabled
+    yield "on_secondary", bool(active and active.option)
     yield "violations_total", tunnel.violations
     yield "reroutes_total", tunnel.reroutes
     if tunnel.config.probe:
         yield from _probed(tunnel)
-    for bound in tunnel.config.bounds:
+    for bound in (active.wanted if active else tunnel.config).bounds:
         if metric := recorded_as(bound.metric, node.config.policy):
             yield _in_base_units(metric, "_bound", bound.limit)
     if active and active.lsp and active.up_since is not None:

@@ -3,44 +3,49 @@
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, TypeAlias
 
-from msgspec.structs import asdict
+from msgspec import Struct
 
 from rsvpd.address import format_address
+from rsvpd.config.groups import named
 from rsvpd.config.router import MEASURED
-from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.areas import reaches_by_border
 from rsvpd.paths.report import link_row, topology_row
 from rsvpd.paths.topology import Link
 from rsvpd.router.router import Router
-from rsvpd.signaling.headend.bounds import Verdict
-from rsvpd.signaling.headend.measurement import Measurement
-from rsvpd.signaling.headend.states import State
-from rsvpd.signaling.headend.tunnel import Origin, Trouble, Tunnel
-from rsvpd.signaling.headend.wording import and_then, describe_violations
-from rsvpd.signaling.lsr.flowspec import payload_mtu
+from rsvpd.router.rows import Row, back_row, hop_rows, seconds, totals_row
+from rsvpd.router.tunnel_status import tunnel_row
+from rsvpd.signaling.headend.tunnel import Origin, Tunnel
 from rsvpd.signaling.lsr.recording import asked_of, downstream_trace, upstream_trace
-from rsvpd.signaling.lsr.trace import Trace
-from rsvpd.signaling.state import Fault, Interface, Lsp, Node
-from rsvpd.signaling.timers import NEVER
-from rsvpd.units import SECOND
-from rsvpd.wire.rsvp.objects import Style
-from rsvpd.wire.rsvp.record_route import (
-    NODE_PROTECTION,
-    PROTECTION_AVAILABLE,
-    PROTECTION_IN_USE,
-    RecordedHop,
-)
+from rsvpd.signaling.lsr.trace import routers_in
+from rsvpd.signaling.recovery.bypasses import Bypass
+from rsvpd.signaling.state import Interface, Lsp, Node
+from rsvpd.wire.rsvp.nodes import LOOSE, node_of
+from rsvpd.wire.rsvp.objects import Style, split_route
 
-Row: TypeAlias = dict[str, Any]
+_MOST_PROTECTED = 100  # LSPs that a bypass's row names
 
-_PROTECTION = {
-    PROTECTION_AVAILABLE: "available",
-    NODE_PROTECTION: "node",
-    PROTECTION_IN_USE: "in-use",
-}
-_KEYS = {Recorded.COST: "cost", Recorded.LATENCY: "latency_us", Recorded.JITTER: "jitter_us"}
+
+class Outline(Struct, frozen=True):
+    """A tunnel at a glance, for when there are too many to tell each in full."""
+
+    condition: str
+    egress: str
+    routers: tuple[int | None, ...]
+    busy: bool  # it may yet move
+
+
+def outlines(router: Router) -> dict[str, Outline]:
+    found, directory = {}, router.node.ted.directory
+    for name, it in router.head_end.tunnels.items():
+        if it.origin is not Origin.BYPASS and it.config.enabled:
+            active = it.active if it.state == "up" else None
+            soon = it.pending or router.surveys.is_due(it) or (active and active.reroute_request)
+            egress = directory.name(directory.find(it.config.to) or 0)
+            found[name] = Outline(
+                it.condition, egress, tuple(active.routers if active else ()), bool(soon)
+            )
+    return found
 
 
 def tunnels(router: Router, name: str | None = None) -> Iterator[Row]:
@@ -49,7 +54,7 @@ def tunnels(router: Router, name: str | None = None) -> Iterator[Row]:
         if name
         else [it for it in router.head_end.tunnels.values() if it.origin is not Origin.BYPASS]
     )
-    return (_tunnel(router, tunnel) for tunnel in chosen)
+    return (tunnel_row(router, tunnel) for tunnel in chosen)
 
 
 def glance(router: Router, find: str, picked: str, most: int) -> Row:
@@ -67,11 +72,20 @@ def glance(router: Router, find: str, picked: str, most: int) -> Row:
         "router": node.ted.directory.name(node.router_id),
         "counts": {condition: len(kind) for condition, kind in kinds.items()},
         "found": len(found),
-        "tunnels": [_tunnel(router, it) | {"history": []} for it in found[:most]],
-        "picked": _tunnel(router, known[picked]) if picked in known else None,
+        "tunnels": [tunnel_row(router, it) | {"history": []} for it in found[:most]],
+        "picked": tunnel_row(router, known[picked]) if picked in known else None,
+        "bypasses": [_way_of(router, it) for it in islice(router.bypasses.known.values(), most)],
         "passing": router.lsps.roles["transit"],
-        "transit": [_session(node, it) for it in islice(transit, most)],
+        "transit": [session(router, it) for it in islice(transit, most)],
     }
+
+
+def _way_of(router: Router, bypass: Bypass) -> Row:
+    routers, name = (
+        bypass.tunnel.active.routers if bypass.tunnel.active else [],
+        router.node.ted.directory.name,
+    )
+    return {"routers": [name(it) for it in routers if it], "round": bypass.next_router}
 
 
 def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
@@ -79,164 +93,49 @@ def bypasses(router: Router, name: str | None = None) -> Iterator[Row]:
         tunnel, link = bypass.tunnel, router.node.adjacencies.get(bypass.tunnel)
         users = [lsp for lsp in bypass.users if lsp.backup and lsp.backup.bypass is link]
         if name in (None, tunnel.name, bypass.interface):
-            yield _tunnel(router, tunnel) | {
+            yield tunnel_row(router, tunnel) | {
                 "interface": bypass.interface,
                 "protects": "node" if bypass.round_node else "link",
                 "lsps": len(users),
                 "in_use": sum(lsp.on_bypass for lsp in users),
+                "next_router": bypass.next_router,
+                "protected": [_protected(router.node, it) for it in users[:_MOST_PROTECTED]],
             }
 
 
-def _tunnel(router: Router, tunnel: Tunnel) -> Row:
-    node, config, active = router.node, tunnel.config, tunnel.active
-    attempt = active or tunnel.pending
-    lsp = active.lsp if active and active.lsp and active.lsp.reservation else None
-    trace = downstream_trace(node, lsp) if lsp else Trace([], False)
-    verdicts = (
-        active.verdicts if active else [Verdict(b, None, None, "unverified") for b in config.limits]
-    )
-    if active and lsp and active.measured:  # its values are newer than the last verdict
-        verdicts = active.audit(node).verdicts(config)
-    trouble = tunnel.trouble or (active.notice if active else None)
-    if active and tunnel.condition == "violating":
-        trouble = _violation(node, tunnel, active.violations)
-    return {
-        "name": tunnel.name,
-        "state": tunnel.state,
-        "to": (active.config if active else config).to,
-        "origin": tunnel.creator or tunnel.origin.value,
-        "server": active and active.route and active.route.segment.server,
-        "delegated_to": tunnel.delegated_to,
-        "tunnel_id": tunnel.tunnel_id,
-        "lsp_id": attempt.lsp_id if attempt and attempt.lsp else None,
-        "bandwidth_bps": active.bandwidth if active else config.bandwidth,
-        "asked_bandwidth_bps": (active.config if active else config).bandwidth,
-        "standby": _standby(node, tunnel) if config.standby else None,
-        "objective": list(config.objective or (Metric.TE,)),
-        "prefixes": list(map(str, config.prefixes)),
-        "autoroute": config.autoroute == "all" or config.autoroute,
-        "autoroutes": list(map(str, sorted(router.steering.autoroutes(tunnel.name)))),
-        "interface": config.interface_name(tunnel.name),
-        "weight": config.weight,
-        "te_link": config.te_link,
-        "traffic": None,  # only the host can tell
-        "out_label": lsp.reservation.label if lsp and lsp.reservation else None,
-        "mtu": payload_mtu(lsp, lsp.next_hop) if lsp else None,
-        "route": [format_address(hop.address) for hop in trace.hops[1:] if hop.address],
-        "hops": [_hop(node, hop) for hop in trace.hops],
-        "recorded": _totals(trace, active.signalled.recorded if active and lsp else ()),
-        "back": _back(node, trace, config.recorded) if config.bidirectional else None,
-        "bounds": [_verdict(node, verdict) for verdict in verdicts],
-        "violating": tunnel.condition == "violating",
-        "forwarding": active and active.forwarding,
-        "measured": _measured(active.measured) if active and active.measured else None,
-        "error": trouble and _error(trouble),
-        "up_for_s": seconds(node.now - active.up_since)
-        if active and active.up_since is not None
-        else None,
-        "retry_in_s": None
-        if tunnel.retry_at == NEVER
-        else seconds(max(tunnel.retry_at - node.now, 0)),
-        "trying": tunnel.pending is not None or router.surveys.is_due(tunnel),
-        "moves": tunnel.moves,
-        "reroutes": tunnel.reroutes,
-        "history": [
-            asdict(entry) | {"age_s": seconds(node.now - entry.time_us)}
-            for entry in tunnel.history.entries
-        ],
+def _protected(node: Node, lsp: Lsp) -> Row:
+    name, key = node.ted.directory.name, lsp.key
+    ends = {"name": lsp.path.name, "from": name(key.sender), "to": name(key.session.destination)}
+    covered = bool(lsp.backup and lsp.backup.guaranteed)
+    return ends | {
+        "bandwidth_bps": lsp.path.bandwidth,
+        "guaranteed": covered,
+        "in_use": lsp.on_bypass,
     }
 
 
-def _measured(found: Measurement) -> Row | None:
-    latency, loss = map(found.estimate, (Metric.LATENCY, Metric.LOSS))
-    if not (latency or loss):
-        return None
-    error = latency and max(latency.most - latency.value, latency.value - latency.least)
-    return {
-        "latency_us": latency and int(latency.value),
-        "latency_error_us": error and int(round(error, -2)),
-        "round_trip_us": latency and round(min(found.delay.round_trips), -2),
-        "loss_percent": round(loss.value, 1) if loss else 0.0,
-        "loss_at_most_percent": round(loss.most, 1) if loss else 100.0,
-    }
+def _explicit(subobjects: bytes) -> list[str]:
+    hops = ((node_of(it), it[0] & LOOSE) for it in split_route(subobjects))
+    return [
+        (str(it) if it.host_bits else format_address(it.address)) + " loose" * bool(loose)
+        for it, loose in hops
+        if it
+    ]
 
 
-def _back(node: Node, trace: Trace, asked: tuple[Recorded, ...]) -> Row:
-    back = trace.back()
-    return {"hops": [_hop(node, hop) for hop in back.hops], "recorded": _totals(back, asked)}
-
-
-def _standby(node: Node, tunnel: Tunnel) -> Row:
-    standby = tunnel.standby
-    if standby is None or standby.state is not State.STANDBY:
-        return {"state": "down", "lsp_id": None, "hops": [], "error": tunnel.standby_trouble}
-    hops = [_hop(node, hop) for hop in standby.audit(node).trace.hops]
-    return {"state": "up", "lsp_id": standby.lsp_id, "hops": hops, "error": None} | {
-        "forwarding": standby.forwarding
-    }
-
-
-def _violation(node: Node, tunnel: Tunnel, violations: list[Verdict]) -> Trouble:
-    text = and_then(
-        describe_violations(node, violations), tunnel.trouble.text if tunnel.trouble else None
-    )
-    return Trouble(Fault(node.codes.out_of_bounds, node.router_id), text)
-
-
-def _error(trouble: Trouble) -> Row:
-    code, value = trouble.fault.error or (None, None)
-    node = format_address(trouble.fault.node)
-    return {"code": code and int(code), "value": value, "node": node, "text": trouble.text}
-
-
-def _hop(node: Node, hop: RecordedHop) -> Row:
-    values = {key: hop.metrics[m].value if m in hop.metrics else None for m, key in _KEYS.items()}
-    return {
-        "address": hop.address and format_address(hop.address),
-        "router": node.ted.directory.name(hop.address) if hop.address else None,
-        "label": hop.label,
-        "protection": [word for flag, word in _PROTECTION.items() if hop.flags & flag],
-        **values,
-        "anomalous": [metric for metric, sample in hop.metrics.items() if sample.anomalous],
-    }
-
-
-def _totals(trace: Trace, asked: tuple[Recorded, ...]) -> Row:
-    totals = {metric: trace.total(metric) for metric in asked}
-    return {
-        **{
-            key: totals[metric].value if metric in totals else None for metric, key in _KEYS.items()
-        },
-        "partial": any(total.partial for total in totals.values()),
-        "incomplete": [metric for metric, total in totals.items() if total.partial],
-        "at_least": [metric for metric, total in totals.items() if total.at_least],
-        "anomalous": [metric for metric, total in totals.items() if total.anomalous],
-    }
-
-
-def _verdict(node: Node, verdict: Verdict) -> Row:
-    bound = verdict.bound
-    unit = bound.metric.unit
-    return {
-        "metric": bound.metric,
-        "hop": verdict.leg and node.ted.directory.name(verdict.leg),
-        f"limit{unit}": bound.limit,
-        f"value{unit}": verdict.value,
-        "back": verdict.back,
-        "measured": verdict.measured,
-        "best_effort": bound.best_effort,
-        "status": verdict.status,
-    }
+def _recorded(node: Node, subobjects: bytes | None) -> list[str]:
+    hops = routers_in(node, subobjects or b"")
+    return [format_address(it.address) for it in hops if it.address]
 
 
 def sessions(router: Router, name: str | None = None) -> Iterator[Row]:
-    node = router.node
     for lsp in router.lsps:
         if lsp.alive and name in (None, lsp.path.name, str(lsp.key.session.tunnel_id)):
-            yield _session(node, lsp)
+            yield session(router, lsp)
 
 
-def _session(node: Node, lsp: Lsp) -> Row:
+def session(router: Router, lsp: Lsp) -> Row:
+    node = router.node
     key, path, route, reservation = lsp.key, lsp.path, lsp.route, lsp.reservation
     arrival, options = lsp.path_state.interface, lsp.options
     row = {
@@ -265,6 +164,12 @@ def _session(node: Node, lsp: Lsp) -> Row:
         "style": reservation and ("SE" if reservation.style == Style.SE else "FF"),
         "shared": options.shared,
         "confirmed": lsp.confirmed,
+        "since_us": lsp.since,
+        "preempted": lsp.forward.preempted or bool(lsp.reverse and lsp.reverse.preempted),
+        "ero_in": _explicit(path.objects.explicit_route[4:]),
+        "ero": _explicit(route.hops + lsp.path_state.beyond) if route else [],
+        "rro": _recorded(node, reservation.record_route if reservation else None),
+        "path_rro": _recorded(node, path.record_route),
         "traffic": None,
         "back_traffic": None,
         "expanded": [node.ted.directory.name(k.target) for k in route.segment.links]
@@ -274,9 +179,9 @@ def _session(node: Node, lsp: Lsp) -> Row:
     if lsp.role != "transit":
         trace = upstream_trace(node, lsp) if lsp.egress else downstream_trace(node, lsp)
         asked = asked_of(options.attributes, options.required_attributes, node.codes)
-        row["hops"] = [_hop(node, hop) for hop in trace.hops]
-        row["recorded"] = _totals(trace, asked)
-        row["back"] = _back(node, trace, asked) if options.bidirectional else None
+        row["hops"] = hop_rows(node, trace)
+        row["recorded"] = totals_row(trace, asked)
+        row["back"] = back_row(node, trace, asked) if options.bidirectional else None
     return row
 
 
@@ -311,6 +216,8 @@ def _interface(router: Router, interface: Interface) -> Row:
         "addresses": list(map(str, interface.addresses)),
         "neighbor": interface.advertised and node.ted.directory.name(interface.advertised.target),
         "mtu": interface.mtu or None,
+        "drained": not node.drained.isdisjoint((interface.name, None)),
+        "group_names": named(link.groups, node.config.admin_groups),
         **link_row(link),
         "reserved_bps": pool.reserved,
         "unreserved_bps": pool.unreserved,
@@ -322,8 +229,9 @@ def _interface(router: Router, interface: Interface) -> Row:
 
 def reservations(router: Router) -> dict[str, tuple[int, ...]]:
     """What is unreserved on each interface that has reservations, for a lab to flood."""
-    pools = (it.pool for it in router.node.interfaces.values())
-    return {it.name: left for it in pools if it.reserved and (left := it.unreserved)}
+    node = router.node
+    used = (it for it in node.interfaces.values() if it.pool.reserved or it.name in node.drained)
+    return {it.name: left for it in used if (left := node.advertised(it))}
 
 
 def neighbors(router: Router, name: str | None = None) -> Iterator[Row]:
@@ -367,6 +275,7 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
         link = live.get(link_id, described)
         interface = own.get(link_id)
         row = topology_row(link, ted.directory) | {"reaches": reaches.get(link.target, [])}
+        row["group_names"] = named(link.groups, router.node.config.admin_groups)
         if link_id not in live:
             remote = link.source != router.node.router_id
             row["state"] = interface.state if interface else "down" if remote else "no-interface"
@@ -385,6 +294,7 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
             "local": it.local and format_address(it.local),
             "remote": it.remote and format_address(it.remote),
             "reaches": [],
+            "group_names": [],
             "state": "skipped",
             "reason": it.reason,
             "source": "topology",
@@ -429,7 +339,3 @@ def counters(router: Router, name: str | None = None) -> Iterator[Row]:
         ),
     ]
     return (row for row in rows if name in (None, row["counter"]))
-
-
-def seconds(microseconds: int) -> float:
-    return round(microseconds / SECOND, 3)

@@ -107,6 +107,13 @@ class Divert(Struct, frozen=True):
     diverted: bool
 
 
+class ReadTraffic(Struct, frozen=True):
+    """Ask what a tunnel has carried. Answered by `TrafficRead`."""
+
+    ticket: int
+    name: str
+
+
 class Remember(Struct, frozen=True, gc=False):
     """Store JSON for the next start, before any later packet leaves. None forgets it."""
 
@@ -152,5 +159,14 @@ class HangUp(Struct, frozen=True):
 
 StreamAction: TypeAlias = Connect | Write | StartTls | HangUp
 Action: TypeAlias = (
-    Send | Compute | FindRoute | Install | Uninstall | Divert | Remember | Report | StreamAction
+    Send
+    | Compute
+    | FindRoute
+    | Install
+    | Uninstall
+    | Divert
+    | ReadTraffic
+    | Remember
+    | Report
+    | StreamAction
 )

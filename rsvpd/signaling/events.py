@@ -7,7 +7,6 @@ from msgspec import Struct
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.router import RouterConfig
-from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import Question, Reply
 from rsvpd.paths.topology import Topology
@@ -72,8 +71,20 @@ class Reconfigured(Struct, frozen=True):
 
 class TunnelAdded(Struct, frozen=True):
     name: str
-    config: TunnelConfig
-    written: Any = None  # as the operator gave it, to be stored
+    keys: Any  # as the operator gave them
+
+
+class TunnelSet(Struct, frozen=True):
+    name: str
+    keys: Any
+    unset: tuple[str, ...]
+    done: Callable[[str | None], None]  # with why the tunnel stays as it was
+
+
+class DrainSet(Struct, frozen=True):
+    interface: str | None  # None: the whole router
+    drained: bool
+    lasting: bool = True  # over a restart
 
 
 class TunnelDeleted(Struct, frozen=True):
@@ -162,6 +173,11 @@ class Installed(Struct, frozen=True):
     label_taken: bool = False  # by another program
 
 
+class TrafficRead(Struct, frozen=True):
+    ticket: int
+    octets: int | None  # None: they are not counted
+
+
 class TimePassed(Struct, frozen=True):
     pass
 
@@ -184,7 +200,7 @@ class Stopping(Struct, frozen=True):
 
 
 StreamEvent: TypeAlias = Connected | Received | Disconnected
-Answer: TypeAlias = Computed | RouteFound | Installed
+Answer: TypeAlias = Computed | RouteFound | Installed | TrafficRead
 Event: TypeAlias = (
     PacketReceived
     | Punted
@@ -195,6 +211,8 @@ Event: TypeAlias = (
     | LinkOverridden
     | Reconfigured
     | TunnelAdded
+    | TunnelSet
+    | DrainSet
     | TunnelDeleted
     | ReoptimizeRequested
     | NeighborCleared

@@ -5,6 +5,7 @@ from typing import Any
 from rsvpd.address import format_address
 from rsvpd.wire import echo
 from rsvpd.wire.echo import Echo, Mapping, Tlv
+from rsvpd.wire.flags import flag_names
 from rsvpd.wire.malformed import Malformed
 
 _TYPES = {echo.REQUEST: "EchoRequest", echo.REPLY: "EchoReply"}
@@ -18,7 +19,8 @@ def describe_echo(data: bytes) -> dict[str, Any]:
     message = Echo.decode(data)
     header: dict[str, Any] = {
         "name": "HEADER",
-        "flags": [name for flag, name in _FLAGS.items() if message.flags & flag],
+        "flags": message.flags,
+        **flag_names(message.flags, _FLAGS),
         "reply_mode": _MODES.get(message.reply_mode, message.reply_mode),
         "handle": message.handle,
         "sequence": message.sequence,

@@ -219,6 +219,15 @@ def test_traceroute_names_where_packets_are_lost_or_go_astray(it):
     assert trace(net) == ([("b", 8), ("c", 11)], "c (192.0.2.3) says: no entry for the label")
 
 
+def test_a_size_above_the_lsps_mtu_is_named():
+    net = Network(link("a-b"), link("b-c", mtu=1400))
+    net["a"].add_tunnel("t", to="c")
+    net.settle()
+    net.lose = lambda it: it.sender == "b" and len(it.datagram.payload) > 1400
+    assert "MTU of 1396" in net["a"].ask("ping", name="t", size=1450, count=1)[-1]["problem"]
+    assert "beyond b: the size is above" in trace(net, size=1450)[1]
+
+
 def test_traceroute_goes_past_a_router_that_does_not_answer(it):
     it.net["b"].stop(crash=True, keep_forwarding=True)
     assert trace(it.net) == ([(None, None), ("c", 8), ("d", 3)], None)

@@ -259,3 +259,27 @@ def test_a_deleted_tunnel_is_probed_no_more():
     net.packets.clear()
     net.run(100)
     assert not any(map(is_oam, net.packets)) and net.is_empty()
+
+
+@pytest.mark.parametrize("share", [0.3, 0.5, 0.7, 0.85])
+def test_a_way_back_that_loses_some_packets_moves_nothing(share):
+    net = Network(*LADDER)
+    for name in "uv":
+        net["a"].add_tunnel(name, to="f", probe=FAST)
+    probed(net).lose = lambda it: is_oam(it) and it.sender == "f" and net.random.random() < share
+    net.run(20)
+    assert {kind for name in "tuv" for kind in net.story("a", name)} <= {"up", "probe"}
+
+
+def test_loss_with_no_way_out_is_one_violation_and_no_move():
+    net = probed(Network(*LADDER[:3]), probe=FAST | {"multiplier": 20}, bounds={"loss": "1%"})
+    net.set_link("b", "c", loss="20%", untold=True)
+    net.run(30)
+    row = net["a"].tunnel("t")
+    assert (row["violating"], row["moves"], net.story("a").count("violation")) == (True, 0, 1)
+
+
+def test_the_egresss_rate_limit_is_no_loss():
+    net = probed(Network(*LADDER, f={"limits": {"echo-rate": 8}}), bounds={"loss": "1%"})
+    net.run(10)
+    assert net.drops("f")["echo-rate-limited"] > 100 and net.story("a") == ["up"]

@@ -4,11 +4,14 @@ Then come drills on the quiet network, each of which may lose no packet.
 """
 
 import traceback
+from contextlib import contextmanager
 from itertools import pairwise
 from random import Random
 
 from rsvpd.address import format_address
+from rsvpd.wire.ip import RSVP_PROTOCOL
 from tests.soak import oracle
+from tests.soak.chores import CHORES
 from tests.soak.oracle import Tunnel
 from tests.soak.world import FOREIGN, MBPS, REVIEW, World
 from tests.support import spec
@@ -32,8 +35,12 @@ class Day:
         oracle.check(self.world)
         drills = [self._reoptimize, self._replan, self._upgrade, self._resize_in_place]
         drills.append(self._flap_under_a_tunnel)
-        if self.world.probing:
+        if self.world.busy:
             self.dice.choice((self._black_hole, self._lie))()
+            for chore in self.dice.sample(CHORES, 2):
+                chore(self)
+                self._settle()
+                oracle.check(self.world)
         for drill in *self.dice.sample(drills, 3), self.dice.choice((self._cut, self._stop)):
             drill()
         for name in self.world.names:
@@ -59,7 +66,7 @@ class Day:
         net.tap, net.copies = (lambda packet: True), (lambda: (0,))
         down = [pair for pair, it in self.world.cables.items() if not it.up]
         for pair in down[dice.randint(0, 1) :]:
-            self._set(pair, up=True)
+            self.set_link(pair, up=True)
         for name in self.world.names:
             if not net[name].running:
                 self._start(name)
@@ -89,11 +96,11 @@ class Day:
     def _running(self):
         return self.dice.choice([it for it in self.world.names if self.net[it].running])
 
-    def _pick(self, wanted=lambda tunnel: True):
+    def pick(self, wanted=lambda tunnel: True):
         tunnels = [Tunnel(self.world, *it) for it in self.world.tunnels if self.net[it[0]].running]
         return self.dice.choice([it for it in tunnels if wanted(it)] or [None])
 
-    def _file(self, router, **keys):
+    def file(self, router, **keys):
         """Edit a router's file and reload it, if it runs."""
         world = self.world
         world.settings[router] |= keys
@@ -115,7 +122,7 @@ class Day:
         self.tell("add", head, name, keys)
         self.world.tunnels[head, name] = keys
         if keys.get("bidirectional"):
-            self._file(keys["to"])
+            self.file(keys["to"])
         self.net[head].add_tunnel(name, **keys)
 
     def _remove(self, head, name):
@@ -124,22 +131,22 @@ class Day:
         keys = self.world.tunnels.pop((head, name))
         if (head, name) in self.world.filed:
             self.world.filed.remove((head, name))
-            self._file(head)
+            self.file(head)
         return keys
 
     def _delete(self):
-        if tunnel := self._pick():
+        if tunnel := self.pick():
             self._remove(tunnel.head, tunnel.name)
 
     def _replace(self):
         """Under the same name, while the old one's messages are still on their way."""
-        if tunnel := self._pick():
+        if tunnel := self.pick():
             for _ in range(2):
                 keys = self._remove(tunnel.head, tunnel.name)
-                self._make(tunnel.head, tunnel.name, self._rewished(tunnel.head, keys))
+                self._make(tunnel.head, tunnel.name, self.rewished(tunnel.head, keys))
                 self.net.run(self.dice.choice((0.002, 0.01)))
 
-    def _rewished(self, head, keys):
+    def rewished(self, head, keys):
         wishes = self.world.wishes(head, keys["to"])
         if self.dice.random() < 0.5:  # only the bound, which needs no new path
             kept = {key: it for key, it in keys.items() if key not in ("bounds", "on-violation")}
@@ -147,27 +154,27 @@ class Day:
         return {key: it for key, it in keys.items() if key not in WISHES} | wishes
 
     def _change(self, tunnel=None, keys=None):
-        if tunnel := tunnel or self._pick():
+        if tunnel := tunnel or self.pick():
             key = tunnel.head, tunnel.name
-            self.world.tunnels[key] = keys or self._rewished(tunnel.head, tunnel.keys)
+            self.world.tunnels[key] = keys or self.rewished(tunnel.head, tunnel.keys)
             self.tell("change", *key, self.world.tunnels[key])
             self.world.filed.add(key)
-            self._file(tunnel.head)
+            self.file(tunnel.head)
 
-    def _set(self, pair, up):
+    def set_link(self, pair, up):
         self.tell("link", *pair, "up" if up else "down")
         self.world.cable(*pair).up = up
         self.net.set_link(*pair, up=up)
 
     def _flap(self):
         pair = self.dice.choice(list(self.world.cables))
-        self._set(pair, up=not self.world.cables[pair].up)
+        self.set_link(pair, up=not self.world.cables[pair].up)
 
     def _partition(self):
         side = self.dice.sample(self.world.names, 2)
         for pair in self.world.cables:
             if (pair[0] in side) != (pair[1] in side):
-                self._set(pair, up=False)
+                self.set_link(pair, up=False)
 
     def _slow(self, pair=None, latency=None):
         pair = pair or self.dice.choice(list(self.world.cables))
@@ -178,7 +185,7 @@ class Day:
     def _start(self, name):
         self.tell("start", name)
         self.net[name].start()
-        self._file(name)
+        self.file(name)
 
     def _end(self, name, **how):
         self.tell("stop", name, how)
@@ -194,9 +201,9 @@ class Day:
 
     def _restart_in_a_repair(self):
         self.net.run(1)
-        if tunnel := self._pick(lambda it: it.keys.get("protect") and not it.loss()):
+        if tunnel := self.pick(lambda it: it.keys.get("protect") and not it.loss()):
             way = tunnel.way()
-            self._set(self.dice.choice(list(pairwise(way))), up=False)
+            self.set_link(self.dice.choice(list(pairwise(way))), up=False)
             self.net.run(self.dice.choice((0.001, 0.01, 1)))
             if self.net[name := self.dice.choice(way)].running:
                 self._end(name, crash=True, keep_forwarding=True)
@@ -207,7 +214,7 @@ class Day:
         keys["egress-label"] = self.dice.choice(("implicit-null", "explicit-null"))
         keys["refresh-interval"] = self.dice.choice(("20s", "30s"))
         self.tell("reload", name, keys)
-        self._file(name, **keys)
+        self.file(name, **keys)
 
     # Drills
 
@@ -221,25 +228,38 @@ class Day:
             for it in tunnels:
                 assert not it.loss(), f"{what} costs {it} packets: {it.loss()}"
 
-    def _bystanders(self, tunnel):
+    @contextmanager
+    def watching(self, tunnels, what):
+        """Each time that a router sends anything."""
+
+        def look(packet):
+            for it in tunnels if packet.datagram.protocol == RSVP_PROTOCOL else ():
+                assert not it.loss(), f"{what} costs {it} packets: {it.loss()}"
+            return True
+
+        self.net.tap = look
+        yield
+        self.net.tap = lambda packet: True
+
+    def bystanders(self, tunnel):
         """A stronger tunnel that moves, or a link that shrinks, may rightly cost others theirs."""
         return [tunnel] if {"setup-priority", "te-link"} & {*tunnel.keys} else self._carrying()
 
     def _reoptimize(self):
-        if tunnel := self._pick(lambda it: not it.loss()):
+        if tunnel := self.pick(lambda it: not it.loss()):
             self.tell("reoptimize", tunnel)
-            tunnels = self._bystanders(tunnel)
+            tunnels = self.bystanders(tunnel)
             self.net[tunnel.head].ask("tunnel-reoptimize", name=tunnel.name)
             self._loses_nothing(tunnels, f"reoptimising {tunnel}")
 
     def _replan(self):
-        if tunnel := self._pick(lambda it: not it.loss()):
-            keys, tunnels = self._rewished(tunnel.head, tunnel.keys), self._bystanders(tunnel)
+        if tunnel := self.pick(lambda it: not it.loss()):
+            keys, tunnels = self.rewished(tunnel.head, tunnel.keys), self.bystanders(tunnel)
             self._change(tunnel, keys | {"on-violation": "keep"})
             self._loses_nothing(tunnels, f"changing {tunnel}")
 
     def _upgrade_in_violation(self):
-        if tunnel := self._pick(lambda it: it.keys.get("on-violation") == "keep" and not it.loss()):
+        if tunnel := self.pick(lambda it: it.keys.get("on-violation") == "keep" and not it.loss()):
             for pair in [it for it in self.world.cables if tunnel.to in it]:
                 self._slow(pair, 30_000)
             self._upgrade(tunnel.head)
@@ -292,11 +312,11 @@ class Day:
         """Routers that are told of a link's return need not wait for their timers."""
         self.net.run(20)
         free = lambda it: it.keys["bandwidth"] == "0Mbps" and not {"server", "path"} & {*it.keys}  # noqa: E731
-        tunnel = self._pick(lambda it: free(it) and not (it.loss() or it.row["error"]))
+        tunnel = self.pick(lambda it: free(it) and not (it.loss() or it.row["error"]))
         if tunnel and self.world.told and not (tunnel.keys.get("standby") or tunnel.crosses):
             before, pair = tunnel.way(), self.dice.choice(list(pairwise(tunnel.way())))
             for up, seconds in (False, 2), (True, 25):
-                self._set(pair, up=up)
+                self.set_link(pair, up=up)
                 self.net.run(seconds)
             back = not tunnel.loss() and tunnel.is_near(tunnel.way(), before)
             assert back, f"{tunnel} has not returned to {before}: {tunnel.way()}"
@@ -304,7 +324,7 @@ class Day:
     def _spoil(self, wanted, harm, cure, is_harmed):
         """A link under a probed tunnel goes bad, and no router is told."""
         net, world = self.net, self.world
-        tunnel = self._pick(lambda it: "probe" in it.keys and not it.loss() and wanted(it))
+        tunnel = self.pick(lambda it: "probe" in it.keys and not it.loss() and wanted(it))
         if not tunnel or any("te-link" in it for it in world.tunnels.values()):
             return
         pair = self.dice.choice(list(pairwise(tunnel.way())))
@@ -338,7 +358,7 @@ class Day:
     def _protected(self, kind):
         """A tunnel that says it is protected at a hop, and its way from that hop on."""
         self.net.run(20)
-        if tunnel := self._pick(lambda it: it.keys.get("protect") and not it.loss()):
+        if tunnel := self.pick(lambda it: it.keys.get("protect") and not it.loss()):
             hops, way = tunnel.row["hops"], tunnel.way()
             places = [place for place, it in enumerate(hops) if kind in it["protection"]]
             plain = [it["router"] for it in hops] == way and len(set(way)) == len(way)
@@ -353,7 +373,7 @@ class Day:
     def _cut(self):
         tunnel, way = self._protected("available")
         if tunnel and tunnel.keys.get("on-violation") != "down":
-            self._set(way[:2], up=False)
+            self.set_link(way[:2], up=False)
             self.net.run(0)
             strayed = not (tunnel.loss() or tunnel.row["error"]) and tunnel.is_excluded(
                 tunnel.way()

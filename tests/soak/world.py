@@ -30,8 +30,8 @@ class Cable:
 class World:
     def __init__(self, dice, seed):
         self.dice = dice
-        # On other days the dice fall as they did when the seeds in `planted` were found.
-        self.probing = seed % 12 in (2, 7, 8)
+        # It has probes and planned work. On other days the dice fall as they did when the seeds in `planted` were found.
+        self.busy = seed % 12 in (2, 7, 8)
         self.names = names = "abcdefgh"[: dice.randint(4, 8)]
         self.told = dice.random() < 0.8  # of failures and reservations, as by an IGP
         self.server = dice.choice(names) if dice.random() < 0.35 else None
@@ -120,8 +120,11 @@ class World:
             keys["te-link"] = True
         elif self.preempting and chance(0.4):
             keys["setup-priority"] = 3
-        if self.probing and chance(0.6):
+        if self.busy and chance(0.6):
             keys["probe"] = {"interval": "2s"}
+        if self.busy:
+            keys["soft-preemption"] = chance(0.5)
+            keys["protect-bandwidth"] = "protect" in keys and chance(0.5)
         if unnamed:
             del keys["path"]
             keys |= {"standby": "link"} if number % 4 == 0 else {}

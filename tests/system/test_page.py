@@ -56,6 +56,19 @@ def test_a_labs_page_shows_a_tunnel_and_follows_it(start, browser):
     )
 
 
+def test_the_page_draws_standbys_and_bypasses_and_leaves_out_what_is_empty(start, browser):
+    links = link("a-b"), link("b-d"), link("a-c", te=20), link("c-d"), link("b-e"), link("e-d")
+    lab = start(*links, http=f"127.0.0.1:{free_port()}")
+    lab.add("a", to="d", standby="node", protect="link")
+    browser.open(lab.status()["page"] + "?tunnel=t")
+    drawn = "[...document.querySelectorAll('#map .{}')].filter(it => getComputedStyle(it).strokeDasharray != 'none').length"
+    until(lambda: [browser.run(drawn.format(it)) for it in ("standby", "bypass")] == [2, 5])
+    assert browser.texts("#tunnels th") == ["Tunnel", "Ends", "State", "Cost", "Latency"]
+    assert browser.texts("#tunnels td")[3:] == ["~20", "~2 ms"]
+    assert str(lab.tunnel("a")["out_label"]) in browser.texts("#picked td")
+    assert "secondary 1 (any): standby by c d" in browser.texts("#picked p")
+
+
 def test_a_daemons_page_is_legible_with_143_routers_and_says_when_it_is_stale(tmp_path, browser):
     (tmp_path / "net.json").write_text(json.dumps(topohub.get("topozoo/TataNld")))
     port, serve = (

@@ -2,7 +2,7 @@
 
 from rsvpd.metrics import Metric
 from rsvpd.signaling.headend.measurement import Suspect
-from rsvpd.signaling.headend.states import ON_ITS_WAY
+from rsvpd.signaling.headend.states import IN_USE, ON_ITS_WAY
 from rsvpd.signaling.headend.tunnel import TunnelLsp
 from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR, exclude_until, failed_link
 from rsvpd.signaling.lsr.crossings import blame_border, give_up_on
@@ -28,6 +28,7 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
         return True
     finding = (
         _exclude_failed(node, lsp, fault)
+        or _maintenance(lsp, fault)
         or exclude_suspect(node, lsp)
         or _tighten(node, lsp)
         or _save(node, lsp, fault)
@@ -78,6 +79,12 @@ def _exclude_failed(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
     news = lsp.tunnel.excluded.get(link.id, 0) <= node.now
     lsp.tunnel.excluded[link.id] = exclude_until(node, link)
     return link.id if news else None
+
+
+def _maintenance(lsp: TunnelLsp, fault: Fault) -> object:
+    """A drained router has turned it away. Each router that the PathErr passed has taken note."""
+    turned_away = fault.error and fault.error.asks_to_reroute and lsp.state not in IN_USE
+    return (fault.error, fault.node, fault.spec) if turned_away else None
 
 
 def exclude_probed(node: Node, lsp: TunnelLsp) -> Suspect | None:

@@ -22,6 +22,7 @@ class Estimate(Struct, frozen=True, gc=False):
     value: float
     least: float  # that it may really be
     most: float
+    rough: bool  # it is from only a few probes
 
 
 class Delay:
@@ -48,7 +49,9 @@ class Delay:
         if not max(round_trip - by_ip - _NOISE, 0) <= value <= round_trip:
             value = halved
         least = min(value, halved) - _NOISE if self.is_full else 0
-        return Estimate(round(value, -2), max(least, 0), max(value, halved) + _NOISE)
+        return Estimate(
+            round(value, -2), max(least, 0), max(value, halved) + _NOISE, not self.is_full
+        )
 
 
 class Loss:
@@ -84,7 +87,10 @@ class Loss:
             return None
         (first, before), (last, arrived) = self._marks[0], self._marks[-1]
         sent = last - first
+        enough = sent >= _LOSS_WINDOW // 5
         share, spread = max(1 - (arrived - before) / sent, 0), _SIGMAS**2 / sent
         middle, margin = share + spread / 2, math.sqrt(spread * (share * (1 - share) + spread / 4))
         least, most = (100 * (middle + it) / (1 + spread) for it in (-margin, margin))
-        return Estimate(100 * share, least if self._counted and share else 0, most)
+        return Estimate(
+            round(100 * share, int(enough)), least * bool(self._counted and share), most, not enough
+        )

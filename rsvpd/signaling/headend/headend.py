@@ -4,6 +4,7 @@ from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.signaling.headend.identities import Identities
 from rsvpd.signaling.headend.reconcile import TunnelReconciler, carrier_of
 from rsvpd.signaling.headend.rounds import Rounds
+from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.steering import Steering
 from rsvpd.signaling.headend.supervision import Supervision
 from rsvpd.signaling.headend.survey import Surveys
@@ -18,6 +19,7 @@ class HeadEnd:
         reconciler: TunnelReconciler,
         rounds: Rounds,
         supervision: Supervision,
+        standbys: Standbys,
         surveys: Surveys,
         steering: Steering,
         identities: Identities,
@@ -29,7 +31,7 @@ class HeadEnd:
             supervision,
         )
         self._surveys, self._steering, self._identities = surveys, steering, identities
-        self.tunnels = identities.tunnels
+        self._standbys, self.tunnels = standbys, identities.tunnels
 
     def add(self, name: str, config: TunnelConfig, origin: Origin) -> Tunnel:
         """Raises ValueError if no tunnel ID is left."""
@@ -44,18 +46,24 @@ class HeadEnd:
         self.steer(tunnel, config, "has a new configuration")
 
     def steer(self, tunnel: Tunnel, config: TunnelConfig, why: str) -> None:
-        old, tunnel.config = tunnel.config, config
-        if config.style != old.style:  # one session cannot have two styles
+        old = tunnel.config
+        tunnel.configure(config)
+        if config.style != old.style:
             self._identities.renumber(tunnel)
         tunnel.note(self.node, "change", why)
-        tunnel.failures = 0
+        tunnel.failures, tunnel.path_troubles = 0, {}
         self._rounds.abandon(tunnel)
+        if not old.enabled:
+            tunnel.trouble = None
         self._reconciler.reconcile(tunnel)
-        if tunnel.active:
+        if tunnel.active and config.enabled:
             self._identities.remember(tunnel.active)
             self._supervision.judge(tunnel.active)
-        if tunnel.must_move:
+            self._standbys.provide(tunnel)
+        if tunnel.must_move or not config.enabled:
             self._rounds.start(tunnel)
+        elif tunnel.active and tunnel.active.option:  # the primary may be possible now
+            self._rounds.seek_better(tunnel)
         elif not tunnel.pending:
             self._rounds.rest(tunnel)
 

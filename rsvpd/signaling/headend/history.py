@@ -25,7 +25,7 @@ class History:
 
         It repeats a recent one if only events of its kind, or of those in `among`, came between.
         """
-        for back in range(1, min(_CYCLE, len(self.entries)) + 1):
+        for back in range(1, min(_CYCLE if among else 1, len(self.entries)) + 1):
             entry = self.entries[-back]
             if entry.kind != kind and entry.kind not in among:
                 break

@@ -45,8 +45,13 @@ class Identities:
             raise ValueError(f"a head end can have at most {MOST_TUNNELS:,} tunnels")
         stored = self._stored.pop(name, None)
         tunnel = Tunnel(name, config, stored.tunnel_id if stored else self._new_tunnel_id(), origin)
-        if stored and (stored.outgrown or stored.fingerprint == _fingerprint(config)):
+        if stored and config.auto_bandwidth:
+            tunnel.sized = stored.bandwidth
+            tunnel.configure(config)
+        prints = [_fingerprint(it.config) for it in tunnel.options] if stored else []
+        if stored and config.enabled and (stored.outgrown or stored.fingerprint in prints):
             tunnel.stored = stored
+            tunnel.round.option = 0 if stored.outgrown else prints.index(stored.fingerprint)
         self.tunnels[name] = self._by_id[tunnel.tunnel_id] = tunnel
         return tunnel
 
@@ -57,9 +62,13 @@ class Identities:
         return bool(stored and stored.lsp_id == key.lsp_id)
 
     def renumber(self, tunnel: Tunnel) -> None:
+        """One session cannot have two styles. A change that is taken back has the old one."""
         self._last_tunnel_id = tunnel.tunnel_id  # so that its own comes last
         del self._by_id[tunnel.tunnel_id]
-        tunnel.tunnel_id = self._new_tunnel_id()
+        active = tunnel.active
+        back = active and active.config.style == tunnel.config.style
+        free = active and active.tunnel_id not in self._by_id
+        tunnel.tunnel_id = active.tunnel_id if active and back and free else self._new_tunnel_id()
         self._by_id[tunnel.tunnel_id] = tunnel
 
     def release(self, tunnel: Tunnel) -> None:
@@ -74,8 +83,8 @@ class Identities:
     def remember(self, lsp: TunnelLsp) -> None:
         tunnel, route = lsp.tunnel, lsp.route
         if lsp.lsp and route and tunnel.written and tunnel.origin is not Origin.BYPASS:
-            current = tunnel.config_of(lsp) == tunnel.written
-            config = tunnel.written if current else lsp.config
+            current = not (tunnel.steered or tunnel.outgrew(lsp) or tunnel.on_trial)
+            config = lsp.wanted if current else lsp.config
             ids = lsp.tunnel_id, lsp.lsp_id, lsp.bandwidth, _fingerprint(config)
             hops = route.hops.hex(), lsp.lsp.path_state.beyond.hex()
             outgrown = [] if current or lsp.tunnel_id != tunnel.tunnel_id else [config]

@@ -10,8 +10,15 @@ from rsvpd.signaling.state import Node
 def is_worth_moving_to(node: Node, lsp: TunnelLsp) -> bool:
     tunnel = lsp.tunnel
     if tunnel.active and tunnel.must_move:
-        return not (tunnel.may_stay and _is_same_path(tunnel.active, lsp))
+        in_vain = tunnel.may_stay or _is_only_measured_badly(tunnel.active)
+        return not (in_vain and _is_same_path(tunnel.active, lsp))
     return tunnel.must_move or _is_better(node, lsp)
+
+
+def _is_only_measured_badly(active: TunnelLsp) -> bool:
+    """A new LSP on the same path would seem better only until it had been measured."""
+    sound = not (active.must_leave or active.is_black_hole or active.tunnel.outgrew(active))
+    return sound and any(it.measured for it in active.violations)
 
 
 def _is_same_path(one: TunnelLsp, other: TunnelLsp) -> bool:
@@ -23,12 +30,14 @@ def _is_better(node: Node, lsp: TunnelLsp) -> bool:
     """A search may have been misled by an old topology, so the recorded values decide."""
     active = lsp.tunnel.active
     assert active
+    if lsp.option != active.option:
+        return lsp.option < active.option
     if lsp.bandwidth != active.bandwidth:
         return lsp.bandwidth > active.bandwidth
     old, new = active.audit(node), lsp.audit(node)
     if _is_same_path(active, lsp):
         return False
-    if lsp.paired and lsp.tunnel.standby_trouble:
+    if lsp.paired and any(it in lsp.tunnel.path_troubles for it in lsp.tunnel.standby_slots):
         return True
     if _has_lapsed(node, active) and not _has_lapsed(node, lsp):
         return True

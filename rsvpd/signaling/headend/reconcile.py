@@ -40,22 +40,41 @@ class TunnelReconciler:
         self._steering, self._identities = steering, identities
         self.owners: dict[Lsp, TunnelLsp] = {}
 
-    def launch(self, tunnel: Tunnel, primary: TunnelLsp | None = None) -> TunnelLsp:
-        """Begin an LSP, as a standby for `primary` if that is given."""
-        node, stored, tunnel.stored = self.node, tunnel.stored, None
+    def launch(self, tunnel: Tunnel) -> TunnelLsp:
+        """Begin an LSP on the path that the round has come to."""
+        stored, tunnel.stored, round_ = tunnel.stored, None, tunnel.round
         lsp_id = stored.lsp_id if stored else self._identities.new_lsp_id(tunnel)
-        config = (stored and stored.outgrown) or tunnel.config
-        bandwidth = (stored or primary or tunnel.round).bandwidth or config.bandwidth
-        fields = config, tunnel.tunnel_id, lsp_id, bandwidth, node.now, bool(primary)
-        since = (node.now if primary else tunnel.round.began) - FRESH
-        tunnel.add(lsp := TunnelLsp(tunnel, *fields, since=since, stored=stored))
+        config = (stored and stored.outgrown) or tunnel.options[round_.option].config
+        bandwidth = (stored or round_).bandwidth or config.bandwidth
+        fields = config, tunnel.tunnel_id, lsp_id, bandwidth, self.node.now, round_.option
+        return self._begin(TunnelLsp(tunnel, *fields, since=round_.began - FRESH, stored=stored))
+
+    def launch_standby(self, tunnel: Tunnel, slot: int) -> TunnelLsp:
+        now, option, active = self.node.now, tunnel.options[slot], tunnel.active
+        assert active
+        config, lsp_id = option.config, self._identities.new_lsp_id(tunnel)
+        bandwidth = (
+            active.bandwidth if config.bandwidth == active.wanted.bandwidth else config.bandwidth
+        )
+        fields = config, tunnel.tunnel_id, lsp_id, bandwidth, now, tunnel.option_with(config)
+        return self._begin(TunnelLsp(tunnel, *fields, slot, option.diverse, since=now - FRESH))
+
+    def _begin(self, lsp: TunnelLsp) -> TunnelLsp:
+        node, tunnel = self.node, lsp.tunnel
+        tunnel.add(lsp)
         node.announce(TunnelChanged(tunnel))  # a delegation must be taken back before we ask
         node.defer(partial(self._setup.compute, lsp, self._computed))
         return lsp
 
     def launch_trial(self, tunnel: Tunnel, config: TunnelConfig, since: int) -> TunnelLsp:
         ids = tunnel.tunnel_id, self._identities.new_lsp_id(tunnel)
-        fields = config, *ids, config.bandwidth, self.node.now, False
+        fields = (
+            config,
+            *ids,
+            config.bandwidth,
+            self.node.now,
+            tunnel.active.option if tunnel.active else 0,
+        )
         tunnel.add(lsp := TunnelLsp(tunnel, *fields, trial=True, since=since))
         self.node.defer(partial(self._setup.compute, lsp, self._computed))
         return lsp
@@ -107,7 +126,11 @@ class TunnelReconciler:
     def _originate(self, lsp: TunnelLsp, path: Path) -> None:
         node, route = self.node, lsp.lsp.route if lsp.lsp else lsp.route
         try:
-            lsp.lsp = self._lifecycle.admit(sender_state(node, lsp, path), route)
+            state = sender_state(node, lsp, path)
+            if fault := not lsp.stored and self._lifecycle.turned_away(state, route):
+                node.announce(SetupFailed(lsp, fault))
+            else:
+                lsp.lsp = self._lifecycle.admit(state, route)
         except Refusal as refusal:
             node.announce(SetupFailed(lsp, Fault.of(refusal, node.router_id)))
 

@@ -50,7 +50,9 @@ class TunnelReview:
                 if tunnel.active:
                     self._supervision.judge(tunnel.active)
             self._standbys.review(tunnel)
-            if settled.cheaper:
+            if settled.cheaper and tunnel.active and tunnel.active.option:
+                self._rounds.seek_better(tunnel)  # its primary may be back
+            elif settled.cheaper:
                 self._surveys.review(tunnel, news=True)
 
         self.node.each(list(self._rounds.tunnels.values()), review)
@@ -61,7 +63,7 @@ class TunnelReview:
         if due.periodic and (active := tunnel.active):
             self._surveys.review(tunnel)
             served = active.route and active.route.segment.server and not tunnel.delegated_to
-            if served or active.bandwidth < tunnel.config.bandwidth:
+            if served or active.bandwidth < active.wanted.bandwidth:
                 self._rounds.start(tunnel)
             if any(hop.loose for hop in active.hops):
                 self._reconciler.resignal(active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1

@@ -4,17 +4,33 @@ A round is a few LSPs tried in quick succession, each by what the last has shown
 move goes on with more rounds, and backs off. A move that is only worth a try gets one round.
 """
 
+from functools import partial
+
 from msgspec.structs import replace
 
 from rsvpd.signaling.headend.crankback import crank_back
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.states import State, Trigger
-from rsvpd.signaling.headend.tunnel import ReviewDue, Round, SetupFailed, Trouble, Tunnel, TunnelLsp
-from rsvpd.signaling.headend.wording import and_then, describe_black_hole, describe_violations
+from rsvpd.signaling.headend.tunnel import (
+    ChangeRefused,
+    ReviewDue,
+    Round,
+    SetupFailed,
+    Trouble,
+    Tunnel,
+    TunnelLsp,
+)
+from rsvpd.signaling.headend.wording import (
+    and_then,
+    describe_black_hole,
+    describe_violations,
+    path_name,
+    tell,
+)
 from rsvpd.signaling.state import Fault, Node
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
-from rsvpd.wire.rsvp.errors import NO_ROUTE
+from rsvpd.wire.rsvp.errors import BLOCKED_BY_EXCLUSION, NO_ROUTE
 
 SETUP_TIMEOUT = 30 * SECOND
 FIRST_RETRY, LAST_RETRY = SECOND, 32 * SECOND
@@ -30,13 +46,47 @@ class Rounds:
     ) -> None:
         self.node, self.tunnels, self._reconciler = node, tunnels, reconciler
 
-    def start(self, tunnel: Tunnel) -> None:
-        if self.tunnels.get(tunnel.name) is tunnel and not tunnel.pending:
-            tunnel.round = Round(self.node.now)
-            if tunnel.active:
-                tunnel.move(tunnel.active, Trigger.RETRIED)
-            if not self.fail_over(tunnel):
-                self.attempt(tunnel)
+    def start(self, tunnel: Tunnel, last: int | None = None) -> None:
+        """A round tries the primary path first, and then the secondaries up to `last`."""
+        if self.tunnels.get(tunnel.name) is not tunnel or tunnel.pending:
+            return
+        if not tunnel.config.enabled:
+            self._shut(tunnel)
+            return
+        active, first = tunnel.active, tunnel.round.option if tunnel.stored else 0
+        if last is None:
+            anywhere = tunnel.must_move and not tunnel.on_trial
+            last = active.option if active and not anywhere else len(tunnel.options) - 1
+        tunnel.round = Round(self.node.now, first, last)
+        if active:
+            tunnel.move(active, Trigger.RETRIED)
+        if not self.fail_over(tunnel):
+            self.attempt(tunnel)
+
+    def _shut(self, tunnel: Tunnel) -> None:
+        node, text = self.node, "it is shut, by `enabled: false`"
+        self.take_down(tunnel)
+        node.timers.cancel(tunnel)
+        tunnel.trouble, tunnel.retry_at = Trouble(Fault(None, node.router_id), text), NEVER
+        tunnel.note(node, "down", f"is down: {text}")
+
+    def fall_back(self, tunnel: Tunnel, trouble: Trouble) -> None:
+        """One path has failed for good in this round: try the next, or give up."""
+        was, troubles = tunnel.round, tunnel.path_troubles
+        troubles[was.option] = trouble
+        distinct = [n for n, it in enumerate(tunnel.options) if tunnel.option_with(it.config) == n]
+        if later := [it for it in distinct if was.option < it <= was.last]:
+            if tunnel.must_move and not tunnel.failures:
+                text = f"cannot have its {path_name(was.option)}: {trouble.text}"
+                tunnel.note(self.node, "retry", text)
+            tunnel.round = Round(self.node.now, later[0], was.last, overtaken=was.overtaken)
+            self.attempt(tunnel)
+            return
+        tried = {n: troubles[n] for n in distinct if n <= was.option and n in troubles}
+        if len(tried) > 1 or (tunnel.active and tunnel.active.option):
+            text = "; ".join(f"on its {path_name(n)}, {it.text}" for n, it in tried.items())
+            trouble = Trouble(next(iter(tried.values()), trouble).fault, text or trouble.text)
+        self._give_up(tunnel, trouble)
 
     def succeed(self, lsp: TunnelLsp) -> None:
         """Find an LSP a successor: at once, unless they keep failing as soon as they are up."""
@@ -52,9 +102,8 @@ class Rounds:
 
     def fail_over(self, tunnel: Tunnel) -> bool:
         """To the standby, if the tunnel must move and that is fit to carry it."""
-        standby = tunnel.standby
-        fit = standby and standby.state is State.STANDBY and standby.lsp and standby.lsp.alive
-        if not (standby and fit and tunnel.must_move) or tunnel.outgrew(standby):
+        standby = tunnel.ready_standby
+        if not (standby and tunnel.is_failing):
             return False
         self._reconciler.tear_down(tunnel.pending)
         self.node.timers.cancel(tunnel)
@@ -76,15 +125,23 @@ class Rounds:
                 self.take_down(tunnel)
 
     def take_down(self, tunnel: Tunnel) -> None:
-        """The LSP that is in use, and its standby."""
+        """The LSP that is in use, and its standbys."""
         self.node.remember("heads", tunnel.name, None)
         tunnel.routers = tunnel.active.routers if tunnel.active else tunnel.routers
-        self._reconciler.tear_down(tunnel.standby)
+        for standby in list(tunnel.standbys.values()):
+            self._reconciler.tear_down(standby)
         self._reconciler.tear_down(tunnel.active)
 
-    def give_up(self, tunnel: Tunnel, trouble: Trouble) -> None:
+    def _give_up(self, tunnel: Tunnel, trouble: Trouble) -> None:
         """End a round that found nothing."""
         node, active = self.node, tunnel.active
+        if tunnel.on_trial:
+            node.announce(ChangeRefused(tunnel, trouble.text))
+            return
+        if active and (request := active.reroute_request) and not active.is_black_hole:
+            plain = trouble.fault.error in (NO_ROUTE, BLOCKED_BY_EXCLUSION, request.error)
+            why = "it has no other path" if plain else trouble.text
+            trouble = Trouble(request, f"{tell(node, active, request).text}, and {why}")
         if active and active.is_black_hole:
             trouble = Trouble(
                 trouble.fault, and_then(describe_black_hole(node, active), trouble.text)
@@ -113,6 +170,11 @@ class Rounds:
             if active.state is State.IMPROVABLE:  # one that has just moved holds still for a while
                 settled = (active.up_since or 0) + policy.hold * bool(tunnel.moves)
                 node.timers.set(tunnel, max(node.now, settled), self.start)
+            elif active.option:
+                wait = int(LAST_RETRY * node.random.uniform(0.9, 1.0))
+                node.timers.set(
+                    tunnel, node.now + wait, partial(self.start, last=active.option - 1)
+                )
             else:
                 wait = int(policy.interval * node.random.uniform(0.9, 1.1)) or NEVER
                 node.timers.set(tunnel, node.now + wait, self._review)

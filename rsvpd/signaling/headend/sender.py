@@ -29,6 +29,8 @@ def sender_path(node: Node, lsp: TunnelLsp, destination: Address, flags: int = 0
         raise ValueError("this router has no IPv6 address")
     flags |= SessionAttribute.LABEL_RECORDING * terms.record_route | _PROTECTION[config.protect]
     flags |= SessionAttribute.SE_STYLE * (config.style == "se")
+    flags |= SessionAttribute.BANDWIDTH_PROTECTION * config.protect_bandwidth
+    flags |= SessionAttribute.SOFT_PREEMPTION * config.soft_preemption
     session = objects.Session(destination, 0, lsp.tunnel_id, sender)
     generalized = (LabelRequest.PACKET, LabelRequest.PACKET) if config.bidirectional else None
     masks = None if config.affinities == NO_AFFINITIES else config.affinities

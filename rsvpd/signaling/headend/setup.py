@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from rsvpd.address import Prefix
 from rsvpd.config.values import diversity_of
 from rsvpd.metrics import Metric
-from rsvpd.paths.request import Cause, PathRequest, Question
+from rsvpd.paths.request import Cause, Diversity, PathRequest, Question
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
@@ -71,8 +71,8 @@ class Setup:
         lsp.signalled, active = lsp.terms, lsp.tunnel.active
         held = [far for far, until in lsp.tunnel.avoided.items() if until > node.now]
         lsp.avoided = tuple(Exclusion("link", Prefix.host(it), desired=True) for it in held)
-        if lsp.secondary and active and active.crossing:
-            lsp.apart = _apart_from(node, active)
+        if lsp.diverse and active and (active.crossing or active.config.path or config.path):
+            lsp.apart = _apart_from(node, active, lsp.diverse)
         path = sender_path(node, lsp, directory.resolve(config.to, config.is_ipv6))
         if config.server and not lsp.fell_back:
             request = self._whole(lsp, path)
@@ -81,7 +81,9 @@ class Setup:
             request, find = self._first_leg(lsp, path), partial(self._locally, lsp)
         if lsp.legs[0].loose or config.server:
             check_objectives(request.objectives, node.config.policy, node)
-        find = partial(self._one_of_two, lsp, find) if config.standby and not lsp.apart else find
+        kinds = lsp.diverse if lsp.slot else not lsp.trial and lsp.tunnel.partner_of(lsp.option)
+        if kinds and not lsp.apart:
+            find = partial(self._one_of_two, lsp, diversity_of(kinds), find)
         if barred := self._under_maintenance(lsp.tunnel):
             request = replace(request, avoid_links=request.avoid_links | barred)
         return _Search(lsp, done, path, request, find)
@@ -90,8 +92,9 @@ class Setup:
         active = tunnel.active
         if not (active and active.route and tunnel.may_stay):
             return frozenset()
-        request, known = active.reroute_request, excluded_links(self.node, {})
-        return known | links_to_leave(self.node, active.route, request) if request else known
+        if request := active.reroute_request:  # the others may be back in service: they will say
+            return links_to_leave(self.node, active.route, request)
+        return excluded_links(self.node, {})
 
     def _first_leg(self, lsp: TunnelLsp, path: Path) -> PathRequest:
         first, *later = lsp.legs
@@ -128,10 +131,12 @@ class Setup:
         else:
             done(route_to_neighbor(self.node, request))
 
-    def _one_of_two(self, lsp: TunnelLsp, alone: Find, request: PathRequest, done: Routed) -> None:
+    def _one_of_two(
+        self, lsp: TunnelLsp, diversity: Diversity, alone: Find, request: PathRequest, done: Routed
+    ) -> None:
         """A path that leaves room for a standby if any does; or the standby's own."""
         config, active = lsp.config, lsp.tunnel.active
-        servers, diversity = () if lsp.fell_back else config.server, diversity_of(config.standby)
+        servers = () if lsp.fell_back else config.server
         choose = partial(self._routing.choose, servers, at_once=config.at_once)
 
         def beside(route: Route, then: Routed) -> None:
@@ -139,7 +144,7 @@ class Setup:
             fixed = PathRequest(request.source, request.to, ipv6=request.ipv6, via=via)
             choose(Question((fixed, replace(request, in_place=None)), diversity), 1, then)
 
-        if lsp.secondary and active and active.route:
+        if lsp.slot and active and active.route:
             beside(active.route, done)
             return
 
@@ -208,7 +213,7 @@ class Setup:
         served = lsp.config.server and route.segment.server
         open_ended = route.crossing or any(hop.loose for hop in lsp.hops)
         fixed = served or (tunnel.must_move and not open_ended)
-        if fixed and tunnel.may_stay and _is_in_use(lsp, route):
+        if fixed and tunnel.may_stay and not lsp.slot and _is_in_use(lsp, route):
             node.announce(SetupFailed(lsp, None))
             return
         for hop in lsp.hops:
@@ -223,9 +228,9 @@ class Setup:
         self.node.announce(SetupFailed(lsp, Fault.of(refusal, self.node.router_id)))
 
 
-def _apart_from(node: Node, active: TunnelLsp) -> tuple[Exclusion, ...]:
+def _apart_from(node: Node, active: TunnelLsp, kinds: tuple[str, ...]) -> tuple[Exclusion, ...]:
     """An XRO that keeps a standby off what an LSP has recorded, in any area (RFC 4874 1.1)."""
-    trace, kinds = active.audit(node).trace, active.config.standby
+    trace = active.audit(node).trace
     if not trace.whole or not all(it.address for it in trace.hops):
         raise Refusal(errors.NO_ROUTE, "the route in use was not recorded, so none can differ")
     hops = [Prefix.host(it.address) for it in trace.hops[1:] if it.address]
@@ -240,7 +245,8 @@ def _is_silence(refusal: Refusal) -> bool:
 
 def _is_in_use(lsp: TunnelLsp, route: Route) -> bool:
     active = lsp.tunnel.active
-    current = active.route if active and active.bandwidth == lsp.bandwidth else None
+    alike = active and (active.bandwidth, active.option) == (lsp.bandwidth, lsp.option)
+    current = active.route if active and alike else None
     return current is not None and current.hops == route.hops
 
 

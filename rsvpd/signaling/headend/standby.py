@@ -1,5 +1,6 @@
-"""A second LSP, diverse from the one in use and signalled in advance, to take over from it."""
+"""Secondary paths that are signalled in advance, to take over from the LSP in use at once."""
 
+from rsvpd.config.tunnel import PathOption
 from rsvpd.config.values import diversity_of
 from rsvpd.paths.request import Question
 from rsvpd.paths.together import shared_by
@@ -29,44 +30,61 @@ class Standbys:
         self._reconciler, self._rounds = reconciler, rounds
 
     def provide(self, tunnel: Tunnel) -> None:
-        if tunnel.config.standby and not (tunnel.standby or tunnel.must_move):
-            standby = self._reconciler.launch(tunnel, tunnel.active)
-            self.node.timers.set(standby, self.node.now + LAST_RETRY, self._timed_out)
+        """Make the standbys agree with the tunnel's settings, once it is at rest."""
+        if tunnel.must_move:
+            return
+        wanted = tunnel.standby_slots
+        for slot, standby in list(tunnel.standbys.items()):
+            has = PathOption(tunnel.config_of(standby), True, standby.diverse)
+            if slot not in wanted or has != tunnel.options[slot]:
+                self._reconciler.tear_down(standby)
+        for slot in wanted:
+            if slot not in tunnel.standbys:
+                standby = self._reconciler.launch_standby(tunnel, slot)
+                self.node.timers.set(standby, self.node.now + LAST_RETRY, self._timed_out)
 
     def renew(self, tunnel: Tunnel) -> None:
         """The LSP in use takes another way now."""
-        self._reconciler.tear_down(tunnel.standby)
+        for standby in [it for it in tunnel.standbys.values() if it.diverse]:
+            self._reconciler.tear_down(standby)
         tunnel.standby_failures = 0
         self.provide(tunnel)
 
     def review(self, tunnel: Tunnel) -> None:
-        """A forwarding adjacency under one of the two may have moved onto the other's way."""
-        routes = [it.route for it in (tunnel.active, tunnel.standby) if it and it.route]
-        if len(routes) == 2 and any(k.adjacency for it in routes for k in it.segment.links):
-            one, other = (present_state(self.node, route) for route in routes)
-            topology, diversity = self.node.ted.topology(), diversity_of(tunnel.config.standby)
-            if one and other and shared_by(topology, one.links, other.links, diversity):
-                self.renew(tunnel)
+        """A forwarding adjacency under one of two may have moved onto the other's way."""
+        if any(self._overlaps(tunnel.active, it) for it in tunnel.standbys.values()):
+            self.renew(tunnel)
         self.provide(tunnel)
+
+    def _overlaps(self, active: TunnelLsp | None, standby: TunnelLsp) -> bool:
+        routes = [it.route for it in (active, standby) if it and it.route and standby.diverse]
+        if len(routes) < 2 or not any(k.adjacency for it in routes for k in it.segment.links):
+            return False
+        one, other = (present_state(self.node, route) for route in routes)
+        topology, diversity = self.node.ted.topology(), diversity_of(standby.diverse)
+        return bool(one and other and shared_by(topology, one.links, other.links, diversity))
 
     def reserved(self, standby: TunnelLsp) -> None:
         node, tunnel = self.node, standby.tunnel
         if standby.state in ON_ITS_WAY:
             self._reconciler.move(standby, Trigger.HELD)
             node.timers.cancel(standby)
-            tunnel.standby_failures, tunnel.standby_trouble = 0, None
+            tunnel.standby_failures = 0
+            tunnel.path_troubles.pop(standby.slot, None)
             tunnel.note(node, "standby", f"has a standby: {describe_route(node, standby)}")
 
     def failed(self, standby: TunnelLsp, fault: Fault) -> None:
         node, tunnel = self.node, standby.tunnel
-        tunnel.standby_trouble = tell(node, standby, fault).text
+        trouble = tunnel.path_troubles[standby.slot] = tell(node, standby, fault)
         probed = standby.measured and standby.measured.suspect
-        worth_another = crank_back(node, standby, fault) and (standby.crossing or probed)
+        elsewhere = standby.crossing or probed or (fault.error and fault.error.asks_to_reroute)
+        worth_another = crank_back(node, standby, fault) and elsewhere
         self._reconciler.tear_down(standby)
         if worth_another:
             self.provide(tunnel)
             return
-        tunnel.note(node, "standby", f"has no standby: {tunnel.standby_trouble}", warning=True)
+        which = f" on secondary {standby.slot}" * (len(tunnel.standby_slots) > 1)
+        tunnel.note(node, "standby", f"has no standby{which}: {trouble.text}", warning=True)
         when = node.now + retry_interval(tunnel.standby_failures)
         tunnel.standby_failures += 1
         node.timers.set((self, tunnel), when, lambda _: self.provide(tunnel))
@@ -75,8 +93,8 @@ class Standbys:
 
     def _make_room(self, active: TunnelLsp) -> None:
         """The LSP in use may stand in the way, where two other paths would be diverse."""
-        route, config = active.route, active.config
-        if not (route and active.lsp and config.standby) or route.crossing:
+        route, config, kinds = active.route, active.config, active.tunnel.partner_of(active.option)
+        if not (route and active.lsp and kinds) or route.crossing:
             return
 
         def heard(first: Route | Refusal) -> None:
@@ -88,7 +106,7 @@ class Standbys:
                 self._rounds.seek_better(active.tunnel)
 
         request = asked_again(self.node, self._table, active.lsp, route, active.tunnel.excluded)
-        pair = Question((request, request), diversity_of(config.standby))
+        pair = Question((request, request), diversity_of(kinds))
         servers = () if active.fell_back else config.server
         self._routing.choose(servers, pair, 0, heard, at_once=config.at_once)
 

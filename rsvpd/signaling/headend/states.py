@@ -26,6 +26,7 @@ class Trigger(Enum):
     BETTER_PATH = auto()
     RETRIED = auto()
     MUST_LEAVE = auto()
+    REPRIEVED = auto()
     FAILED = auto()
     REPLACED = auto()
     TORN_DOWN = auto()
@@ -44,6 +45,7 @@ _ROWS = (
     ((State.ACTIVE,), Trigger.BETTER_PATH, State.IMPROVABLE),
     ((State.IMPROVABLE,), Trigger.RETRIED, State.ACTIVE),
     ((State.ACTIVE, State.IMPROVABLE), Trigger.MUST_LEAVE, State.LEAVING),
+    ((State.LEAVING,), Trigger.REPRIEVED, State.ACTIVE),
     (IN_USE, Trigger.FAILED, State.BROKEN),
     (IN_USE, Trigger.REPLACED, State.RETIRING),
     (tuple(State), Trigger.TORN_DOWN, State.DOWN),

@@ -27,9 +27,11 @@ from rsvpd.signaling.headend.tunnel import (
 from rsvpd.signaling.headend.wording import (
     describe_black_hole,
     describe_route,
+    describe_suspect,
     describe_violations,
     tell,
 )
+from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR
 from rsvpd.signaling.state import Fault, Node, notices
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MILLISECOND
@@ -88,17 +90,17 @@ class Supervision:
         if lsp.trial:
             self._surveys.reserved(lsp)
         elif lsp.violations and not kept:
-            reason = describe_violations(node, lsp.violations)
+            reason = describe_violations(node, lsp.violations) + describe_suspect(node, lsp)
             self._failed(lsp, Fault(node.codes.out_of_bounds, node.router_id, reason))
         elif lsp.state is State.INSTALLING:
             self._reconciler.reconcile(tunnel)
-        elif not (lsp is tunnel.standby or is_worth_moving_to(node, lsp)):
+        elif not (lsp.is_standby or is_worth_moving_to(node, lsp)):
             self._failed(lsp, None)
         elif lsp.forwarding is Forwarding.UNKNOWN:
             self._reconciler.move(lsp, Trigger.RESERVED)
         elif doubt := self._unproven(lsp):
             self._failed(lsp, Fault(None, node.router_id, doubt))
-        elif lsp is tunnel.standby:
+        elif lsp.is_standby:
             self._standbys.reserved(lsp)
         else:
             self._reconciler.move(lsp, Trigger.CHOSEN)
@@ -109,7 +111,7 @@ class Supervision:
         if lsp.is_black_hole:
             return describe_black_hole(self.node, lsp) if active else None
         proven = active and active.measured and active.measured.has_passed
-        if lsp.forwarding is Forwarding.UNVERIFIED and proven and not lsp.secondary:
+        if lsp.forwarding is Forwarding.UNVERIFIED and proven and not lsp.slot:
             return None if lsp.tunnel.must_move else "no probe has come back from the new LSP"
         return None
 
@@ -169,6 +171,7 @@ class Supervision:
             node.timers.set(old, node.now + _DRAIN, self._reconciler.tear_down)
         self._reconciler.move(lsp, Trigger.INSTALLED)
         lsp.up_since = node.now
+        tunnel.path_troubles.pop(lsp.option, None)
         self._identities.remember(lsp)
         tunnel.reroutes += bool(old) or tunnel.routers not in ([], lsp.routers)
         if lsp.is_black_hole:
@@ -188,7 +191,9 @@ class Supervision:
     def judge(self, active: TunnelLsp) -> None:
         """Hold the LSP in use to the bounds, and look for another at once if it breaks one."""
         node, tunnel = self.node, active.tunnel
-        before, active.verdicts = active.verdicts, active.audit(node).verdicts(tunnel.config)
+        if tunnel.on_trial and tunnel.outgrew(active):  # those bounds are not yet its own
+            return
+        before, active.verdicts = active.verdicts, active.audit(node).verdicts(active.wanted)
         if active.verdicts != before and all(it.status == "met" for it in active.verdicts):
             active.notice = None
         was_violating = any(verdict.violated for verdict in before)
@@ -221,7 +226,7 @@ class Supervision:
         fault = cause or Fault(None, node.router_id, "there is none better")
         if lsp is tunnel.trial:
             self._surveys.failed(lsp, fault)
-        elif lsp is tunnel.standby:
+        elif lsp.is_standby:
             self._standbys.failed(lsp, fault)
         elif lsp is tunnel.active:
             self._lose_active(lsp, fault)
@@ -233,13 +238,14 @@ class Supervision:
                 tunnel.note(node, "retry", f"tries again: {trouble.text}")
                 self._rounds.attempt(tunnel)
             else:
-                self._rounds.give_up(tunnel, trouble)
+                self._rounds.fall_back(tunnel, trouble)
 
     def _lose_active(self, lsp: TunnelLsp, fault: Fault) -> None:
         node, tunnel, trouble = self.node, lsp.tunnel, tell(self.node, lsp, fault)
         crank_back(node, lsp, fault)
         lsp.reroute_request = None
         tunnel.move(lsp, Trigger.FAILED)
+        tunnel.path_troubles[lsp.option] = trouble
         if self._rounds.fail_over(tunnel):
             tunnel.note(node, "failover", f"takes its standby: {trouble.text}", warning=True)
             return
@@ -254,14 +260,26 @@ class Supervision:
             lsp.reroute_request = None  # any path will do now
         if error is None or (error == errors.LOCALLY_REPAIRED and lsp.must_leave):
             return
+        if error.asks_to_reroute and lsp is tunnel.active:
+            node.timers.set((self, lsp), node.now + EXCLUDE_FOR, lambda _: self._reprieve(lsp))
+            if lsp.reroute_request == fault:  # a reminder
+                return
         refusal = tunnel.may_stay if error.asks_to_reroute else error.code != Code.NOTIFY
         refused = lsp is tunnel.pending and refusal
-        if refused or (lsp in (tunnel.standby, tunnel.trial) and _must_leave_for(error)):
+        if refused or ((lsp.is_standby or lsp.trial) and _must_leave_for(error)):
             self._failed(lsp, fault)
         elif lsp in (tunnel.active, tunnel.pending):
             trouble, bad = tell(node, lsp, fault), error != errors.PREFERABLE_PATH
             tunnel.note(node, "notice", f"has a notice: {trouble.text}", warning=bad)
             self._heed(lsp, error, trouble)
+
+    def _reprieve(self, lsp: TunnelLsp) -> None:
+        """It could not move, and has not been asked again."""
+        if lsp.reroute_request and lsp is lsp.tunnel.active:
+            lsp.reroute_request = None
+            lsp.tunnel.move(lsp, Trigger.REPRIEVED)
+            lsp.tunnel.note(self.node, "recovery", "is no longer asked to move")
+            self._settle(lsp.tunnel)
 
     def _heed(self, lsp: TunnelLsp, error: Error, trouble: Trouble) -> None:
         node, tunnel, fault = self.node, lsp.tunnel, trouble.fault

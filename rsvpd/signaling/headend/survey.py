@@ -33,7 +33,16 @@ _MOST_TRIALS = 256
 _NOT_FOR_TRIALS = {
     it.name: it.default
     for it in fields(TunnelConfig)
-    if it.name in (*UNSIGNALLED, "protect", "standby", "min_bandwidth", "server", "delegate")
+    if it.name
+    in (
+        *UNSIGNALLED,
+        "protect",
+        "standby",
+        "min_bandwidth",
+        "server",
+        "delegate",
+        "protect_bandwidth",
+    )
 }
 
 
@@ -164,11 +173,12 @@ class Surveys:
 
     def _goal(self, tunnel: Tunnel) -> TunnelConfig | None:
         """What its trials ask, beside less than before. None while it is not at rest."""
-        active, config = tunnel.active, tunnel.config
+        active = tunnel.active
         if not active or active.state is not State.ACTIVE or tunnel.pending or tunnel.must_move:
             return None
         if not self._aim(tunnel):
             return None
+        config = active.wanted
         return replace(
             config,
             bounds=() if tunnel.misses_a_bound else config.bounds,

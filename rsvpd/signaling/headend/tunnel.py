@@ -37,6 +37,7 @@ _SETBACKS = ("down", "retry", "stay")
 class Origin(StrEnum):
     CONFIG = "config"
     COMMAND = "command"
+    MESH = "mesh"
     BYPASS = "bypass"
     SERVER = "server"
 
@@ -77,7 +78,9 @@ class TunnelLsp(Struct, eq=False):
     lsp_id: int
     bandwidth: int  # less than the configuration's, if it has taken a suggestion
     began: int
-    secondary: bool  # it is meant as a standby
+    option: int = 0  # 0 on the primary path, and else the number of its secondary
+    slot: int = 0  # of the secondary that it is meant as a standby for
+    diverse: tuple[str, ...] = ()  # what it then must not share with the LSP in use
     state: State = State.COMPUTING
     trial: bool = False  # it only looks for a better path across areas
     since: int | None = None  # borders that have refused since then are passed over
@@ -100,6 +103,15 @@ class TunnelLsp(Struct, eq=False):
     reroute_request: Fault | None = None  # it still works, but has been asked to move
     up_since: int | None = None
     measurement: Measurement | None = None
+
+    @property
+    def wanted(self) -> TunnelConfig:
+        """The settings of its path, as they are now."""
+        return self.tunnel.options[self.option].config
+
+    @property
+    def is_standby(self) -> bool:
+        return self.tunnel.standbys.get(self.slot) is self
 
     @property
     def forwarding(self) -> Forwarding | None:
@@ -140,7 +152,7 @@ class TunnelLsp(Struct, eq=False):
     @property
     def terms(self) -> Terms:
         """It records what the tunnel's present bounds need, since it is judged by them."""
-        config, wanted = self.config, self.tunnel.config
+        config, wanted = self.config, self.wanted
         recorded = config.recorded
         if wanted is not config:
             recorded = tuple(it for it in Recorded if it in recorded + wanted.recorded)
@@ -150,8 +162,8 @@ class TunnelLsp(Struct, eq=False):
         unchosen = self.state in (State.COMPUTING, State.SIGNALLING, State.VERIFYING, State.STANDBY)
         locked_out = config.bidirectional and unchosen and self.tunnel.active is not None
         # A standby takes over sooner than a border can find another way.
-        standby = self.tunnel.standby if self.crossing and self is self.tunnel.active else None
-        end_to_end = bool(standby and standby.state is State.STANDBY)
+        covered = self.crossing and self is self.tunnel.active
+        end_to_end = bool(covered and self.tunnel.ready_standby)
         return Terms(recorded, self.record_route, locked_out, end_to_end)
 
     def audit(self, node: Node) -> Audit:
@@ -160,7 +172,7 @@ class TunnelLsp(Struct, eq=False):
         legs = self.legs
         if self.tunnel.outgrew(self):
             with suppress(ValueError):
-                legs = legs_of(self.tunnel.config, node.ted.directory, node.addresses, None)
+                legs = legs_of(self.wanted, node.ted.directory, node.addresses, None)
         trace, estimate = downstream_trace(node, self.lsp), partial(self.estimate, node)
         return Audit(legs, trace, node.ted.directory, node.config.policy, estimate, self.measured)
 
@@ -188,6 +200,8 @@ class Round(Struct):
     """What LSPs tried in quick succession have shown. Each new finding earns another try."""
 
     began: int = 0
+    option: int = 0  # the path that is being tried
+    last: int = 0  # and the last that will be
     findings: set[object] = field(default_factory=set)
     spent: dict[tuple[int, Metric], int] = field(default_factory=dict)
     thrift: Metric | None = None
@@ -199,18 +213,20 @@ class Round(Struct):
 class Tunnel:
     def __init__(self, name: str, config: TunnelConfig, tunnel_id: int, origin: Origin) -> None:
         self.name, self.tunnel_id, self.origin = name, tunnel_id, origin
-        self.config = config  # in force; a stateful server may have changed it
+        self.sized: int | None = None  # its bandwidth, if auto-bandwidth has chosen one
+        self.peak: int | None = None  # of its traffic in the present interval
+        self.on_trial = False  # its settings will be taken back if no LSP can be had for them
         self.written = None if origin is Origin.SERVER else config  # by the operator
         self.creator: str | None = None  # if that was a server
         self.delegated_to: str | None = None
         self.lsps: list[TunnelLsp] = []
         self.active: TunnelLsp | None = None  # these four follow from the states of those
         self.pending: TunnelLsp | None = None
-        self.standby: TunnelLsp | None = None
+        self.standbys: dict[int, TunnelLsp] = {}  # by slot
         self.trial: TunnelLsp | None = None
         self.stored: StoredLsp | None = None
         self.trouble: Trouble | None = None
-        self.standby_trouble: str | None = None
+        self.path_troubles: dict[int, Trouble] = {}  # why each option last failed
         self.round = Round()
         self.failures = self.standby_failures = 0
         self.brief_lives = 0  # of LSPs in a row that failed as soon as they were up
@@ -221,6 +237,43 @@ class Tunnel:
         self.reroutes = 0  # changes of path: our own moves, and others' repairs
         self.moves = self.violations = self.black_holes = 0
         self.history = History()
+        self.configure(config)
+
+    def configure(self, config: TunnelConfig) -> None:
+        self.config = config  # in force; a stateful server may have changed it
+        if limits := config.auto_bandwidth:
+            bandwidth = limits.within(config.bandwidth if self.sized is None else self.sized)
+            config = replace(config, bandwidth=bandwidth, auto_bandwidth=None)
+        self.options = config.options
+        for lsp in self.lsps:
+            lsp.option = self.option_with(
+                self.config_of(lsp), min(lsp.option, len(self.options) - 1)
+            )
+
+    def option_with(self, config: TunnelConfig, otherwise: int = 0) -> int:
+        """The first that has these settings. A standby that is only diverse has the primary's."""
+        return next((n for n, it in enumerate(self.options) if it.config == config), otherwise)
+
+    def partner_of(self, option: int) -> tuple[str, ...]:
+        """What it must not share with a standby that is found together with it."""
+        config = self.options[option].config
+        twins = (it.diverse for it in self.options if it.diverse and it.config == config)
+        return () if config.path else next(twins, ())
+
+    @property
+    def standby_slots(self) -> list[int]:
+        """A standby on the very path that is in use would protect nothing."""
+        in_use = self.active and self.active.wanted
+        options = enumerate(self.options)
+        return [n for n, it in options if it.standby and (it.diverse or it.config != in_use)]
+
+    @property
+    def ready_standby(self) -> TunnelLsp | None:
+        """The first that is fit to take over."""
+        for _, it in sorted(self.standbys.items()):
+            if it.state is State.STANDBY and it.lsp and it.lsp.alive and not self.outgrew(it):
+                return it
+        return None
 
     def add(self, lsp: TunnelLsp) -> None:
         self.lsps.append(lsp)
@@ -238,16 +291,17 @@ class Tunnel:
 
     def _assign_roles(self) -> None:
         self.lsps = [it for it in self.lsps if it.state is not State.DOWN]
-        self.active = self.pending = self.standby = self.trial = None
+        self.active = self.pending = self.trial = None
+        self.standbys = {}
         for lsp in self.lsps:
             if lsp.trial:
                 self.trial = lsp
             elif lsp.state in IN_USE:
                 self.active = lsp
-            elif lsp.state is State.INSTALLING or (lsp.state in ON_ITS_WAY and not lsp.secondary):
+            elif lsp.state is State.INSTALLING or (lsp.state in ON_ITS_WAY and not lsp.slot):
                 self.pending = lsp
             elif lsp.state is not State.RETIRING:
-                self.standby = lsp
+                self.standbys[lsp.slot] = lsp
 
     @property
     def carrying(self) -> TunnelLsp | None:
@@ -267,11 +321,13 @@ class Tunnel:
         return "violating" if violating else self.state
 
     @property
-    def must_move(self) -> bool:
+    def is_failing(self) -> bool:
         active = self.active
-        if not active or active.is_black_hole:
-            return True
-        return active.must_leave or bool(active.violations) or self.outgrew(active)
+        return not active or active.is_black_hole or active.must_leave or bool(active.violations)
+
+    @property
+    def must_move(self) -> bool:
+        return self.is_failing or bool(self.active and self.outgrew(self.active))
 
     @property
     def may_stay(self) -> bool:
@@ -293,7 +349,7 @@ class Tunnel:
 
     def outgrew(self, lsp: TunnelLsp) -> bool:
         """Whether the configuration has changed in a way that takes a new LSP."""
-        return lsp.config is not self.config and self.config_of(lsp) != self.config
+        return lsp.config is not lsp.wanted and self.config_of(lsp) != lsp.wanted
 
     def config_of(self, lsp: TunnelLsp) -> TunnelConfig:
         """An LSP's configuration, with the keys that change without a new LSP as they are now."""
@@ -302,7 +358,9 @@ class Tunnel:
     def note(self, node: Node, kind: str, text: str, *, warning: bool = False) -> None:
         """Add to the history, and report what is not a repeat."""
         node.announce(TunnelChanged(self))
-        if self.history.add(node.now, kind, text, among=_SETBACKS if kind in _SETBACKS else ()):
+        if self.history.add(
+            node.now, kind, text, among=_SETBACKS if kind in _SETBACKS else (kind,) * warning
+        ):
             node.report(kind, self.name, f"{self.name} {text}", warning=warning)
 
 
@@ -334,3 +392,8 @@ class Probed(Struct, frozen=True):
 
     lsp: TunnelLsp
     was: Forwarding
+
+
+class ChangeRefused(Struct, frozen=True):
+    tunnel: Tunnel
+    reason: str

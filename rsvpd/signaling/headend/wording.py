@@ -52,6 +52,15 @@ def describe_violations(node: Node, verdicts: list[Verdict]) -> str:
     return "; ".join(map(describe, verdicts))
 
 
+def path_name(option: int) -> str:
+    return f"secondary {option}" if option else "primary path"
+
+
+def describe_suspect(node: Node, lsp: TunnelLsp) -> str:
+    name, it = node.ted.directory.name, lsp.measured and lsp.measured.suspect
+    return f", most of all between {name(it.near)} and {name(it.far)}" if it else ""
+
+
 def describe_black_hole(node: Node, lsp: TunnelLsp) -> str:
     name, suspect = node.ted.directory.name, lsp.measurement and lsp.measurement.suspect
     where = f"between {name(suspect.near)} and {name(suspect.far)}" if suspect else "on the way"
@@ -69,7 +78,8 @@ def describe_route(node: Node, lsp: TunnelLsp) -> str:
         names[index] += " → (bypass)" * bool(hop.flags & PROTECTION_IN_USE)
     latency = audit.total(Metric.LATENCY)
     known = latency.value is not None and not latency.partial
-    return " → ".join(names) + (f", {Metric.LATENCY.show(latency.value)}" if known else "")
+    text = " → ".join(names) + (f", {Metric.LATENCY.show(latency.value)}" if known else "")
+    return f"{text}, on its {path_name(lsp.option)}" if lsp.option else text
 
 
 def and_then(violation: str, trouble: str | None) -> str:

@@ -6,6 +6,7 @@ from rsvpd.signaling.state import Direction, Interface, Lsp
 from rsvpd.signaling.state.bandwidth import Booking
 from rsvpd.units import format_bandwidth
 from rsvpd.wire.rsvp.errors import NO_BANDWIDTH, Refusal
+from rsvpd.wire.rsvp.objects import SessionAttribute
 from rsvpd.wire.rsvp.path import Path
 
 
@@ -20,7 +21,7 @@ def check_room(interface: Interface, path: Path, direction: Direction | None) ->
     held = direction.booking if direction else None
     if held and held.pool is pool and held.share == share and held.bandwidth >= path.bandwidth:
         return
-    if not pool.admits(path.bandwidth, priority, share):
+    if not (direction and direction.preempted) and not pool.admits(path.bandwidth, priority, share):
         free, asked = map(format_bandwidth, (pool.available(priority, share), path.bandwidth))
         raise Refusal(NO_BANDWIDTH, f"{interface.name} has {free} free, not {asked}")
 
@@ -28,9 +29,10 @@ def check_room(interface: Interface, path: Path, direction: Direction | None) ->
 def book(lsp: Lsp, direction: Direction, interface: Interface | None) -> None:
     """Have an LSP hold what its Path asks on this interface, and nothing on any other."""
     path, held, wanted = lsp.path_state.path, direction.booking, None
-    if interface and path.bandwidth:
+    if interface and path.bandwidth and not direction.preempted:
         priority = path.options.attribute.hold_priority
-        wanted = Booking(interface.pool, priority, path.bandwidth, share_of(path), lsp)
+        soft = bool(path.options.attribute.flags & SessionAttribute.SOFT_PREEMPTION)
+        wanted = Booking(interface.pool, priority, path.bandwidth, share_of(path), lsp, soft)
     if held and wanted and held.is_like(wanted):
         return
     if held:

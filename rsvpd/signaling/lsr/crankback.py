@@ -86,4 +86,5 @@ def note_maintenance(node: Node, route: Route, request: Fault) -> None:
     links = links_to_leave(node, route, request)
     if not links <= excluded_links(node, {}):
         node.announce(TedChanged())
-    node.ted.under_maintenance |= dict.fromkeys(links, node.now + EXCLUDE_FOR)
+    known = node.ted.under_maintenance
+    known |= {it: max(known.get(it, 0), node.now + EXCLUDE_FOR) for it in links}

@@ -4,17 +4,26 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, is_ipv6
+from rsvpd.address import Address, interface_id, ip_of, is_ipv6
 from rsvpd.metrics import Bound
 from rsvpd.signaling.lsr.crankback import naming
 from rsvpd.signaling.lsr.messages import SENDER_DESCRIPTOR
 from rsvpd.signaling.neighbors.delivery import Delivery
-from rsvpd.signaling.state import Fault, Lsp, Neighbor, Node, Route, direct
+from rsvpd.signaling.state import Fault, Interface, Lsp, Neighbor, Node, Route, direct
 from rsvpd.signaling.state.notices import LspFailed, LspWarned
-from rsvpd.wire.rsvp.errors import Error
+from rsvpd.wire.rsvp.errors import LINK_MAINTENANCE, NODE_MAINTENANCE, Error
 from rsvpd.wire.rsvp.explicit_route import take_hop
 from rsvpd.wire.rsvp.message import Message, MessageType
 from rsvpd.wire.rsvp.objects import Class, ErrorSpec, RsvpHop, SenderTemplate
+
+
+def about_link(error: Error, interface: Interface, like: Address, reason: str) -> Fault:
+    """It names the interface, by its address of that family, and not the router (RFC 5710 2.1)."""
+    address = interface.address_toward(like)
+    if interface_id(address) is None:
+        return Fault(error, address, reason)
+    spec = ErrorSpec(ip_of(address), 0, *error).naming_interface(address)
+    return Fault(error, ip_of(address), reason, spec=spec)
 
 
 class Errors:
@@ -50,7 +59,12 @@ class Errors:
         """`path` is the Path in error, which need not have been readable in full."""
         if fault.reason:
             text = f"{name}: {fault.reason} (PathErr {fault.error})"
-            usual = fault.error == self.node.codes.out_of_bounds  # a search for a border ends so
+            # A search for a border ends out of bounds, and a drain is the operator's own doing.
+            usual = fault.error in (
+                self.node.codes.out_of_bounds,
+                LINK_MAINTENANCE,
+                NODE_MAINTENANCE,
+            )
             self.node.report_limited("refusal", name, text, warning=not usual)
         if self._hides(neighbor, fault.node):
             kept = tuple(raw for raw in fault.objects if raw[2] != Class.EXPLICIT_ROUTE)

@@ -11,12 +11,13 @@ from functools import partial
 from msgspec.structs import replace
 
 from rsvpd.signaling.lsr.admission import check_room
-from rsvpd.signaling.lsr.bidirectional import check_room_back, naming_way_back
+from rsvpd.signaling.lsr.bidirectional import check_room_back
 from rsvpd.signaling.lsr.branches import Branches
 from rsvpd.signaling.lsr.crankback import exclude_until, failed_link, naming
 from rsvpd.signaling.lsr.crossings import blame_border
 from rsvpd.signaling.lsr.errors import Errors
 from rsvpd.signaling.lsr.examine import examine, loops
+from rsvpd.signaling.lsr.maintenance import objection
 from rsvpd.signaling.lsr.messages import path_tear, resv_tear
 from rsvpd.signaling.lsr.placement import Placement, demands
 from rsvpd.signaling.lsr.reconcile import Reconciler
@@ -24,6 +25,7 @@ from rsvpd.signaling.neighbors.delivery import Delivery
 from rsvpd.signaling.state import (
     Arrival,
     Fault,
+    LabelSpace,
     Lsp,
     LspTable,
     Neighbor,
@@ -31,12 +33,14 @@ from rsvpd.signaling.state import (
     PathState,
     Route,
     notices,
+    token_of,
 )
 from rsvpd.signaling.state.beyond import FRESH
 from rsvpd.signaling.timers import NEVER
 from rsvpd.units import SECOND
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
+from rsvpd.wire.rsvp.objects import Class
 from rsvpd.wire.rsvp.path import Path
 
 _ANSWER_TIME, _ANSWER_STEP = 20 * SECOND, SECOND // 2
@@ -53,10 +57,11 @@ class Lifecycle:
         reconciler: Reconciler,
         placement: Placement,
         branches: Branches,
+        labels: LabelSpace,
     ) -> None:
         self.node, self._lsps, self._delivery, self._errors = node, lsps, delivery, errors
         self._reconcile, self._placement = reconciler.reconcile, placement
-        self._branches = branches
+        self._branches, self._labels = branches, labels
 
     # Coming, and changing
 
@@ -80,6 +85,9 @@ class Lifecycle:
     def routed(self, state: PathState, cause: Fault | None, route: Route | Refusal | None) -> None:
         """Admit a neighbour's Path, or refuse it. `cause` is what broke the route that it had."""
         assert state.neighbor
+        if not isinstance(route, Refusal) and (fault := self.turned_away(state, route)):
+            self.refuse(state.neighbor, state.path, fault)
+            return
         try:
             if isinstance(route, Refusal):
                 raise route
@@ -90,6 +98,17 @@ class Lifecycle:
             if cause and refusal.error != self.node.codes.out_of_bounds:
                 fault = cause
             self.refuse(state.neighbor, state.path, fault)
+
+    def turned_away(self, state: PathState, route: Route | None) -> Fault | None:
+        """By a drain. An LSP that is here already, or was before a restart, is asked to leave."""
+        node, fault = self.node, objection(self.node, state, route)
+        if not fault or self._lsps.get(state.path.key):
+            return None
+        recovers = (
+            state.path.message.first(Class.RECOVERY_LABEL)
+            or token_of(state.path.key) in self._labels.recovered
+        )
+        return None if recovers and node.recovering_until > node.now else fault
 
     def admit(self, state: PathState, route: Route | None) -> Lsp:
         """Raises `Refusal`, and then nothing has changed."""
@@ -103,7 +122,7 @@ class Lifecycle:
         if lsp and lsp.egress != (route is None):  # its destination is ours now, or is no longer
             self.remove(lsp)
         if not (lsp and lsp.alive):
-            lsp = self._lsps.add(state)
+            lsp = self._lsps.add(state, node.now)
         else:
             self._change(lsp, state, route)
         if not lsp.ingress:
@@ -270,16 +289,6 @@ class Lifecycle:
                 self.tear_down(lsp)
         for lsp in self._lsps.leaving(lost.interface, lost.neighbor):
             self.fail(lsp, Fault(errors.NO_ROUTE, self.node.router_id, lost.reason))
-
-    def preempt(self, overbooked: notices.Overbooked) -> None:
-        pool = overbooked.pool
-        while victim := pool.victim(overbooked.priority, overbooked.spared):
-            if isinstance(lsp := victim.holder, Lsp):
-                named = () if victim is lsp.forward.booking else naming_way_back(lsp.path_state)
-                reason = f"its bandwidth on {pool.name} was preempted"
-                self.fail(lsp, Fault(errors.PREEMPTED, self.node.router_id, reason, named))
-            else:
-                pool.release(victim)
 
     def label_failed(self, failed: notices.LabelFailed) -> None:
         self.fail(failed.lsp, failed.fault)

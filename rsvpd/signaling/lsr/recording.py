@@ -17,6 +17,7 @@ from rsvpd.wire.rsvp.errors import Code, Error, Refusal
 from rsvpd.wire.rsvp.objects import LspAttributes
 from rsvpd.wire.rsvp.path import PathOptions
 from rsvpd.wire.rsvp.record_route import (
+    BANDWIDTH_PROTECTION,
     NODE_PROTECTION,
     PROTECTION_AVAILABLE,
     PROTECTION_IN_USE,
@@ -86,7 +87,8 @@ def protection_flags(lsp: Lsp) -> int:
     if lsp.backup is None:
         return 0
     in_use, round_node = lsp.on_bypass, lsp.backup.round_node
-    return PROTECTION_AVAILABLE | PROTECTION_IN_USE * in_use | NODE_PROTECTION * round_node
+    flags = PROTECTION_AVAILABLE | BANDWIDTH_PROTECTION * lsp.backup.guaranteed
+    return flags | PROTECTION_IN_USE * in_use | NODE_PROTECTION * round_node
 
 
 def downstream_trace(node: Node, lsp: Lsp) -> Trace:

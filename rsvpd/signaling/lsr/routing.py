@@ -11,7 +11,7 @@ from typing import Protocol, TypeAlias
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, ip_of
+from rsvpd.address import Address, interface_id, ip_of
 from rsvpd.metrics import NO_AFFINITIES
 from rsvpd.paths import questions
 from rsvpd.paths.request import (
@@ -140,7 +140,11 @@ class Routing:
         *strict, last = kept = kept[: ends[0] + 1]
         if not (last.loose and strict and not server):
             route = route_as_told(self.node, request, Itinerary(kept, server=server))
-            return route if isinstance(route, Route) else None
+            first = kept[0].address  # a forwarding adjacency that is not back has no stand-in
+            named = isinstance(route, Route) and (
+                interface_id(first) is None or route.link.remote == first
+            )
+            return route if named and isinstance(route, Route) else None
         to_border = replace(request, to=node.ted.directory.router(strict[-1].address), host_bits=0)
         route = route_as_told(self.node, to_border, Itinerary(tuple(strict)))
         if isinstance(route, Refusal):

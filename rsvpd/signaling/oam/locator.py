@@ -23,6 +23,7 @@ class Locator:
         self.began, self._handle = node.now, requests.open(self._hear)
         self._round_trips: defaultdict[Address, dict[int, int]] = defaultdict(dict)  # by router
         self._ttls: dict[Address, int] = {}  # the least at which each has answered
+        self._egress = node.ted.directory.router(lsp.key.session.destination)
         trace, route = downstream_trace(node, lsp), lsp.route
         self._path = [(hop.address or 0, hop.metrics.get(Recorded.LATENCY)) for hop in trace.hops]
         if route and not trace.whole:
@@ -30,6 +31,10 @@ class Locator:
         for copy in range(_COPIES[metric]):
             for ttl in range(1, len(self._path) + _SPARE_HOPS):
                 requests.echo(lsp, self._handle, copy << 8 | ttl, echo.fec_stack(lsp.key), ttl)
+
+    @property
+    def reached_the_egress(self) -> bool:
+        return self._egress in self._ttls
 
     def close(self) -> None:
         self._requests.close(self._handle)

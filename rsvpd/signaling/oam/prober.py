@@ -19,7 +19,7 @@ from rsvpd.metrics import Metric
 from rsvpd.signaling.headend.estimates import SAMPLES
 from rsvpd.signaling.headend.measurement import Forwarding, Measurement
 from rsvpd.signaling.headend.tunnel import Probed, TunnelLsp
-from rsvpd.signaling.oam.egresses import COUNT_ME, Egress, count_in
+from rsvpd.signaling.oam.egresses import COUNT_ME, STEADY, Egress, count_in
 from rsvpd.signaling.oam.locator import Locator
 from rsvpd.signaling.oam.requests import Answer, Requests
 from rsvpd.signaling.state import Node
@@ -133,7 +133,7 @@ class Prober:
         elif not reply and answer.number > found.loss.last + SAMPLES:
             found.loss.clear()  # the egress's daemon is not counting
         self._judge()
-        if egress.waiting or sent > egress.heard:
+        if egress.waiting and self._run >= min(STEADY, answer.number):
             egress.vouch(sent)
 
     def _is_from_the_egress(self, source: int, code: int) -> bool:
@@ -152,7 +152,7 @@ class Prober:
             self._end_inquiry()
 
     def _judge(self) -> None:
-        found, config = self._found, self._owner.tunnel.config
+        found, config = self._found, self._owner.wanted
         if found.forwarding is Forwarding.BROKEN and self._run < self.config.multiplier:
             return
         standing = self._standing() if config.bounds else {}
@@ -170,9 +170,10 @@ class Prober:
     def _standing(self) -> dict[Metric, Literal["met", "exceeded"]]:
         """A bound that is exceeded stays so, until the estimate itself is within it."""
         found, standing = self._found, dict[Metric, Literal["met", "exceeded"]]()
-        for bound in self._owner.tunnel.config.bounds:
+        for bound in self._owner.wanted.bounds:
             it, was_over = found.estimate(bound.metric), bound.metric in found.exceeded
-            if (it.value if was_over else it.least) > bound.limit if it else was_over:
+            still_over = was_over and (not it or it.rough or it.value > bound.limit)
+            if still_over or (it and it.least > bound.limit):
                 standing[bound.metric] = "exceeded"
             elif it and it.most <= bound.limit:
                 standing[bound.metric] = "met"
@@ -180,7 +181,7 @@ class Prober:
 
     def _is_measuring(self, standing: dict[Metric, Literal["met", "exceeded"]]) -> bool:
         """A new LSP gets no traffic while it may yet prove too slow."""
-        bounded = any(it.metric is Metric.LATENCY for it in self._owner.tunnel.config.bounds)
+        bounded = any(it.metric is Metric.LATENCY for it in self._owner.wanted.bounds)
         measured = self._found.by_ip is not None and self._found.delay.is_full
         undecided = bounded and not (measured or Metric.LATENCY in standing)
         return undecided and self._deadline > self.node.now
@@ -241,7 +242,11 @@ class Prober:
     def _conclude(self) -> None:
         locator, found, self._locator = self._locator, self._found, None
         assert locator
-        found.suspect = locator.conclude()
+        suspect = locator.conclude()
+        if locator.reached_the_egress and not locator.metric:
+            self._deadline = self.node.now + self.config.detection_time
+            return
+        found.suspect = suspect
         if locator.metric:
             found.standing = self._standing()
             self._say(Forwarding.VERIFIED)

@@ -1,9 +1,6 @@
 """The packets that the host hands us beside RSVP's own, each to its procedure."""
 
-from collections import defaultdict
-
 from rsvpd.address import is_loopback, is_unicast
-from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.events import UNLABELLED, Punted
 from rsvpd.signaling.oam.requests import Requests
 from rsvpd.signaling.oam.responder import Request, Responder
@@ -23,7 +20,6 @@ class Punts:
         self.node, self._requests = node, requests
         self._responder = Responder(node, lsps, labels)
         self._undeliverable = Undeliverable(node, labels)
-        self._allowances: defaultdict[str, Allowance] = defaultdict(Allowance)
 
     def receive(self, punted: Punted) -> None:
         try:
@@ -73,8 +69,4 @@ class Punts:
         if is_loopback(source) or not is_unicast(source) or not port:
             raise Malformed("bad-object", "an echo request has no address or port to answer")
         node.counters.oam["received", "echo-request"] += 1
-        if not self._allowances[punted.interface].take(
-            node.now, rate := node.config.limits.echo_rate
-        ):
-            raise Malformed("echo-rate-limited", f"over {rate} echo requests came in a second")
         self._responder.answer(Request(interface, stack, datagram, port, message, punted.time_us))

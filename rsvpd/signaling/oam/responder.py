@@ -1,9 +1,12 @@
 """The answer to an MPLS echo request, as egress or in transit (RFC 8029 4.4)."""
 
+from collections import defaultdict
+
 from msgspec import Struct
 
 from rsvpd.address import Address, interface_id, ip_of, is_ipv6
 from rsvpd.signaling.actions import NextHop, Send
+from rsvpd.signaling.allowance import Allowance
 from rsvpd.signaling.state import Interface, LabelSpace, Lsp, LspTable, Node
 from rsvpd.wire import echo, udp
 from rsvpd.wire.echo import Code, Echo, Mapping, Tlv
@@ -41,6 +44,7 @@ class _Answer(Struct, gc=False):
 class Responder:
     def __init__(self, node: Node, lsps: LspTable, labels: LabelSpace) -> None:
         self.node, self._lsps, self._labels = node, lsps, labels
+        self._allowances: defaultdict[str, Allowance] = defaultdict(Allowance)
 
     def answer(self, request: Request) -> None:
         message, tlvs = request.message, dict[int, bytes]()
@@ -51,8 +55,13 @@ class Responder:
             answer = self._examine(request, tlvs)
         except Malformed:
             answer = _Answer(Code.MALFORMED)
-        if answer and message.reply_mode in (echo.BY_UDP, echo.WITH_ROUTER_ALERT):
-            self._reply(request, answer, tlvs)
+        if not (answer and message.reply_mode in (echo.BY_UDP, echo.WITH_ROUTER_ALERT)):
+            return
+        # Only now, since a probe that is not answered must still count as having arrived.
+        allowance = self._allowances[request.interface.name if request.interface else ""]
+        if not allowance.take(self.node.now, rate := self.node.config.limits.echo_rate):
+            raise Malformed("echo-rate-limited", f"over {rate} echo requests came in a second")
+        self._reply(request, answer, tlvs)
 
     def _examine(self, request: Request, tlvs: dict[int, bytes]) -> _Answer | None:
         """None if it is not ours to answer."""

@@ -3,9 +3,12 @@
 An LSP has a list of bypasses that would serve, the best first: round the next router or only round
 the link, clear of its risk groups or not. The first that is up is its backup, and a lesser one is
 made only when those before it are down. Bypasses are ordinary tunnels, and shared.
+
+LSPs that ask for bandwidth protection share a bypass of their own, which reserves their sum.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Hashable, Iterator
 from itertools import count
 
 from msgspec import Struct
@@ -16,22 +19,31 @@ from rsvpd.config.tunnel import MOST_TUNNELS, TunnelConfig
 from rsvpd.metrics import ADDITIVE, Affinities, Bound, Metric, Recorded
 from rsvpd.signaling.headend.headend import HeadEnd
 from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
+from rsvpd.signaling.lsr.admission import share_of
 from rsvpd.signaling.lsr.reconcile import Reconciler
 from rsvpd.signaling.lsr.trace import routers_in
 from rsvpd.signaling.state import Backup, Lsp, Node, Route, nested
 from rsvpd.signaling.state.notices import LspChanged
-from rsvpd.units import SECOND
+from rsvpd.units import MILLISECOND, SECOND
+from rsvpd.wire.rsvp.intserv import bits_per_second
 from rsvpd.wire.rsvp.objects import SessionAttribute
 
 MOST_BYPASSES = 1000
+_ROUNDING = 1.000001  # a bandwidth has 24 bits on the wire
 _LINGER = 10 * SECOND  # an LSP that moves is followed by one that wants the same bypass
 
 
+_SETTLE = 50 * MILLISECOND  # before a bypass is resized, since LSPs come in bursts
+
+
 class Bypass(Struct, eq=False):
+    key: TunnelConfig  # with a token bandwidth if it reserves
     tunnel: Tunnel
     interface: str  # that it protects
+    next_router: str
     round_node: bool
     users: dict[Lsp, None] = {}  # that use it, or would if it were up
+    covered: set[Lsp] = set()  # those whose bandwidth it holds
     told: object = None  # what they last heard of it
 
 
@@ -39,6 +51,7 @@ class Bypasses:
     def __init__(self, node: Node, reconciler: Reconciler, head_end: HeadEnd) -> None:
         self.node, self._reconciler, self._head_end = node, reconciler, head_end
         self.known: dict[TunnelConfig, Bypass] = {}
+        self._by_tunnel: dict[Tunnel, Bypass] = {}
         self._uses: dict[Lsp, list[Bypass]] = {}
 
     def lsp_changed(self, notice: LspChanged) -> None:
@@ -46,8 +59,8 @@ class Bypasses:
 
     def tunnel_changed(self, notice: TunnelChanged) -> None:
         tunnel = notice.tunnel
-        bypass = self.known.get(tunnel.config) if tunnel.origin is Origin.BYPASS else None
-        if bypass and bypass.tunnel is tunnel:
+        if bypass := self._by_tunnel.get(tunnel):
+            self._resize_soon(bypass)
             link = self.node.adjacencies.get(tunnel)
             if bypass.told != (now := (tunnel.state, link, link and (link.carrier, link.mtu))):
                 bypass.told = now
@@ -59,15 +72,14 @@ class Bypasses:
             return
         options, backup, uses = list(self._options(lsp)), None, []
         for config, merge in options:
-            assert lsp.route
-            if bypass := self._bypass(config, lsp.route, merge.round_node):
+            if bypass := self._bypass(config, lsp, merge.round_node):
                 uses.append(bypass)
-                backup = self._through(bypass, merge)
+                backup = self._through(bypass, merge, lsp)
                 if bypass.tunnel.state != "down":
                     break
         for config, merge in options if lsp.backup and not backup else ():
             bypass = self.known.get(config)  # the one that it has serves until a better one is up
-            old = bypass and self._through(bypass, merge)
+            old = bypass and self._through(bypass, merge, lsp)
             if bypass and old and lsp.backup and old.bypass is lsp.backup.bypass:
                 backup, uses = old, [*uses, bypass]
         self._use(lsp, uses)
@@ -75,20 +87,53 @@ class Bypasses:
             lsp.backup = backup
             self._reconciler.reconcile_reservation(lsp)
 
-    def _through(self, bypass: Bypass, merge: Backup) -> Backup | None:
+    def _through(self, bypass: Bypass, merge: Backup, lsp: Lsp) -> Backup | None:
         link = self.node.adjacencies.get(bypass.tunnel)
         if not (link and link.carrier):
             return None
-        return replace(merge, bypass=link, next_hop=nested(link.carrier, merge.label), mtu=link.mtu)
+        way, covered = nested(link.carrier, merge.label), lsp in bypass.covered
+        return replace(merge, bypass=link, next_hop=way, mtu=link.mtu, guaranteed=covered)
 
     def _use(self, lsp: Lsp, uses: list[Bypass]) -> None:
         for bypass in self._uses.pop(lsp, ()):
-            bypass.users.pop(lsp, None)
+            if bypass not in uses:
+                bypass.users.pop(lsp, None)
+                self._resize_soon(bypass)
             if not bypass.users:
                 self.node.timers.set(bypass, self.node.now + _LINGER, self._retire)
         for bypass in uses:
             bypass.users[lsp] = None
             self._uses[lsp] = uses
+            self._resize_soon(bypass)
+
+    def _resize_soon(self, bypass: Bypass) -> None:
+        if bypass.key.min_bandwidth and (self, bypass) not in self.node.timers:
+            self.node.timers.set((self, bypass), self.node.now + _SETTLE, self._resize)
+
+    def _resize(self, timer: tuple[object, Bypass]) -> None:
+        """If it cannot have the whole sum, what it has goes to the LSPs that came first."""
+        bypass, shares = timer[1], dict[Hashable, int]()
+        tunnel, covered = bypass.tunnel, set()
+        left = tunnel.active.bandwidth if tunnel.active else 0
+        for lsp in bypass.users:
+            share = share_of(lsp.path)
+            shares[share] = max(shares.get(share, 0), _bandwidth_to_protect(lsp))
+        for share, bandwidth in shares.items():
+            if bandwidth <= left * _ROUNDING:
+                covered.add(share)
+                left -= bandwidth
+        if shares and tunnel in self._by_tunnel:
+            sizes = sum(shares.values()), min(shares.values()) or None
+            if sizes != (tunnel.config.bandwidth, tunnel.config.min_bandwidth):
+                config = replace(bypass.key, bandwidth=sizes[0], min_bandwidth=sizes[1])
+                self._head_end.change(tunnel, config)
+        was, bypass.covered = (
+            bypass.covered,
+            {it for it in bypass.users if share_of(it.path) in covered},
+        )
+        self.node.each(
+            [it for it in bypass.users if (it in was) != (it in bypass.covered)], self._choose
+        )
 
     def _options(self, lsp: Lsp) -> Iterator[tuple[TunnelConfig, Backup]]:
         route, options = lsp.route, lsp.options
@@ -105,9 +150,15 @@ class Bypasses:
                     )
         for merge in merges:
             config = self._config(lsp, route, merge)
-            if srlgs := route.interface.link.srlgs:
-                yield replace(config, exclude_srlg=srlgs), merge
-            yield config, merge
+            srlgs = route.interface.link.srlgs
+            configs = [replace(config, exclude_srlg=srlgs), config] if srlgs else [config]
+            if _bandwidth_to_protect(lsp):
+                hold = options.attribute.hold_priority
+                yield from (
+                    (replace(it, bandwidth=1, min_bandwidth=1, hold_priority=hold), merge)
+                    for it in configs
+                )
+            yield from ((it, merge) for it in configs)
 
     def _config(self, lsp: Lsp, route: Route, merge: Backup) -> TunnelConfig:
         directory, link, asked = self.node.ted.directory, route.link, lsp.options.fast_reroute
@@ -128,22 +179,36 @@ class Bypasses:
         )
         return config.excluding(lsp.options.exclusions, self.node.ted.source)
 
-    def _bypass(self, config: TunnelConfig, route: Route, round_node: bool) -> Bypass | None:
-        tunnels, directory = self._head_end.tunnels, self.node.ted.directory
+    def _bypass(self, config: TunnelConfig, lsp: Lsp, round_node: bool) -> Bypass | None:
+        tunnels, directory, route = self._head_end.tunnels, self.node.ted.directory, lsp.route
+        assert route
         room = len(self.known) < MOST_BYPASSES and len(tunnels) < MOST_TUNNELS
         if config not in self.known and room:
             stem = f"bypass-{route.interface.name}-{directory.name(directory.resolve(config.to))}"
             names = (f"{stem}-{number}" if number > 1 else stem for number in count(1))
             name = next(name for name in names if name not in tunnels)
-            tunnel = self._head_end.add(name, config, Origin.BYPASS)
-            self.known[config] = Bypass(tunnel, route.interface.name, round_node)
+            needed = _bandwidth_to_protect(lsp) if config.min_bandwidth else 0
+            sized = replace(config, bandwidth=needed, min_bandwidth=needed or None)
+            tunnel = self._head_end.add(name, sized, Origin.BYPASS)
+            bypass = Bypass(
+                config, tunnel, route.interface.name, directory.name(route.link.remote), round_node
+            )
+            self.known[config] = self._by_tunnel[tunnel] = bypass
         return self.known.get(config)
 
     def _retire(self, bypass: Bypass) -> None:
         if not bypass.users:
-            del self.known[bypass.tunnel.config]
+            del self.known[bypass.key], self._by_tunnel[bypass.tunnel]
             if self._head_end.tunnels.get(bypass.tunnel.name) is bypass.tunnel:
                 self._head_end.delete(bypass.tunnel)
+
+
+def _bandwidth_to_protect(lsp: Lsp) -> int:
+    """RFC 4090 4.1, 4.3."""
+    asked, flags = lsp.options.fast_reroute, lsp.options.attribute.flags
+    if asked and 0 < asked.rate < math.inf:
+        return bits_per_second(asked.rate)
+    return lsp.path.bandwidth if flags & SessionAttribute.BANDWIDTH_PROTECTION else 0
 
 
 def _goal(lsp: Lsp, route: Route, spanned: int) -> tuple[tuple[Metric, ...], tuple[Bound, ...]]:

@@ -20,6 +20,12 @@ class Booking(Struct, frozen=True, eq=False, gc=False):
     bandwidth: int
     share: Hashable
     holder: object
+    soft: bool = False  # it asks for time to move
+
+    @property
+    def rank(self) -> int:
+        """Of two that hold alike, the one that asks for no time goes first (RFC 5712 6.1)."""
+        return 2 * self.hold_priority + (not self.soft)
 
     def is_like(self, other: "Booking") -> bool:
         return astuple(self) == astuple(other)
@@ -32,7 +38,7 @@ class BandwidthPool:
         self.reserved = 0
         self._held = [0] * 8
         self._shares: dict[Hashable, tuple[Booking, ...]] = {}  # the strongest first
-        self._bookings: list[dict[Booking, None]] = [{} for _ in range(8)]
+        self._bookings: list[dict[Booking, None]] = [{} for _ in range(16)]  # by rank
 
     @property
     def overbooked(self) -> bool:
@@ -57,7 +63,7 @@ class BandwidthPool:
 
     def book(self, booking: Booking) -> None:
         """Even beyond the capacity: each `victim` is then preempted."""
-        self._bookings[booking.hold_priority][booking] = None
+        self._bookings[booking.rank][booking] = None
         members: tuple[Booking, ...] = (booking,)
         if others := self._shares.get(booking.share):
             self._charge(others, -1)
@@ -67,7 +73,7 @@ class BandwidthPool:
 
     def release(self, booking: Booking) -> None:
         """It may have been released already."""
-        if self._bookings[booking.hold_priority].pop(booking, self) is None:
+        if self._bookings[booking.rank].pop(booking, self) is None:
             members = self._shares.pop(booking.share)
             self._charge(members, -1)
             if others := tuple([it for it in members if it is not booking]):
@@ -76,7 +82,7 @@ class BandwidthPool:
 
     def victim(self, priority: int, spared: object) -> Booking | None:
         """While the pool is overbooked: the newest of the weakest below this priority."""
-        for weaker in range(7, priority, -1) if self.overbooked else ():
+        for weaker in range(15, 2 * priority + 1, -1) if self.overbooked else ():
             for booking in reversed(self._bookings[weaker]):
                 if booking.share != spared:
                     return booking

@@ -116,6 +116,7 @@ class Backup(Struct, frozen=True):
     bypass: Interface | None = None
     next_hop: NextHop | None = None  # through the bypass
     mtu: int = 0  # of the bypass
+    guaranteed: bool = False  # the bypass has reserved the LSP's bandwidth
     left: tuple[Route, Reservation] | None = None  # what it had, once it is on the bypass
 
 
@@ -137,6 +138,7 @@ class Direction(Struct, eq=False, gc=False):
     backup: NextHop | None = None
     ticket: int = 0  # of the answer that the data plane owes
     stored: Route | None = None  # the route that the state directory has for it
+    preempted: bool = False  # softly: it has no booking, and is to move
 
     @property
     def installed(self) -> bool:
@@ -170,6 +172,7 @@ class Lsp(Struct, eq=False, gc=False):
     ingress: bool
     egress: bool
     forward: Direction
+    since: int
     reverse: Direction | None = None
     alive: bool = True
     route: Route | None = None  # None at the egress, and during a repair

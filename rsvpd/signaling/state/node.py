@@ -28,6 +28,7 @@ class Node(Runtime):
         self.interfaces: dict[str, Interface] = {}
         self.adjacencies: dict[Hashable, Interface] = {}  # LSPs that serve as links
         self.bypassed = Interface("a bypass", InterfaceConfig())  # where repaired LSPs arrive
+        self.drained: set[str | None] = set()  # interfaces; None is the whole router
         self.peers: dict[Address, Neighbor] = {}  # the distant neighbours
         self.ted = TeDatabase(config.router_id, self.interfaces, self.adjacencies)
         self.refresh_interval = config.refresh_interval  # it follows the configuration's slowly
@@ -103,6 +104,11 @@ class Node(Runtime):
         for neighbor in [it for it in table.values() if not (it.lsps or it.states or it.capable)]:
             del table[neighbor.address]
         self.ted.changed()
+
+    def advertised(self, interface: Interface) -> tuple[int, ...] | None:
+        """What others are told is unreserved: none, if it is drained (RFC 5817 4.1)."""
+        unreserved = interface.pool.unreserved
+        return (0,) * 8 if unreserved and interface.name in self.drained else unreserved
 
     def topology_changed(self) -> None:
         self.ted.changed()

@@ -69,10 +69,10 @@ class LspTable:
             [it for it in lsps if it.route and it.route.peer is neighbor] if neighbor else [*lsps]
         )
 
-    def add(self, state: PathState) -> Lsp:
+    def add(self, state: PathState, now: int) -> Lsp:
         key, ingress = state.path.key, state.neighbor is None
         egress = not ingress and state.next_hop is None
-        lsp = Lsp(key, state, state.path.options, ingress, egress, Direction())
+        lsp = Lsp(key, state, state.path.options, ingress, egress, Direction(), now)
         self._sessions[key.session] = (lsp, *self._sessions.get(key.session, ()))
         self.count += 1
         self.roles[lsp.role] += 1
@@ -102,7 +102,7 @@ class LspTable:
             self.expanded.pop(lsp, None)
         if old and not (route and route.interface is old.interface and route.peer is old.peer):
             self.forget_resv(lsp)
-            lsp.reservation, lsp.recovering = None, False
+            lsp.reservation, lsp.recovering, lsp.forward.preempted = None, False, False
         lsp.route = route
         if route:
             self._leaving[route.interface][lsp] = None

@@ -16,6 +16,7 @@ from rsvpd.paths.topology import Link, LinkId, Topology
 from rsvpd.signaling.state.beyond import Beyond
 from rsvpd.signaling.state.interface import Interface, Neighbor
 from rsvpd.signaling.timers import NEVER
+from rsvpd.units import SECOND
 
 
 class Learned(Struct):
@@ -55,6 +56,11 @@ class TeDatabase:
 
     def changed(self) -> None:
         self.plans, self._built = {}, None
+
+    def set_drained(self, links: set[LinkId], now: int) -> None:
+        """Our own, which are under maintenance until we say otherwise."""
+        ended = [it for it, until in self.under_maintenance.items() if until == NEVER]
+        self.under_maintenance |= dict.fromkeys(ended, now + SECOND) | dict.fromkeys(links, NEVER)
 
     def interface_at(self, local: Address) -> Interface | None:
         for interface in *self._interfaces.values(), *self._adjacencies.values():

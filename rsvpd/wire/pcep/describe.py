@@ -1,9 +1,12 @@
 """A message as plain data, for `rsvpd decode`. It shows what is there and refuses nothing."""
 
+import struct
+
 from msgspec.structs import asdict
 
-from rsvpd.address import format_address
+from rsvpd.address import format_address, unpack_address
 from rsvpd.wire.codepoints import CodePoints
+from rsvpd.wire.flags import flag_names, in_order
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.pcep import objects
 from rsvpd.wire.pcep.dialects import SET_METRICS, UTILIZATION_TYPES, Dialect
@@ -14,6 +17,23 @@ from rsvpd.wire.rsvp.describe import Fields, explicit, finite, recorded
 from rsvpd.wire.rsvp.exclude_route import read_exclusion
 
 _TLV_NAMES = {member.value: member.name.lower() for member in Tlv}
+_OTHER_TYPES = {8: "PCMonReq", 9: "PCMonRep"}
+_FLAGS: dict[type, dict[int, str]] = {
+    objects.Lsp: in_order("delegate", "sync", "remove", "administrative", "", "", "", "created"),
+    objects.Srp: in_order("remove"),
+    objects.Lspa: in_order("local-protection"),
+    objects.Svec: in_order("link-diverse", "node-diverse", "srlg-diverse"),
+    objects.NoPath: {objects.NoPath.CONSTRAINTS: "unmet-constraints"},
+    objects.Rp: in_order("", "", "", "reoptimize", "bidirectional", "loose", "vspt", "supply-of")
+    | {0x800: "compressed", 0x1000: "p2mp", 0x2000: "fragment"},
+}
+_TLV_FLAGS = {
+    Tlv.STATEFUL: in_order(
+        "update", "db-version", "instantiate", "resync", "delta", "initial-sync"
+    ),
+    Tlv.NO_PATH_VECTOR: in_order("unavailable", "unknown-destination", "unknown-source"),
+}
+_LSP_IDS = {Tlv.IPV4_LSP_IDENTIFIERS: "!4sHH4s4s", Tlv.IPV6_LSP_IDENTIFIERS: "!16sHH16s16s"}
 
 
 def describe(data: bytes, dialect: Dialect, codes: CodePoints) -> Fields:
@@ -38,6 +58,7 @@ def describe(data: bytes, dialect: Dialect, codes: CodePoints) -> Fields:
     return {
         "protocol": "pcep",
         "type": TYPE_NAMES.get(message.type, f"Type{message.type}"),
+        "type_name": _OTHER_TYPES.get(message.type),
         "length": len(data),
         "objects": described,
         "problems": problems,
@@ -81,7 +102,28 @@ def _fields(value: Object, dialect: Dialect, codes: CodePoints) -> Fields:
             fields["meaning"] = CLOSE_REASONS.get(value.reason)
         case objects.Lsp():
             fields = {"plsp_id": value.plsp_id, "state": value.state, "flags": value.word & 0xF8F}
+    if names := _FLAGS.get(type(value)):
+        priority = fields["flags"] & objects.Rp.PRIORITY if isinstance(value, objects.Rp) else 0
+        fields |= flag_names(fields["flags"] - priority, names) | (
+            {"priority": priority} if priority else {}
+        )
     for kind, content in value.tlvs():
         text = content.decode(errors="replace") if kind == Tlv.SYMBOLIC_NAME else content.hex()
         fields[_TLV_NAMES.get(kind, f"tlv_{kind}")] = text
+        fields |= _spelled_out(kind, content)
     return fields
+
+
+def _spelled_out(kind: int, content: bytes) -> Fields:
+    """What a TLV's hexadecimal says."""
+    for known, names in _TLV_FLAGS.items():
+        if kind == known:
+            said = flag_names(int.from_bytes(content), names)["flag_names"]
+            return {f"{known.name.lower()}_names": said}
+    for known, layout in _LSP_IDS.items():
+        if kind == known and len(content) == struct.calcsize(layout):
+            sender, lsp_id, tunnel_id, extended, end = struct.unpack(layout, content)
+            texts = (format_address(unpack_address(it)) for it in (sender, end, extended))
+            ends = dict(zip(("sender", "destination", "extended_tunnel_id"), texts, strict=True))
+            return ends | {"tunnel_id": tunnel_id, "lsp_id": lsp_id}
+    return {}

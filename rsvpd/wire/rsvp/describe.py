@@ -9,6 +9,7 @@ from msgspec.structs import asdict
 from rsvpd.address import format_address
 from rsvpd.metrics import Recorded
 from rsvpd.wire.codepoints import CodePoints
+from rsvpd.wire.flags import flag_names, in_order
 from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.rsvp import computation
 from rsvpd.wire.rsvp import explicit_route as ero
@@ -22,10 +23,13 @@ from rsvpd.wire.rsvp.message import Message, MessageType, verify_checksum
 from rsvpd.wire.rsvp.nodes import LOOSE, node_of
 from rsvpd.wire.rsvp.objects import (
     REGISTRY,
+    AdminStatus,
+    Capability,
     Class,
     ErrorSpec,
     ExcludeRoute,
     ExplicitRoute,
+    FastReroute,
     LspAttributes,
     MessageId,
     Object,
@@ -38,6 +42,23 @@ from rsvpd.wire.rsvp.objects import (
 Fields = dict[str, Any]
 
 _CLASS_NAMES = {member.value: member.name for member in Class} | {63: "DETOUR", 199: "ASSOCIATION"}
+_OTHER_TYPES = {8: "DiagnosticRequest", 9: "DiagnosticReply", 10: "ResvTearConfirm"}
+_FLAGS: dict[type, dict[int, str]] = {
+    SessionAttribute: in_order(
+        *("local-protection", "label-recording", "se-style", "bandwidth-protection"),
+        *("node-protection", "reevaluate", "soft-preemption"),
+    ),
+    ErrorSpec: in_order("in-place", "not-guilty", "path-state-removed"),
+    Capability: in_order(
+        "recovery-path-srefresh", "recovery-path-desired", "recovery-path-sent", "ri-rsvp"
+    ),
+    FastReroute: in_order("one-to-one", "facility"),
+    AdminStatus: in_order("deleting", "down", "testing", "", "", "lockout") | {2**31: "reflect"},
+}
+_RECORDED_FLAGS = in_order(
+    *("protection-available", "protection-in-use", "bandwidth-protection", "node-protection"),
+    *("preemption-pending", "node-id"),
+)
 _ADDRESS_FIELDS = ("address", "destination", "extended_tunnel_id", "node")
 
 
@@ -79,7 +100,9 @@ def describe(data: bytes, codes: CodePoints) -> Fields:
     return {
         "protocol": "rsvp",
         "type": codes.message_name(message.type),
+        "type_name": _OTHER_TYPES.get(message.type),
         "flags": message.flags,
+        **flag_names(message.flags, in_order("refresh-reduction", "request", "reply")),
         "send_ttl": message.ttl,
         "length": len(data),
         "objects": objects,
@@ -89,6 +112,8 @@ def describe(data: bytes, codes: CodePoints) -> Fields:
 
 def _fields(value: Object, codes: CodePoints) -> Fields:
     fields = asdict(value)
+    if names := _FLAGS.get(type(value)):
+        fields |= flag_names(fields["flags"], names)
     match value:
         case RecordRoute():
             return {"subobjects": [recorded(sub, codes) for sub in value.subobjects]}
@@ -99,7 +124,8 @@ def _fields(value: Object, codes: CodePoints) -> Fields:
             fields |= {"interface": format_address(value.interface)} if value.interface else {}
         case MessageId():
             flags, epoch = divmod(value.flags_and_epoch, 2**24)
-            return {"flags": flags, "epoch": epoch, "number": value.number}
+            named = flag_names(flags, in_order("ack-desired"))
+            return {"flags": flags, **named, "epoch": epoch, "number": value.number}
         case ExplicitRoute():
             return {"subobjects": [explicit(sub, codes) for sub in value.subobjects]}
         case LspAttributes():
@@ -164,7 +190,9 @@ def explicit(subobject: bytes, codes: CodePoints) -> Fields:
 def recorded(subobject: bytes, codes: CodePoints) -> Fields:
     fields: Fields = {"type": subobject[0]}
     for address in rro.recorded_addresses((subobject,)):
-        return fields | {"address": format_address(address), "flags": rro.flags_of(subobject)}
+        flags = rro.flags_of(subobject)
+        fields |= {"address": format_address(address), "flags": flags}
+        return fields | flag_names(flags, _RECORDED_FLAGS)
     if subobject[0] == rro.LABEL and len(subobject) == 8:
         return fields | {"label": int.from_bytes(subobject[4:])}
     for metric in Recorded:

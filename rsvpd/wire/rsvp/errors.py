@@ -99,6 +99,7 @@ LOCALLY_REPAIRED = _define(Code.NOTIFY, 3, "tunnel locally repaired")
 PREFERABLE_PATH = _define(Code.NOTIFY, 6, "a preferable path exists")
 LINK_MAINTENANCE = _define(Code.NOTIFY, 7, "link maintenance required")
 NODE_MAINTENANCE = _define(Code.NOTIFY, 8, "node maintenance required")
+SOFT_PREEMPTION = _define(Code.REROUTE, 1, "it is being preempted, and is to move")
 
 
 class Refusal(Exception):

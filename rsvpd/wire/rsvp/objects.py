@@ -208,6 +208,11 @@ class ErrorSpec(Object, frozen=True):
                 return unnumbered(*struct.unpack("!II", value))
         return None
 
+    def naming_interface(self, address: Address) -> bytes:
+        """In the IF_ID form, for an unnumbered one (RFC 3477 3.2)."""
+        which = struct.pack("!HHII", 3, 12, ip_of(address), interface_id(address))
+        return frame(self.CLASS, 3, self.encode()[4:] + which)
+
     @classmethod
     def with_state_removed(cls, raw: bytes, removed: bool) -> bytes:
         """That flag is each hop's own. All else stays, with any TLVs."""
@@ -346,6 +351,7 @@ class SessionAttribute(Object, frozen=True):
     BANDWIDTH_PROTECTION: ClassVar[int] = 0x08
     NODE_PROTECTION: ClassVar[int] = 0x10
     REEVALUATE: ClassVar[int] = 0x20  # RFC 4736 5.1
+    SOFT_PREEMPTION: ClassVar[int] = 0x40  # RFC 5712 4.1
     setup_priority: int = LOWEST_PRIORITY
     hold_priority: int = LOWEST_PRIORITY
     flags: int = 0

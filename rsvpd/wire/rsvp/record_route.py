@@ -19,7 +19,8 @@ from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.rsvp.nodes import IPV4, IPV6, UNNUMBERED, encode_node, node_of
 
 LABEL = 3
-PROTECTION_AVAILABLE, PROTECTION_IN_USE, NODE_PROTECTION = 0x01, 0x02, 0x08  # RFC 4090 4.4
+# RFC 4090 4.4
+PROTECTION_AVAILABLE, PROTECTION_IN_USE, BANDWIDTH_PROTECTION, NODE_PROTECTION = 1, 2, 4, 8
 NODE_ID = 0x20  # RFC 4561
 MAX_DELAY = 0xFFFFFF  # means "at least this"
 

@@ -1,0 +1,144 @@
+"""An engineer's planned work on a network that has settled. None of it may cost a packet."""
+
+from itertools import pairwise
+
+import networkx
+
+from rsvpd.wire.ip import RSVP_PROTOCOL
+from tests.soak import oracle
+from tests.soak.world import MBPS
+
+SPARE = "203.0.113.251/32"
+
+
+def drain(day):
+    net, world = day.net, day.world
+    if not (tunnel := day.pick(lambda it: not it.loss())):
+        return
+    near, far = day.dice.choice(list(pairwise(tunnel.way())))
+    interface = next(name for name, it in net[near].ports.items() if it.far.router == far)
+    interface = interface if near == tunnel.head or day.dice.random() < 0.5 else None
+    day.tell("drain", near, interface)
+    with day.watching(day.bystanders(tunnel), f"draining {near} {interface}"):
+        stuck = net[near].ask("drain", name=interface)[-1]["stuck"]
+    shut = [
+        it for pair, it in world.cables.items() if near in pair and (far in pair or not interface)
+    ]
+    shut = [it for it in shut if it.up]
+    for cable in shut:
+        cable.up = False
+    others = tunnel.paths(oracle.mbps(tunnel.keys["bandwidth"]), oracle.unbooked(world))
+    for cable in shut:
+        cable.up = True
+    stays = any((it["from_name"], it["name"]) == (tunnel.head, tunnel.name) for it in stuck)
+    assert not (stays and others), f"{tunnel} could leave {near} by {others}: {tunnel.row['error']}"
+    net[near].ask("undrain", name=interface)
+
+
+def set_keys(day):
+    if not (tunnel := day.pick(lambda it: not it.loss())):
+        return
+    world, key = day.world, (tunnel.head, tunnel.name)
+    keys = day.rewished(tunnel.head, tunnel.keys)
+    day.tell("set", *key, keys)
+    with day.watching(day.bystanders(tunnel), f"setting {tunnel}"):
+        try:
+            unset = [it for it in tunnel.keys if it not in keys]
+            day.net[tunnel.head].ask("tunnel-set", name=tunnel.name, tunnel=keys, unset=unset)
+        except ValueError as refusal:
+            assert "stays as it was" in str(refusal), refusal
+        else:
+            world.tunnels[key] = keys
+        day.net.run(1)
+
+
+def shut(day):
+    if tunnel := day.pick(lambda it: not it.keys.get("te-link")):
+        for enabled in False, True:
+            day.net[tunnel.head].ask("tunnel-set", name=tunnel.name, tunnel={"enabled": enabled})
+            day.net.run(2)
+            assert enabled or tunnel.way() == "there is no route", (
+                f"{tunnel} is shut, and draws traffic"
+            )
+
+
+def _two_ways(day):
+    """From a head end that sees them both, with no link in common."""
+    world, head = day.world, day.dice.choice(day.world.names)
+    graph = networkx.Graph([it for it in world.seen_by(head) if world.cables[it].up])
+    far = [it for it in sorted(graph) if head in graph and it != head]
+    far = [it for it in far if networkx.edge_connectivity(graph, head, it) > 1]
+    return far and max(networkx.edge_disjoint_paths(graph, head, day.dice.choice(far)), key=len)
+
+
+def fall_back(day):
+    net = day.net
+    if not (way := _two_ways(day)):
+        return
+    keys = {"to": way[-1], "path": way[1:], "secondary": [{"standby": day.dice.random() < 0.5}]}
+    day.tell("secondary", way[0], keys)
+    net[way[0]].add_tunnel("spare", prefixes=SPARE, **keys)
+    net.run(2)
+    pair = day.dice.choice(list(pairwise(way)))
+    for up in False, True:
+        day.set_link(pair, up)
+        net.run(40)
+        taken = oracle.send(net, way[0], SPARE)
+        assert taken[-1] == way[-1] and (taken == way) == up, f"{pair} is {up}, and it goes {taken}"
+    net[way[0]].ask("tunnel-delete", name="spare")
+
+
+def resize(day):
+    net = day.net
+    if way := _two_ways(day):
+        limits = {"interval": "20s", "max": "8Mbps"}
+        net[way[0]].add_tunnel("spare", to=way[-1], prefixes=SPARE, auto_bandwidth=limits)
+        spare = oracle.Tunnel(
+            day.world, way[0], "spare", {"to": way[-1], "prefixes": SPARE, "objective": "te"}
+        )
+        net.run(1)
+        with day.watching([spare], "auto-bandwidth"):
+            for rate in 2 * MBPS, 0:
+                possible = spare.paths(rate, oracle.unbooked(day.world))
+                net[way[0]].offer("spare", rate)
+                net.run(45)
+                assert not possible or spare.row["bandwidth_bps"] == rate, spare.row["history"]
+        net[way[0]].ask("tunnel-delete", name="spare")
+
+
+def mesh(day):
+    world, head = day.world, day.dice.choice(day.world.names)
+    graph = networkx.Graph([pair for pair, it in world.cables.items() if it.up])
+    day.file(head, meshes={"m": {"to": "[a-h]"}})
+    day.net.run(70)
+    up = {
+        it["to"]
+        for it in day.net[head].show("tunnels")
+        if (it["origin"], it["state"]) == ("mesh", "up")
+    }
+    reached = networkx.descendants(graph, head) if head in graph else set()
+    assert up == reached or len(graph.edges) < len(world.cables), f"{head}'s mesh reaches only {up}"
+    day.file(head, meshes={})
+
+
+def repair_unheard(day):
+    """A link flaps under a protected tunnel, and its PLR sends no PathErr, as some makes do."""
+    if tunnel := day.pick(lambda it: it.keys.get("protect") and not it.loss()):
+        pair = list(pairwise(tunnel.way()))[-1]
+        day.net.tap = lambda packet: not _tells_of_repair(packet.datagram)
+        day.net.flood = lambda states: None  # it is over before the IGP has told of it
+        for up in False, True:
+            day.set_link(pair, up)
+            day.net.run(1)
+        del day.net.flood
+        day.net.run(200)
+        day.net.tap = lambda packet: True
+        repaired = any("in-use" in hop["protection"] for hop in tunnel.row["hops"])
+        assert not repaired or tunnel.row["error"], f"{tunnel} stays on a bypass, unawares"
+
+
+def _tells_of_repair(datagram):
+    return datagram.protocol == RSVP_PROTOCOL and bytes([25, 0, 3]) in datagram.payload
+
+
+CHORES = repair_unheard, drain, drain, set_keys, set_keys, shut, fall_back, resize, mesh

@@ -10,16 +10,15 @@ from pathlib import Path
 from typing import IO, Any
 
 import dpkt
-from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import unpack_address
+from rsvpd.cli.flows import Captured, Flow
 from rsvpd.config.document import ConfigError
 from rsvpd.wire import echo
 from rsvpd.wire.ip import RSVP_PROTOCOL
-from rsvpd.wire.malformed import Malformed
 from rsvpd.wire.mpls import LabelStack
-from rsvpd.wire.pcep.message import PORT, MessageType, first_length
+from rsvpd.wire.pcep.message import PORT
 
 _IP = dpkt.ip.IP, dpkt.ip6.IP6
 _FRAGMENT_HEADER = 44
@@ -64,17 +63,6 @@ _DAMAGE = (
 )
 
 
-class Captured(Struct):
-    frame: int
-    time: float = 0.0
-    source: int = 0
-    destination: int = 0
-    vlans: tuple[int, ...] = ()
-    data: bytes = b""
-    problem: str | None = None  # instead of a message
-    protocol: str = "rsvp"
-
-
 def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
     """Raises `ConfigError` if the file is no capture. Later damage is reported as a problem."""
     try:
@@ -89,7 +77,7 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
             raise ConfigError(f"{path}: not a pcap or pcapng file") from None
         unread: set[int] = set()
         fragments: dict[object, dict[int, Any]] = {}
-        flows: dict[object, _Flow] = {}
+        flows: dict[object, Flow] = {}
         number = 0
         try:
             for number, (link_type, time, frame) in enumerate(frames, 1):
@@ -106,7 +94,10 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
                 if isinstance(tcp := packet.data, dpkt.tcp.TCP) and port in (tcp.sport, tcp.dport):
                     key = *ends, tcp.sport, tcp.dport
                     if key not in flows or tcp.flags & dpkt.tcp.TH_SYN:
-                        flows[key] = _Flow(tcp.seq + bool(tcp.flags & dpkt.tcp.TH_SYN))
+                        flows[key] = Flow(tcp.seq + bool(tcp.flags & dpkt.tcp.TH_SYN))
+                    back = flows.get((*ends[::-1], tcp.dport, tcp.sport))
+                    if back and tcp.flags & dpkt.tcp.TH_ACK:
+                        yield from back.acknowledged(tcp.ack)
                     yield from flows[key].add(tcp.seq, tcp.data, replace(where, protocol="pcep"))
                 elif isinstance(udp := packet.data, dpkt.udp.UDP):
                     if echo.PORT in (udp.sport, udp.dport):
@@ -118,10 +109,10 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
                     yield replace(where, data=data)
         except _DAMAGE:
             yield Captured(number + 1, problem="the file is damaged or cut off here")
+        for flow in flows.values():
+            yield from flow.finish()
         if cut := sum(flow.unfinished for flow in flows.values()):
-            yield Captured(
-                number, problem=f"{cut} TCP streams end in a gap or in mid-message", protocol="pcep"
-            )
+            yield Captured(number, problem=f"{cut} TCP streams end in mid-message", protocol="pcep")
         if fragments:
             yield Captured(number, problem=f"{len(fragments)} fragmented messages lack a fragment")
 
@@ -159,38 +150,6 @@ def _pcapng(file: IO[bytes]) -> Iterator[tuple[int, float, bytes]]:
             index, high, low, size = struct.unpack_from(f"{order}IIII", block, 8)
             link_type, ticks = interfaces[index]
             yield link_type, (high << 32 | low) / ticks, block[28 : 28 + size]
-
-
-class _Flow:
-    """One direction of a TCP stream, whose segments may be repeated or out of order."""
-
-    def __init__(self, sequence: int) -> None:
-        self._next = sequence
-        self._early: dict[int, bytes] = {}
-        self._stream = bytearray()
-        self._opaque = False
-
-    @property
-    def unfinished(self) -> bool:
-        return not self._opaque and bool(self._stream or self._early)
-
-    def add(self, sequence: int, data: bytes, where: Captured) -> Iterator[Captured]:
-        if self._opaque or not data:
-            return
-        start = self._next + (sequence - self._next + 2**31) % 2**32 - 2**31
-        self._early[start] = max(data, self._early.get(start, b""), key=len)
-        while self._early and (start := min(self._early)) <= self._next:
-            new = self._early.pop(start)[self._next - start :]
-            self._stream += new
-            self._next += len(new)
-        try:
-            while not self._opaque and (length := first_length(self._stream)):
-                yield replace(where, data=bytes(self._stream[:length]))
-                self._opaque = self._stream[1] == MessageType.StartTLS
-                del self._stream[:length]
-        except Malformed as problem:
-            self._stream.clear()  # the next segment may start a message
-            yield replace(where, problem=str(problem))
 
 
 def _unwrap(link_layer: Any, frame: bytes) -> tuple[Any, tuple[int, ...]]:

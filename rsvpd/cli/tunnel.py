@@ -35,12 +35,17 @@ _POLL_SECONDS = 0.02
 
 @click.group()
 def tunnel() -> None:
-    """Add, change, delete or reoptimise a tunnel on a running head end."""
+    """Add, change, delete or reoptimise a tunnel, on a head end or on a PCEP server."""
 
 
 def _switch(*names: str, metavar: str = "[false]", help: str) -> Callable[[F], F]:
     """Alone it means true."""
     return click.option(*names, is_flag=False, flag_value="true", metavar=metavar, help=help)
+
+
+_from_option = click.option(
+    "--from", metavar="ROUTER", help="On a PCEP server: the head end to create it on."
+)
 
 
 def _tunnel_options(command: F) -> F:
@@ -102,6 +107,11 @@ def _tunnel_options(command: F) -> F:
         server_options,
         option("--fallback", metavar="none|local", help="If no server answers. [default: none]"),
         option("--delegate", is_flag=True, help="Let its server move it."),
+        option(
+            "--disjoint",
+            metavar="GROUP[,by=link|node[+srlg],strict=false]",
+            help="Have its server keep it apart from the other tunnels of that group.",
+        ),
         option("--min-bandwidth", metavar="RATE", help="If it lacks, take less, down to this."),
         _switch(
             "--auto-bandwidth",
@@ -135,7 +145,8 @@ def _keys_of(options: dict[str, Any]) -> dict[str, Any]:
             it: split(options.pop(it))
             for it in ("record", "require_record", "server", "standby", "prefixes")
         },
-        **{it: _settings(options.pop(it)) for it in ("probe", "auto_bandwidth")},
+        **{it: _settings(options.pop(it), "interval") for it in ("probe", "auto_bandwidth")},
+        disjoint=_disjoint(options.pop("disjoint")),
     )
     return keys | present(**options)
 
@@ -157,27 +168,49 @@ def _hop(text: str) -> dict[str, Any]:
     }
 
 
-def _settings(text: str | None) -> str | dict[str, str] | None:
-    """A truth value, or KEY=VALUE pairs with commas. A time alone is the interval."""
+def _settings(text: str | None, first: str) -> str | dict[str, str] | None:
+    """A truth value, or KEY=VALUE pairs with commas. A value alone is that of the `first` key."""
     if not text or text.lower() in BOOLEANS:
         return text
-    words = (it if "=" in it else f"interval={it}" for it in split([text]))
-    return pairs(words, "KEY=VALUE")
+    return pairs((it if "=" in it else f"{first}={it}" for it in split([text])), "KEY=VALUE")
 
 
-def _watch(socket: str, name: str, seconds: float, done: Callable[[Row], bool]) -> Row:
+def _disjoint(text: str | None) -> Any:
+    keys = _settings(text and (text if "=" in text else f"group={text}"), "group")
+    return keys | {"by": keys["by"].split("+")} if isinstance(keys, dict) and "by" in keys else keys
+
+
+def _watch(
+    socket: str, name: str, seconds: float, done: Callable[[Row], bool], view: str = "tunnels"
+) -> Row:
     deadline = time.monotonic() + seconds
     with progress(f"Signalling {name}"):
         while True:
-            (row,) = ask(socket, "show", view="tunnels", name=name)
+            rows = ask(socket, "show", view=view, name=name)
+            row = next(it for it in list(rows) if view == "tunnels" or it["provisioned"])
             if done(row) or time.monotonic() > deadline:
                 return row
             time.sleep(_POLL_SECONDS)
 
 
+def _await_provisioned(socket: str, name: str, seconds: float, as_json: bool) -> bool:
+    """Say what became of a tunnel that a server keeps elsewhere, and whether all is well."""
+    row = _watch(socket, name, seconds, lambda it: not it["trying"], "reported")
+    if as_json:
+        print_json(row)
+    elif row["trying"]:
+        say(f"{name} is being ordered from {row['client']}; see `rsvpd show reported {name}`")
+    elif row["error"]:
+        say(f"{name} is {'not as asked' if row['state'] == 'up' else 'down'}: {row['error']}")
+    else:
+        say(f"{name} is up: {' → '.join((row['client'], *row['routers']))}")
+    return row["state"] == "up" and not (row["error"] or row["trying"])
+
+
 @tunnel.command()
 @click.argument("name")
 @click.option("--to", required=True, metavar="ROUTER", help="The egress: a name or an address.")
+@_from_option
 @_tunnel_options
 @click.option("--wait", is_flag=True, help="Wait for the outcome, and exit with 1 unless it is up.")
 def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> int:
@@ -186,9 +219,11 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
     \b
     rsvpd tunnel add trading --to fra --hop nyc,loose --objective latency --bound latency=40ms
     """
-    for remark in ask(socket, "tunnel-add", name=name, tunnel=_keys_of(options)):
+    for remark in ask(socket, "tunnel-add", name=name, tunnel=(keys := _keys_of(options))):
         warn(remark["warning"])
     seconds = _WAIT_SECONDS if wait else _PATIENCE_SECONDS
+    if "from" in keys:
+        return int(not _await_provisioned(socket, name, seconds, as_json) and wait)
     row = _watch(socket, name, seconds, lambda row: row["state"] != "signaling")
     _print_outcome(row, as_json, trying=row["state"] == "signaling")
     return int(wait and row["state"] != "up")
@@ -197,9 +232,10 @@ def add(name: str, socket: str, as_json: bool, wait: bool, **options: Any) -> in
 @tunnel.command("set")
 @click.argument("name", shell_complete=completed("tunnels"))
 @click.option("--to", metavar="ROUTER", help="The egress: a name or an address.")
+@_from_option
 @_tunnel_options
 @click.option("--unset", multiple=True, metavar="KEY", help="Put a key back to its default.")
-def set_keys(name: str, socket: str, as_json: bool, unset: tuple[str, ...], **options: Any) -> None:
+def set_keys(name: str, socket: str, as_json: bool, unset: tuple[str, ...], **options: Any) -> int:
     """Change a tunnel, by make-before-break. If the change cannot be met, it stays as it was.
 
     \b
@@ -212,18 +248,23 @@ def set_keys(name: str, socket: str, as_json: bool, unset: tuple[str, ...], **op
         row, *remarks = ask(
             socket, "tunnel-set", _SET_SECONDS, name=name, tunnel=keys, unset=split(unset)
         )
-    if row["state"] == "signaling" or (row["trying"] and row["state"] == "down"):
-        row = _watch(socket, name, _PATIENCE_SECONDS, lambda it: not it["trying"])
-    if row["origin"] != "command":
+    if (row.get("provisioned") or row["origin"]) != "command":
         remarks.append(
             {"warning": f"{name} is from the configuration file: a reload or a restart undoes this"}
         )
     for remark in remarks:
         warn(remark["warning"])
+    if "provisioned" in row:
+        return int(
+            not _await_provisioned(socket, name, _WAIT_SECONDS, as_json) and "enabled" not in keys
+        )
+    if row["state"] == "signaling" or (row["trying"] and row["state"] == "down"):
+        row = _watch(socket, name, _PATIENCE_SECONDS, lambda it: not it["trying"])
     if as_json or row["state"] != "up":
         _print_outcome(row, as_json, trying=row["state"] == "signaling")
     else:
         say(f"{name} is changed, and goes by {route(row)}")
+    return 0
 
 
 @tunnel.command()

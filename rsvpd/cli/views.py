@@ -295,8 +295,9 @@ def clients(rows: list[Row]) -> None:
 
 
 def reported(rows: list[Row]) -> None:
-    keys = {"Client": "client", "Name": "name", "State": "state", "Delegated": "delegated"}
-    columns(rows, keys | {"Latency": "latency_us", "Route": "routers"})
+    keys = {"Client": "client", "Name": "name", "State": "state", "Control": "control"}
+    keys |= {"Bandwidth": "bandwidth_bps", "Latency": "latency_us", "Route": "routers"}
+    columns([it | {"control": words.control(it)} for it in rows], keys | {"Why": "error"})
 
 
 def _plainly(row: Row) -> None:

@@ -1,15 +1,17 @@
 """A router's clients and servers, kept in line with its configuration."""
 
+from msgspec.structs import replace
+
 from rsvpd.address import Address
 from rsvpd.computation.desk import Desk
 from rsvpd.computation.legacy.client import LegacyClient
 from rsvpd.computation.legacy.server import LegacyServer
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.delegation import Delegation
+from rsvpd.computation.pcep.obedience import Check, Obedience
 from rsvpd.computation.pcep.server import PcepServer
 from rsvpd.computation.servers import Servers
 from rsvpd.config.router import RouterConfig
-from rsvpd.signaling.actions import HangUp
 from rsvpd.signaling.events import Accepted
 from rsvpd.signaling.headend.headend import HeadEnd
 from rsvpd.signaling.neighbors.delivery import Delivery
@@ -19,30 +21,33 @@ from rsvpd.wire.rsvp.message import Message
 
 
 class Services:
-    def __init__(self, node: Node, delivery: Delivery, servers: Servers, head_end: HeadEnd) -> None:
+    def __init__(
+        self, node: Node, delivery: Delivery, servers: Servers, head_end: HeadEnd, check: Check
+    ) -> None:
         self.node, self._delivery, self.servers = node, delivery, servers
-        self.pce: PcepServer | None = None
-        self.pcs: LegacyServer | None = None
         self._desk = Desk(node)
+        self.pce = PcepServer(node, self._desk, servers)
+        self.pcs: LegacyServer | None = None
         self.delegation = Delegation(node, head_end, servers)
+        self.obedience = Obedience(node, head_end, self.delegation, check)
 
     def configure(self, config: RouterConfig) -> None:
         clients = self.servers.clients
         for name, client in list(clients.items()):
-            if config.servers.get(name) != client.config:
+            new = config.servers.get(name)
+            if new and replace(new, templates=client.config.templates) == client.config:
+                client.config = new
+            else:
                 clients.pop(name).close()
+        self.obedience.follow_templates()
         for name, wanted in config.servers.items():
             if name not in clients and wanted.protocol == "rsvp":
                 clients[name] = LegacyClient(self.node, self._delivery, name, wanted)
             elif name not in clients:
-                clients[name] = PcepClient(self.node, name, wanted, self.delegation)
-        if self.pce:
-            self.pce.reconfigure(config.serve.pcep)
-        if not config.serve.pcep:
-            self.pce = None
-        elif not self.pce:
-            self.pce = PcepServer(self.node, config.serve.pcep, self._desk, self.servers)
-
+                clients[name] = PcepClient(
+                    self.node, name, wanted, self.delegation, self.obedience.obey
+                )
+        self.pce.reconfigure(config.serve.pcep)
         if not config.serve.rsvp:
             self.pcs = None
         elif self.pcs:
@@ -76,11 +81,4 @@ class Services:
         self.configure(RouterConfig(router_id=self.node.router_id))
 
     def accept(self, event: Accepted) -> None:
-        if self.pce:
-            self.pce.accept(event.stream, event.peer)
-        else:
-            self.node.actions.append(HangUp(event.stream))
-
-    def ted_settled(self, _: object) -> None:
-        if self.pce:
-            self.pce.database.review()
+        self.pce.accept(event.stream, event.peer)

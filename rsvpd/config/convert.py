@@ -115,7 +115,7 @@ def _items(data: Any) -> list[Any]:
 
 @cache
 def fields_of(schema: type[Struct]) -> dict[str, FieldInfo]:
-    return {canonical(field.name.rstrip("_")): field for field in fields(schema)}
+    return {canonical(field.name): field for field in fields(schema)}
 
 
 def _struct(data: Any, schema: type[Struct]) -> Struct:

@@ -62,7 +62,7 @@ def under(*keys: str | int) -> Iterator[None]:
 
 
 def canonical(key: str) -> str:
-    return key.strip().lower().replace("_", "-").replace(" ", "-")
+    return key.strip().removesuffix("_").lower().replace("_", "-").replace(" ", "-")
 
 
 def read_text(path: Path) -> str:

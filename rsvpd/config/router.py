@@ -12,6 +12,7 @@ from rsvpd.address import Address, Prefix, parse_address
 from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, load, text_of
 from rsvpd.config.document import Invalid, canonical, under
 from rsvpd.config.groups import GroupNames, Groups, names_in, with_bits
+from rsvpd.config.initiated import ProvisionedConfig
 from rsvpd.config.neighbors import Authentication, HelloConfig, Limits, Restart
 from rsvpd.config.servers import ServerConfig, Services
 from rsvpd.config.tunnel import (
@@ -321,6 +322,9 @@ def check_traffic(tunnels: Mapping[str, TunnelConfig], config: RouterConfig) -> 
 
 
 def check_names(config: RouterConfig, directory: Directory) -> None:
+    for name, kept in config.serve.pcep.tunnels.items() if config.serve.pcep else ():
+        with under("serve", "pcep", "tunnels", name):
+            check_provisioned(kept, directory)
     for name, tunnel in config.tunnels.items():
         with under("tunnels", name):
             check_places(tunnel, directory, config.router_id)
@@ -336,6 +340,15 @@ def check_names(config: RouterConfig, directory: Directory) -> None:
     for border in config.serve.pcep.borders if config.serve.pcep else ():
         with under("serve", "pcep", "borders"):
             directory.resolve(border)
+
+
+def check_provisioned(tunnel: ProvisionedConfig, directory: Directory) -> None:
+    with under("from"):
+        head = directory.router(directory.resolve(tunnel.from_, tunnel.is_ipv6))
+    with under("to"):
+        if directory.router(directory.resolve(tunnel.to, tunnel.is_ipv6)) == head:
+            raise ValueError("is its head end")
+    check_places(tunnel, directory, head)
 
 
 def check_places(tunnel: TunnelConfig, directory: Directory, router_id: Address) -> None:

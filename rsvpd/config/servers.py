@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -9,7 +10,8 @@ from msgspec import Struct
 
 from rsvpd.address import Address, Prefix
 from rsvpd.config.convert import FromData, FromText, choice, convert
-from rsvpd.config.document import Invalid
+from rsvpd.config.document import Invalid, under
+from rsvpd.config.initiated import ProvisionedConfig, TemplateConfig, check_groups
 from rsvpd.config.neighbors import Authentication
 from rsvpd.config.values import (
     Count,
@@ -91,6 +93,7 @@ class ServerConfig(SessionConfig, frozen=True, kw_only=True):
     state_timeout: Timer = 2 * MINUTE
     opaque: OpaqueTlvs = {}
     authentication: Authentication | None = None
+    templates: dict[str, TemplateConfig] = {}  # by a pattern for the name; the first that fits
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,8 +104,14 @@ class ServerConfig(SessionConfig, frozen=True, kw_only=True):
         ):
             if getattr(self, key):
                 raise Invalid(f"is not for protocol {self.protocol}", key)
+        if self.templates and not self.initiate:
+            raise Invalid("are for tunnels that the server makes: add initiate: true", "templates")
         if self.state_timeout < self.redelegation_timeout:
             raise Invalid("must be no shorter than redelegation-timeout", "state-timeout")
+
+    def template_for(self, name: str) -> TemplateConfig:
+        fitting = (it for pattern, it in self.templates.items() if fnmatchcase(name, pattern))
+        return next(fitting, TemplateConfig())
 
 
 class PcepClients(Struct, frozen=True):
@@ -111,6 +120,7 @@ class PcepClients(Struct, frozen=True):
     address: Network
     dialect: DialectName | None = None
     md5: Secret | None = None
+    router: Place | None = None  # whose address this is, if the topology does not say
 
 
 def _narrowest(allow: Iterable[Clients], address: Address) -> Clients | None:
@@ -128,6 +138,14 @@ class PcepService(SessionConfig, frozen=True, kw_only=True):
     p2mp: bool = True
     peers: tuple[Name, ...] = ()  # the servers of neighbouring domains
     borders: tuple[Place, ...] = ()  # where paths enter this domain; by default, anywhere
+    tunnels: dict[Name, ProvisionedConfig] = {}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tunnels and not self.stateful:
+            raise Invalid("need stateful: true", "tunnels")
+        with under("tunnels"):
+            check_groups(self.tunnels)
 
     def admits(self, address: Address) -> PcepClients | None:
         return _narrowest(self.allow, address)

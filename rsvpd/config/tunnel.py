@@ -27,6 +27,7 @@ from rsvpd.config.values import (
     Bandwidth,
     Bounds,
     DiversityKinds,
+    ListenAddress,
     Name,
     Network,
     Objectives,
@@ -46,8 +47,10 @@ from rsvpd.wire.rsvp.explicit_route import BOUND_TYPES, OBJECTIVE_CODES
 from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 
 T = TypeVar("T")
+Config = TypeVar("Config", bound="TunnelConfig")
 MAX_HOPS = 100
 MOST_TUNNELS = 0xFFFF  # on one head end, since a tunnel ID has 16 bits
+MOST_GROUPS = 4000  # higher association IDs are made up as needed
 # The keys of a tunnel that change without a new LSP.
 UNSIGNALLED = (
     *("prefixes", "on_violation", "interface", "autoroute", "weight"),
@@ -187,6 +190,24 @@ class AutoBandwidth(Struct, frozen=True):
         return max(bandwidth if self.max is None else min(bandwidth, self.max), self.min)
 
 
+class DisjointConfig(Struct, frozen=True):
+    """A group of tunnels, from any head ends, that a server keeps apart (RFC 8800)."""
+
+    group: Annotated[int, FromText(partial(parse_integer, low=1, high=MOST_GROUPS))]
+    by: DiversityKinds = ("link",)
+    source: ListenAddress = 0  # part of the group's identity
+    strict: bool = True
+    shortest: bool = False  # it has its best path, and the others make way
+
+    def __post_init__(self) -> None:
+        if not self.by:
+            raise Invalid("must name link, node or srlg", "by")
+
+
+def _disjoint(data: Any) -> DisjointConfig:
+    return load(data if isinstance(data, dict) else {"group": data}, DisjointConfig)
+
+
 def _switch(kind: type[T]) -> Callable[[Any], T | None]:
     """Reads true as the defaults, false as none, and a mapping as itself."""
 
@@ -278,6 +299,7 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
     protect_bandwidth: bool = False
     enabled: bool = True
     description: str | None = None
+    disjoint: Annotated[DisjointConfig | None, FromData(_disjoint, str | DisjointConfig)] = None
 
     def __post_init__(self) -> None:
         if self.hold > self.setup_priority:
@@ -297,15 +319,11 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
             )
         if self.bidirectional and self.protect != "none":
             raise Invalid("would leave the way back unprotected; use standby", "protect")
-        if self.delegate and not self.server:
-            raise Invalid("needs a server", "delegate")
+        self._check_server()
         if self.protect_bandwidth and self.protect == "none":
             raise Invalid("needs protect: link or node", "protect-bandwidth")
         if self.auto_bandwidth:
             self._check_auto_bandwidth()
-        if self.delegate and (self.standby or self.secondary):
-            key = "standby" if self.standby else "secondary"
-            raise Invalid("does not go with delegate, which leaves the path to a server", key)
         if len(self.secondary) > _MOST_SECONDARIES:
             raise Invalid(f"has more than {_MOST_SECONDARIES} paths", "secondary")
         for index, secondary in enumerate(self.secondary):
@@ -321,6 +339,12 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
                     objective=() if hop.objective else self.objective, bounds=self.bounds
                 )
                 check_signalled(inherited, hop)
+
+    def _check_server(self) -> None:
+        if self.delegate and not self.server:
+            raise Invalid("needs a server", "delegate")
+        if self.disjoint and not self.delegate:
+            raise Invalid("needs a server, and delegate: true, to keep tunnels apart", "disjoint")
 
     def _check_auto_bandwidth(self) -> None:
         for key in "min_bandwidth", "delegate", "te_link":
@@ -347,6 +371,9 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
         """For a copy with changes, which is not checked as it is made."""
         self.__post_init__()
         return self
+
+    def with_keys_of(self, other: "TunnelConfig", keys: Iterable[str] = UNSIGNALLED) -> Self:
+        return replace(self, **{key: getattr(other, key) for key in keys})
 
     def interface_name(self, tunnel: str) -> str | None:
         return tunnel if self.interface is True else self.interface or None
@@ -400,9 +427,9 @@ def check_signalled(goal: Goal, hop: HopConfig, *keys: str | int) -> None:
             raise Invalid(f"this bound {problem}", *keys, "bounds", bound.metric)
 
 
-def edited(config: TunnelConfig, keys: Any, unset: Iterable[str]) -> TunnelConfig:
+def edited(config: Config, keys: Any, unset: Iterable[str]) -> Config:
     """With some keys back at their defaults, and then others given anew."""
-    known, changes = fields_of(TunnelConfig), dict[str, Any]()
+    known, changes = fields_of(type(config)), dict[str, Any]()
     for key in unset:
         with under("unset"):
             if (field := known[choice(key, known)]).required:

@@ -67,7 +67,7 @@ class Store:
             if not self._unwritten:
                 self._loop.call_soon(self.flush)
             self._unwritten.append(msgspec.json.encode((table, key, value)))
-            self._urgent |= table == "tunnels"
+            self._urgent |= table in ("tunnels", "provisioned")
 
     def flush(self) -> None:
         if self._file is None or self.trouble or not self._unwritten:

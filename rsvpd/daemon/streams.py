@@ -1,11 +1,13 @@
 """TCP for PCEP, with TCP-MD5 and TLS. The router says when TLS starts, in mid-stream."""
 
 import asyncio
+import errno
 import logging
 import os
 import socket
 import ssl
 import struct
+from collections import deque
 from collections.abc import Callable, Mapping
 from itertools import count
 from pathlib import Path
@@ -23,7 +25,7 @@ Contexts = Mapping[str | None, ssl.SSLContext]  # by server; None is our own
 
 _TCP_MD5SIG_EXT, _WITH_PREFIX, _IP_FREEBIND = 32, 1, 15
 _MOST_UNSENT = 64 * 2**20  # to a peer that does not read
-_SLICE = 16_384  # read at one wake-up
+_SLICE = 4096  # read at one wake-up
 
 
 def load_certificates(config: RouterConfig, folder: Path) -> Contexts:
@@ -76,7 +78,8 @@ def _tcp_socket(keys: Mapping[Prefix, bytes], family_of: Address) -> socket.sock
 
 class Streams:
     def __init__(self, handle: Callable[[events.Event], None]) -> None:
-        self._handle = handle
+        self._deliver = handle
+        self._arrived: deque[events.StreamEvent | events.Accepted] = deque()
         self._streams: dict[int, _Stream] = {}
         self._connecting: dict[int, asyncio.Task[None]] = {}
         self._accepted = count(-1, -1)
@@ -116,6 +119,22 @@ class Streams:
             self._listener.close()
         await asyncio.sleep(0)  # for the transports to close their sockets
 
+    def _handle(self, event: events.StreamEvent | events.Accepted) -> None:
+        """Many peers may speak at once. Each waits its turn, and is not read meanwhile."""
+        self._arrived.append(event)
+        if stream := self._streams.get(event.stream):
+            stream.hold(+1)
+        if len(self._arrived) == 1:
+            asyncio.get_running_loop().call_soon(self._deliver_next)
+
+    def _deliver_next(self) -> None:
+        event = self._arrived.popleft()
+        if self._arrived:
+            asyncio.get_running_loop().call_soon(self._deliver_next)
+        if stream := self._streams.get(event.stream):
+            stream.hold(-1)
+        self._deliver(event)
+
     async def _listen(self, service: PcepService, *, alongside: bool) -> asyncio.Server:
         where = format_address(service.listen), service.port
         try:
@@ -149,6 +168,8 @@ class Streams:
             if order.source:
                 tcp.bind((format_address(order.source), 0))
             await loop.sock_connect(tcp, (address, config.port))
+            if tcp.getsockname() == tcp.getpeername():  # with no listener, TCP may meet itself
+                raise OSError(errno.ECONNREFUSED, "")
             del self._connecting[order.stream]
             connected, tcp = tcp, None
             await loop.create_connection(
@@ -171,7 +192,7 @@ class _Stream(asyncio.BufferedProtocol):
     def __init__(
         self,
         number: int,
-        handle: Callable[[events.Event], None],
+        handle: Callable[[events.StreamEvent | events.Accepted], None],
         server: str | None,
         name: str | None,
     ) -> None:
@@ -181,6 +202,7 @@ class _Stream(asyncio.BufferedProtocol):
         self._tls: ssl.SSLObject | None = None
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._secured = False
+        self._waiting = 0  # events that the router has yet to hear
         self._reason = "the peer closed the connection"
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -209,6 +231,10 @@ class _Stream(asyncio.BufferedProtocol):
             self._decrypt(data)
         else:
             self._handle(events.Received(self._number, data))
+
+    def hold(self, more: int) -> None:
+        self._waiting += more
+        (self._transport.pause_reading if self._waiting else self._transport.resume_reading)()
 
     def write(self, data: bytes) -> None:
         if self._transport.is_closing():

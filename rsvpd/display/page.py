@@ -52,10 +52,12 @@ def render(
         (it["picked"] for it in glances if it["picked"] and choice.router in ("", it["router"])),
         None,
     )
+    reported = [row for it in glances for row in it.get("reported", ())]
+    chosen = [it for it in reported if (it["client"], it["name"]) == (choice.router, choice.tunnel)]
     lines = lines_of(
         links,
-        [_routers(picked)] if picked else [],
-        map(_routers, tunnels),
+        [_routers(picked)] if picked else [[it["client"], *it["routers"]] for it in chosen],
+        [*map(_routers, tunnels)] or [[it["client"], *it["routers"]] for it in reported],
         _spares(picked, glances),
     )
     summary = [_state(it, f"{counts[it]} {it}") for it in CONDITIONS if counts[it]]
@@ -88,6 +90,7 @@ def render(
         _live("picked", *(_detail(picked) if picked else ())),
         tag("form", search),
         _live("tunnels", *_list(tunnels, sum(it["found"] for it in glances), choice)),
+        _live("reported", *_reported(reported, sum(it.get("known", 0) for it in glances), choice)),
         _live("transit", *_transit(glances)),
     )
     body = tag(
@@ -166,6 +169,26 @@ def _line(it: Row, choice: Choice) -> list[Element | str]:
         "-" if limit is None else format_duration(limit),
         words.count(it, "packets") if it.get("traffic") else "-",
     ]
+
+
+def _reported(lsps: list[Row], known: int, choice: Choice) -> list[Element]:
+    """The whole network's LSPs, as a PCEP server has them."""
+
+    def line(it: Row) -> list[Element | str]:
+        query = urlencode({"router": it["client"], "tunnel": it["name"], "find": choice.find})
+        return [
+            tag("a", it["name"], href=f"?{query}"),
+            " → ".join((it["client"], *(it["routers"] or ["…", it["to_name"]]))),
+            _state("up" if it["state"] == "up" else "down", it["state"]),
+            words.control(it),
+            shown(it, "bandwidth_bps") if it["bandwidth_bps"] else "-",
+            shown(it, "latency_us"),
+            it["error"] or "",
+        ]
+
+    headings = "LSP", "Route", "State", "Control", "Bandwidth", "Latency", "Why"
+    table = _table(headings, map(line, lsps[:MOST_LISTED]))
+    return [tag("h3", "LSPs known to the PCE"), table, *_unlisted(known)] if lsps else []
 
 
 def _transit(glances: Sequence[Row]) -> list[Element]:

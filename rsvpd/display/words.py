@@ -179,3 +179,10 @@ def load(tunnel: Row) -> list[str]:
 def _some(prefixes: list[str]) -> str:
     more = len(prefixes) - _MOST_PREFIXES
     return ", ".join(prefixes[:_MOST_PREFIXES]) + f" and {more} more" * (more > 0)
+
+
+def control(lsp: Row) -> str:
+    """Who chooses the path of an LSP that a server knows."""
+    if lsp.get("provisioned"):
+        return "provisioned"
+    return "delegated" if lsp["delegated"] else "head end"

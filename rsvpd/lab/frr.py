@@ -94,10 +94,10 @@ class Frr:
             yield ["mount", "-n", "--bind", str(self._root / "usr/share"), "/usr/share"]
         yield ["mount", "-n", "--bind", str(self._etc), "/etc"]
 
-    def configure(self, lines: Iterable[str]) -> None:
-        """Change zebra's configuration. Raises `Unavailable` if it cannot be done."""
-        if not self.managed:
-            return self._insist("zebra", "configure terminal", *lines)
+    def configure(self, lines: Iterable[str], daemon: str = "zebra") -> None:
+        """Change a daemon's configuration. Raises `Unavailable` if it cannot be done."""
+        if not self.managed or daemon != "zebra":
+            return self._insist(daemon, "configure terminal", *lines)
         # As vtysh loads a file: under mgmtd's lock, and as one transaction.
         start, commit = "XFRR_start_configuration", "XFRR_end_configuration"
         return self._insist("mgmtd", "configure terminal file-lock", start, *lines, commit)

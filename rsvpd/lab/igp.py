@@ -69,11 +69,12 @@ def configuration(network: NetworkFile, router: str) -> dict[str, str]:
     return {daemon: "\n".join([*lines, ""]) for daemon, lines in texts.items()}
 
 
-def live_values(link: LinkConfig, igp: str) -> list[str]:
-    """For a running interface, whose link `set-link` has changed."""
+def live_values(link: LinkConfig, igp: str) -> dict[str, list[str]]:
+    """By daemon, for a running interface whose link `set-link` has changed."""
     cost = f"{'ip ospf cost' if igp == 'ospf' else 'isis metric'} {_igp_metric(link)}"
     no_groups = ["admin-grp 0x0"] * (link.groups == 0)
-    return ["link-params", *_link_params(link), *no_groups, "exit-link-params", cost]
+    te = ["link-params", *_link_params(link), *no_groups, "exit-link-params"]
+    return {"zebra": te, DAEMONS[igp]: [cost]}
 
 
 def _delays(link: LinkConfig) -> list[str]:

@@ -213,11 +213,9 @@ class Supervisor:
     async def _tell_frr(self, cable: Cable) -> None:
         for end in cable.ends:
             self._configure_frr(end.router)
-            lines = (
-                f"interface {end.interface}",
-                *igp.live_values(cable.config, str(self._network.igp)),
-            )
-            await asyncio.to_thread(self._frr[end.router].configure, lines)
+            for daemon, values in igp.live_values(cable.config, str(self._network.igp)).items():
+                lines = f"interface {end.interface}", *values
+                await asyncio.to_thread(self._frr[end.router].configure, lines, daemon)
 
     def _status(self) -> dict[str, Any]:
         wiring = self._wiring

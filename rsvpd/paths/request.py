@@ -51,6 +51,7 @@ class PathRequest(Struct, frozen=True):
     in_place: InPlace | None = None
     ipv6: bool = False  # it takes links of that family; an IPv6 destination says so too
     host_bits: int = 0  # more: any router with an address in the prefix will do
+    subject: tuple[str, int] | None = None  # the tunnel that it is for, and 0 or a standby's slot
 
     def __post_init__(self) -> None:
         check_objectives(self.objectives)

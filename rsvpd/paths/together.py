@@ -6,7 +6,7 @@ budget runs out it follows one branch to its end.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from heapq import heappop, heappush
 from itertools import combinations, count
@@ -14,29 +14,27 @@ from typing import TypeAlias
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address
+from rsvpd.address import Address, Prefix
 from rsvpd.metrics import ADDITIVE, Metric
 from rsvpd.paths.flow import disjoint_paths
 from rsvpd.paths.graph import Budget, Work
 from rsvpd.paths.prune import usable_links
 from rsvpd.paths.request import Diversity, PathRequest
 from rsvpd.paths.solve import link_costs, solve
-from rsvpd.paths.topology import Link, LinkId, Topology
+from rsvpd.paths.topology import Directory, Link, LinkId, Topology
+from rsvpd.route import Hop
 
 Path: TypeAlias = tuple[Link, ...]
 Branch: TypeAlias = dict[int, Iterable[LinkId]]  # the links that each request is to keep off
+Pairs: TypeAlias = Mapping[tuple[int, int], Diversity]
 Clash: TypeAlias = Callable[[Sequence[Path]], list[Branch] | None]
 
 
 def diverse(
     topology: Topology, requests: Sequence[PathRequest], diversity: Diversity, budget: Budget
 ) -> Work[list[Path] | None]:
-    def clash(paths: Sequence[Path]) -> list[Branch] | None:
-        for i, j in combinations(range(len(paths)), 2):
-            if shared := shared_by(topology, paths[i], paths[j], diversity):
-                return [{index: links} for links in shared for index in (i, j)]
-        return _overbooked(requests, paths)
-
+    pairs = dict.fromkeys(combinations(range(len(requests)), 2), diversity)
+    clash = partial(_first_clash, topology, requests, pairs)
     first = requests[0]
     alike = all(request == first for request in requests)
     if alike and diversity == Diversity.DISTINCT:
@@ -59,6 +57,23 @@ def diverse(
             break
         found = better
     return sorted(found, key=first.rank) if found and alike else found
+
+
+def apart(
+    topology: Topology, requests: Sequence[PathRequest], pairs: Pairs, budget: Budget
+) -> Work[list[Path] | None]:
+    """The same where each two requests, by their indexes, have a diversity of their own or none."""
+    clash = partial(_first_clash, topology, requests, pairs)
+    return _reconcile(topology, requests, clash, math.fsum, budget)
+
+
+def _first_clash(
+    topology: Topology, requests: Sequence[PathRequest], pairs: Pairs, paths: Sequence[Path]
+) -> list[Branch] | None:
+    for (i, j), diversity in pairs.items():
+        if shared := shared_by(topology, paths[i], paths[j], diversity):
+            return [{index: links} for links in shared for index in (i, j)]
+    return _overbooked(requests, paths)
 
 
 def tree(
@@ -249,3 +264,33 @@ def _by_flow(
     costs = link_costs(request, links)
     found = yield from disjoint_paths(ends, costs, source, target, most, by_node=by_node)
     return [tuple(links[edge] for edge in edges) for edges in found]
+
+
+def barred_by(
+    topology: Topology, path: Path, request: PathRequest, diversity: Diversity
+) -> set[LinkId]:
+    """The links that a request must keep off, to be diverse from a path that is fixed."""
+    flat, links = [it for k in path for it in k.beneath or [k]], topology.layered().links.values()
+    barred = {it for link in (*path, *flat) for it in (link.id, link.id[::-1])}
+    if Diversity.NODE in diversity and path:
+        own = map(topology.directory.router, (request.source, request.to))
+        passed = {end for link in flat for end in (link.source, link.target)}
+        passed -= {path[0].source, path[-1].target}.intersection(own)
+        barred |= {it.id for it in links if it.source in passed or it.target in passed}
+    if Diversity.SRLG in diversity:
+        groups = {group for link in flat for group in link.srlgs}
+        barred |= {it.id for it in links if not groups.isdisjoint(it.srlgs)}
+    return barred
+
+
+def passes(directory: Directory, addresses: Iterable[Address], via: Iterable[Hop]) -> bool:
+    """Whether a route goes through these hops, in order."""
+    route = iter(addresses)
+    return all(
+        any(
+            directory.within(it, Prefix.host(directory.router(hop.address)))
+            or directory.within(it, hop.prefix)
+            for it in route
+        )
+        for hop in via
+    )

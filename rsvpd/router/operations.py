@@ -1,12 +1,13 @@
 """`rsvpd drain` and `rsvpd tunnel set`, which wait for their outcome. None stands for a wait."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 from msgspec import Struct
 
 from rsvpd.config.values import Name, Timer
-from rsvpd.router import status
+from rsvpd.router import computation_status, status
 from rsvpd.router.router import Router
 from rsvpd.router.rows import Row
 from rsvpd.signaling import events
@@ -57,4 +58,5 @@ def set_tunnel(router: Router, handle: Handle, query: SetQuery) -> Iterator[Row 
         yield None
     if refusals[0]:
         raise ValueError(f"{query.name} stays as it was: {refusals[0]}")
-    yield from status.tunnels(router, query.name)
+    view = computation_status.reported if router.provisions(query.name) else status.tunnels
+    yield from islice(view(router, query.name), 1)

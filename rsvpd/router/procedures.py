@@ -8,6 +8,7 @@ from typing import Any
 from rsvpd.computation.servers import Servers
 from rsvpd.computation.services import Services
 from rsvpd.config.router import RouterConfig
+from rsvpd.router.provisioned import ProvisionedSources
 from rsvpd.router.tunnels import TunnelSources
 from rsvpd.signaling.headend import tunnel
 from rsvpd.signaling.headend.adjacency import Adjacencies
@@ -95,7 +96,10 @@ class Procedures:
         sizing = AutoSizing(node, identities.tunnels, changes)
         self.sources = TunnelSources(node, self.head_end, changes, meshes, self.links)
         self.tail_end = TailEnd(node, lsps, adjacencies, steering)
-        self.services = services = Services(node, delivery, servers, self.head_end)
+        self.services = services = Services(
+            node, delivery, servers, self.head_end, self.sources.check_beside_others
+        )
+        self.provisioned = ProvisionedSources(node, services.pce.provisioning)
 
         self.bypasses = bypasses = Bypasses(node, reconciler, self.head_end)
         self.restart = Restart(node, lsps, labels, delivery, lifecycle, placement, identities)
@@ -119,7 +123,8 @@ class Procedures:
             notices.TedChanged: [segments.ted_changed],
             TedSettled: [
                 review.ted_settled,
-                services.ted_settled,
+                services.pce.provisioning.ted_settled,
+                services.pce.placement.ted_settled,
                 segments.ted_settled,
                 meshes.ted_settled,
             ],
@@ -146,7 +151,7 @@ class Procedures:
             tunnel.RoutesInstalled: [supervision.routes_installed],
             tunnel.ChangeRefused: [changes.refused],
             tunnel.Probed: [supervision.probed],
-            tunnel.ReviewDue: [review.review_due],
+            tunnel.ReviewDue: [review.review_due, services.delegation.review_due],
             tunnel.TunnelChanged: [
                 changes.tunnel_changed,
                 services.delegation.tunnel_changed,

@@ -6,6 +6,7 @@ from random import Random
 from typing import Any
 
 from rsvpd.address import format_address
+from rsvpd.config.convert import keyed
 from rsvpd.config.document import under
 from rsvpd.config.router import RouterConfig
 from rsvpd.router.procedures import Procedures
@@ -46,9 +47,9 @@ class Router(Procedures):
             events.LinkMeasured: self.links.measured,
             events.LinkOverridden: self._override,
             events.Reconfigured: self._reconfigure,
-            events.TunnelAdded: self.sources.add,
-            events.TunnelSet: self.sources.set,
-            events.TunnelDeleted: self.sources.delete,
+            events.TunnelAdded: self._add_tunnel,
+            events.TunnelSet: self._set_tunnel,
+            events.TunnelDeleted: self._delete_tunnel,
             events.DrainSet: self._set_drain,
             events.TrafficRead: node.answered,
             events.ReoptimizeRequested: lambda it: self.head_end.reoptimize(self.tunnel(it.name)),
@@ -90,6 +91,35 @@ class Router(Procedures):
 
     def tunnel(self, name: str) -> Tunnel:
         return self.sources.named(name)
+
+    def provisions(self, name: str) -> bool:
+        """Whether that is the name of a tunnel that this router keeps on another."""
+        return name in self.provisioned.tunnels and name not in self.head_end.tunnels
+
+    def _add_tunnel(self, event: events.TunnelAdded) -> None:
+        with under():
+            elsewhere = "from" in keyed(event.keys)
+        if event.name in self.provisioned.tunnels or (
+            elsewhere and event.name in self.head_end.tunnels
+        ):
+            raise ValueError(f'there is already a tunnel "{event.name}"')
+        if elsewhere:
+            self.provisioned.add(event.name, event.keys)
+        else:
+            self.sources.add(event)
+
+    def _set_tunnel(self, event: events.TunnelSet) -> None:
+        if self.provisions(event.name):
+            self.provisioned.set(event.name, event.keys, event.unset)
+            event.done(None)
+        else:
+            self.sources.set(event)
+
+    def _delete_tunnel(self, event: events.TunnelDeleted) -> None:
+        if self.provisions(event.name):
+            self.provisioned.delete(event.name)
+        else:
+            self.sources.delete(event)
 
     def lsp_to_test(self, name: str, standby: bool) -> Lsp:
         tunnel = self.tunnel(name)
@@ -179,6 +209,8 @@ class Router(Procedures):
         self._configure(node.config)
         self.drain.restore(stored.get("drains", {}))
         self.sources.restore(stored)
+        self.services.obedience.restore(stored.get("directed", {}))
+        self.provisioned.restore(stored)
 
     def check(self, config: RouterConfig) -> None:
         """Raise ValueError if a running router cannot take this configuration."""
@@ -192,6 +224,7 @@ class Router(Procedures):
         """Apply what differs, and touch nothing else. Tunnels added by command stay."""
         self._configure(event.config)
         self.sources.reconfigured()
+        self.provisioned.reconfigured()
 
     def _configure(self, config: RouterConfig) -> None:
         self.check(config)

@@ -12,6 +12,7 @@ from rsvpd.config.router import MEASURED
 from rsvpd.paths.areas import reaches_by_border
 from rsvpd.paths.report import link_row, topology_row
 from rsvpd.paths.topology import Link
+from rsvpd.router import computation_status
 from rsvpd.router.router import Router
 from rsvpd.router.rows import Row, back_row, hop_rows, seconds, totals_row
 from rsvpd.router.tunnel_status import tunnel_row
@@ -77,7 +78,7 @@ def glance(router: Router, find: str, picked: str, most: int) -> Row:
         "bypasses": [_way_of(router, it) for it in islice(router.bypasses.known.values(), most)],
         "passing": router.lsps.roles["transit"],
         "transit": [session(router, it) for it in islice(transit, most)],
-    }
+    } | computation_status.glance(router, find, most)
 
 
 def _way_of(router: Router, bypass: Bypass) -> Row:

@@ -149,6 +149,8 @@ def _settings(node: Node, tunnel: Tunnel, config: TunnelConfig) -> Row:
             *(f"AS{it}" for it in config.exclude_as),
         ],
         "path": _written(config),
+        "disjoint": (group := tunnel.config.disjoint)
+        and {"group": group.group, "by": list(group.by), "strict": group.strict},
         "auto_bandwidth": limits
         and {
             "interval_s": seconds(limits.interval),

@@ -51,24 +51,22 @@ class TunnelSources:
 
     def add(self, event: events.TunnelAdded) -> None:
         self._check_new(event.name, config := self._read(event.keys))
-        self._check_free(event.name, config)
         check_places(config, self.node.ted.directory, self.node.router_id)
         self._head_end.add(event.name, config, Origin.COMMAND)
         self._store(event.name, event.keys)
 
     def set(self, event: events.TunnelSet) -> None:
         node, name, tunnel = self.node, event.name, self.named(event.name)
-        if not tunnel.written or tunnel.origin is Origin.BYPASS:
+        if tunnel.origin in (Origin.SERVER, Origin.BYPASS):
             maker = tunnel.creator or "fast reroute"
             raise ValueError(f"{name} was made by {maker}, which alone can change it")
         with under():
             config = edited(
-                tunnel.written, with_bits(event.keys, node.config.admin_groups), event.unset
+                tunnel.config, with_bits(event.keys, node.config.admin_groups), event.unset
             )
-        if config.to != tunnel.written.to and tunnel.origin is Origin.MESH:
+        if config.to != tunnel.config.to and tunnel.origin is Origin.MESH:
             raise Invalid("is its mesh's to say", "to")
-        self._check_beside_others(name, config)
-        self._check_free(name, config)
+        self.check_beside_others(name, config)
         check_places(config, node.ted.directory, node.router_id)
 
         def done(refusal: str | None) -> None:
@@ -100,13 +98,14 @@ class TunnelSources:
     def _check_new(self, name: str, config: TunnelConfig) -> None:
         if name in self._tunnels:
             raise ValueError(f'there is already a tunnel "{name}"')
-        self._check_beside_others(name, config)
+        self.check_beside_others(name, config)
 
-    def _check_beside_others(self, name: str, config: TunnelConfig) -> None:
+    def check_beside_others(self, name: str, config: TunnelConfig) -> None:
         self.node.config.check_servers_of(config)
         others = self._tunnels.items() if config.interface else ()
         named = {key: it.config for key, it in others if it.config.interface and key != name}
         check_traffic(named | {name: config}, self.node.config)
+        self._check_free(name, config)
 
     def _check_free(self, name: str, config: TunnelConfig) -> None:
         """The interfaces of tunnels are not among the host's."""
@@ -149,8 +148,10 @@ class TunnelSources:
         if tunnel and wanted:
             if tunnel.origin is Origin.COMMAND:
                 self._store(name, None)
-            tunnel.origin, tunnel.creator = Origin.CONFIG, None
-            if tunnel.written != wanted:
+            taken, tunnel.origin, tunnel.creator = tunnel.creator, Origin.CONFIG, None
+            if taken:
+                head_end.steer(tunnel, wanted, {}, "is the configuration file's now")
+            elif tunnel.config != wanted:
                 head_end.change(tunnel, wanted)
         elif wanted:
             try:
@@ -161,5 +162,5 @@ class TunnelSources:
             head_end.delete(tunnel)
         elif tunnel and node.config.admin_groups and name in self._commanded:
             config = self._read(self._commanded[name])  # a group's name may have another bit now
-            if config != tunnel.written and not tunnel.on_trial:
+            if config != tunnel.config and not tunnel.on_trial:
                 head_end.change(tunnel, config)

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks import areas, forwarding, probes, promise, repair, scale, what_if
+from tests.benchmarks import areas, controller, forwarding, probes, promise, repair, scale, what_if
 
 
 def search(folder):
@@ -35,6 +35,7 @@ BENCHMARKS = {
         scale.head_end,
         scale.mesh,
         scale.simulator,
+        controller.controller,
         what_if.what_if,
         search,
     )

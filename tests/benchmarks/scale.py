@@ -64,11 +64,11 @@ def setup(folder):
         yield f"holding 10,000 for a minute with full refreshes: {held:.2f} s; aim 2, {verdict(held, 2)}"
 
 
-def longest_hold(load):
+def longest_hold(load, router="b", port=9946):
     """By the daemon's own account, since this was last asked."""
     page = load.lab.sh(
-        "b",
-        f"{sys.executable} -c \"import urllib.request as u; print(u.urlopen('http://127.0.0.1:9946/metrics').read().decode())\"",
+        router,
+        f"{sys.executable} -c \"import urllib.request as u; print(u.urlopen('http://127.0.0.1:{port}/metrics').read().decode())\"",
     )
     buckets = [
         (float(it.split('"')[1]), float(it.split()[-1]))

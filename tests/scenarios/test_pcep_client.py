@@ -22,10 +22,10 @@ TUNNEL = {
 UP, ACTIVE = 1, 2
 
 
-def server(stateful=None, tunnels=None, **keys):
+def server(stateful=None, tunnels=None, tlvs=b"", **keys):
     settings = {"servers": {"pce": {"address": PCE} | keys}, "tunnels": tunnels or {}}
     net = Network(link("a-b"), link("b-d"), link("a-c", "2ms"), link("c-d", "2ms"), a=settings)
-    return Peer(net).listen(PCE).shake_hands(keepalive=0, stateful=stateful)
+    return Peer(net).listen(PCE).shake_hands(keepalive=0, stateful=stateful, tlvs=tlvs)
 
 
 def answer(pce, *objects):
@@ -335,8 +335,8 @@ def test_lsps_keep_their_identity_across_a_lost_session_until_the_state_timeout(
     assert {name: (it[0], it[3][18]) for name, it in synced.items()} == {
         name: (before[name][0], before[name][3][18]) for name in names
     }
-    if away == 60:  # an orphan must be claimed
-        assert not synced["made"][1] & DELEGATE
+    if away == 60:  # an orphan goes back to its maker, which may claim it all the same
+        assert synced["made"][1] & DELEGATE
         assert pce.say(PCINITIATE, srp(9), lsp(synced["made"][0]))[0].lsp[1] & DELEGATE
     net.run(600)
     assert [it["name"] for it in net["a"].show("tunnels")] == names

@@ -45,11 +45,8 @@ def test_a_server_that_returns_unable_to_update_holds_nothing(stateful):
 
 def test_a_refused_claim_does_not_save_an_orphan():
     peer, net = pcc.delegated(initiate=True)
-    peer.say(PCINITIATE, *pcc.initiate())
-    net.streams.listeners.clear()
-    peer.hang_up()
-    net.run(50)
-    peer.listen(pcc.PCE).shake_hands(keepalive=0, stateful=5)
+    (made,) = peer.say(PCINITIATE, *pcc.initiate())
+    assert not peer.say(PCUPD, srp(2), lsp(made.lsp[0]), route())[0].lsp[1] & DELEGATE
     segments = obj(ERO, b"\x24\x08\x00\x09\x03\xe8\x00\x00")
     assert peer.say(PCINITIATE, *pcc.initiate(9)[:3], segments)[0].error == (21, 1)
     net.run(130)

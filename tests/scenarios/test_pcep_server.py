@@ -64,9 +64,10 @@ def ask(*objects, peer=None, flags=0):
 
 def test_the_open_lists_what_the_server_can_do():
     tlvs = (
-        tlv(4, struct.pack("!10H", 1, 2, 3, 4, 5, 6, 7, 9, 10, 11))
+        tlv(16, word(5))
+        + tlv(4, struct.pack("!10H", 1, 2, 3, 4, 5, 6, 7, 9, 10, 11))
         + tlv(6, bytes(2))
-        + tlv(16, word(1))
+        + tlv(35, struct.pack("!HH", 1, 2))
     )
     assert [it.data for it in client().heard] == [
         message(OPEN, obj(1, bytes([0x20, 30, 120, 0]) + tlvs, p=False)),

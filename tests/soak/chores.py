@@ -6,9 +6,7 @@ import networkx
 
 from rsvpd.wire.ip import RSVP_PROTOCOL
 from tests.soak import oracle
-from tests.soak.world import MBPS
-
-SPARE = "203.0.113.251/32"
+from tests.soak.world import MBPS, SPARE
 
 
 def drain(day):
@@ -119,6 +117,42 @@ def mesh(day):
     reached = networkx.descendants(graph, head) if head in graph else set()
     assert up == reached or len(graph.edges) < len(world.cables), f"{head}'s mesh reaches only {up}"
     day.file(head, meshes={})
+
+
+def provision(day):
+    """The server keeps two tunnels apart, through a failure and a restart."""
+    net, world = day.net, day.world
+    if not (
+        world.server and all(it.up for it in world.cables.values()) and (way := _two_ways(day))
+    ):
+        return
+    server, head, keys = net[world.server], way[0], {"to": way[-1], "disjoint": 1}
+    day.tell("provision", head, keys)
+    server.add_tunnel("kept", from_=head, **keys)
+    net[head].add_tunnel("twin", server="pce", delegate=True, **keys)
+
+    def settled():
+        net.run(100)
+        rows = [net[head].tunnel(it) for it in ("kept", "twin")]
+        taken = oracle.send(net, head, SPARE)
+        assert taken[-1] == way[-1], f"the server's tunnel has {taken}: {server.show('reported')}"
+        twin = [it["router"] for it in rows[1]["hops"]]
+        shared = {*map(frozenset, pairwise(taken))} & {*map(frozenset, pairwise(twin))}
+        nested = any("te-link" in it for it in world.tunnels.values())
+        assert nested or (twin and not shared), (
+            f"{taken} is not apart from {twin}: {rows[1]['error']}"
+        )
+        return taken
+
+    pair = day.dice.choice(list(pairwise(settled())))
+    for up in False, True:
+        day.set_link(pair, up)
+        net.run(20)
+    day.restart(day.dice.choice((head, world.server)))
+    net.run(130)
+    settled()
+    server.ask("tunnel-delete", name="kept")
+    net[head].ask("tunnel-delete", name="twin")
 
 
 def repair_unheard(day):

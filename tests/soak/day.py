@@ -11,7 +11,7 @@ from random import Random
 from rsvpd.address import format_address
 from rsvpd.wire.ip import RSVP_PROTOCOL
 from tests.soak import oracle
-from tests.soak.chores import CHORES
+from tests.soak.chores import CHORES, provision
 from tests.soak.oracle import Tunnel
 from tests.soak.world import FOREIGN, MBPS, REVIEW, World
 from tests.support import spec
@@ -48,6 +48,7 @@ class Day:
                 self._start(name)
                 self.net.run(70)  # while others keep off it
         self.dice.choice((self._crowd_the_way_back, self._upgrade_in_violation))()
+        provision(self)
         self._clear_up()
 
     def _bad_day(self):
@@ -191,6 +192,10 @@ class Day:
         self.tell("stop", name, how)
         self.net[name].stop(**how)
 
+    def restart(self, name):
+        self._end(name, crash=True, keep_forwarding=True)
+        self._start(name)
+
     def _crash(self):
         dice, name = self.dice, self.dice.choice(self.world.names)
         if self.net[name].running:
@@ -206,8 +211,7 @@ class Day:
             self.set_link(self.dice.choice(list(pairwise(way))), up=False)
             self.net.run(self.dice.choice((0.001, 0.01, 1)))
             if self.net[name := self.dice.choice(way)].running:
-                self._end(name, crash=True, keep_forwarding=True)
-                self._start(name)
+                self.restart(name)
 
     def _reload(self):
         name, keys = self._running(), self.world.router_keys()

@@ -8,6 +8,8 @@ from tests.support.networks import Network, Untold
 MBPS = 10**6
 REVIEW = 90  # s, as the `reoptimize.interval`
 FOREIGN = "z"  # a head end of another make, on a link to a
+SPARE = "203.0.113.251/32"
+_CREATING = {"initiate": True, "templates": {"kept": {"prefixes": SPARE}}}
 
 
 @dataclass
@@ -69,7 +71,7 @@ class World:
         )
 
     def _roles(self, name):
-        keys = {"servers": {"pce": {"address": self.server}}} if self.server else {}
+        keys = {"servers": {"pce": {"address": self.server} | _CREATING}} if self.server else {}
         if name == self.server:
             keys |= {"serve": {"pcep": {"allow": "0.0.0.0/0"}}, "topology": {"areas": "all"}}
         return keys
@@ -116,6 +118,8 @@ class World:
             keys["protect"] = dice.choice(("link", "node"))
         if not (keys.get("path") or keys.get("delegate")) and chance(0.2):
             keys["standby"] = dice.choice(("link", "node"))
+        elif keys.get("delegate") and number % 3 == 0:
+            keys["standby"] = "link"
         if chance(0.1):
             keys["te-link"] = True
         elif self.preempting and chance(0.4):

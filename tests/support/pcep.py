@@ -33,10 +33,12 @@ def word(value):
     return struct.pack("!f" if isinstance(value, float) else "!I", value)
 
 
-def open_object(keepalive=30, dead=120, stateful=None):
+def open_object(keepalive=30, dead=120, stateful=None, tlvs=b""):
     return obj(
         1,
-        bytes([0x20, keepalive, dead, 1]) + (b"" if stateful is None else tlv(16, word(stateful))),
+        bytes([0x20, keepalive, dead, 1])
+        + (b"" if stateful is None else tlv(16, word(stateful)))
+        + tlvs,
         p=False,
     )
 
@@ -187,3 +189,21 @@ class Peer:
 
     def of_kind(self, kind):
         return [it for it in self.heard if it.kind == kind]
+
+
+ASSOCIATION = 40
+EVERY_ASSOCIATION = tlv(35, struct.pack("!HH", 1, 2))
+
+
+def association(kind, number, flags, source="0.0.0.0", remove=False):
+    """`flags` are those of the type's own TLV."""
+    own = tlv({1: 38, 2: 46}[kind], word(flags))
+    return obj(ASSOCIATION, struct.pack("!2xHHH", remove, kind, number) + ip(source) + own, p=False)
+
+
+def lspa(setup=7, hold=7, flags=0):
+    return obj(LSPA, bytes(12) + bytes([setup, hold, flags, 0]))
+
+
+def identifiers(source, to, lsp_id=1, tunnel_id=1):
+    return tlv(18, ip(source) + struct.pack("!HH", lsp_id, tunnel_id) + ip(source) + ip(to))

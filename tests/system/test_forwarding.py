@@ -189,10 +189,10 @@ def test_label_0_arrives_and_a_packet_under_it_from_our_own_address_returns(lab)
         lab.socket("a", socket.AF_INET, socket.SOCK_DGRAM) as into,
         lab.socket("c", socket.AF_PACKET, socket.SOCK_RAW, 0) as wire,
     ):
-        into.bind(("192.0.2.1", 8503))
+        into.bind(("192.0.2.1", 8504))
         labelled = lambda: [it for it in last.frames if [*dict(stack(it))] == [0]]  # noqa: E731
         frame, *_ = until(lambda: ping(lab, "-c1") and labelled())
-        udp = dpkt.udp.UDP(sport=8503, dport=8503, ulen=12, data=b"self")
+        udp = dpkt.udp.UDP(sport=8504, dport=8504, ulen=12, data=b"self")
         ends = {"src": socket.inet_aton("192.0.2.4"), "dst": socket.inet_aton("192.0.2.1")}
         wire.sendto(frame[:18] + bytes(dpkt.ip.IP(p=17, ttl=64, data=udp, **ends)), ("eth2", 0))
         assert into.recv(9) == b"self"

@@ -300,6 +300,47 @@ def test_tcp_md5_needs_the_same_key_and_never_shows_it(start):
     assert "sesame" not in lab.log("a") + lab.log("b") + lab.cli("b", "show", "clients", "--json")
 
 
+def test_the_controllers_lab_carries_packets_through_restarts_and_a_failure(tmp_path):
+    def known():
+        return {it["name"]: it["routers"] for it in lab.show("pce", "reported")}
+
+    def arrive():
+        before = lab.tunnel("chi", "gold-1")["traffic"]["packets"]
+        lab.sh("chi", "ping -c 1 -W 5 -I 192.0.2.1 192.0.2.9")
+        return lab.tunnel("chi", "gold-1")["traffic"]["packets"] > before
+
+    with RealLab.from_file(ROOT / "etc/controller-lab.yaml") as lab:
+        wire = lab.capture("pce", "eth2")
+        until(lambda: known() == {"gold-1": ["lon", "fra"], "gold-2": ["par", "fra"]})
+        assert arrive()
+        add = (
+            "tunnel add gold-3 --from nyc --to fra --standby link --disjoint 2,by=link+srlg --wait"
+        )
+        assert "gold-3 is up: nyc → lon → fra" in lab.cli("pce", *add.split())
+        until(lambda: lab.tunnel("nyc", "gold-3")["standby"])
+        said = lab.cli("pce", "tunnel", "set", "gold-3", "--bound", "latency=1ms", status=1)
+        assert "gold-3 is not as asked" in said and "provisioned" in lab.cli(
+            "pce", "show", "reported"
+        )
+        lab.cli("pce", "tunnel", "delete", "gold-3")
+        until(lambda: len(lab.show("nyc", "tunnels")) == 1)
+        before = lab.tunnel("chi", "gold-1")["lsp_id"]
+        for name in "pce", "chi":
+            lab.kill(name)
+            lab.revive(name)
+        until(lambda: known().get("gold-1") == ["lon", "fra"])
+        assert lab.tunnel("chi", "gold-1")["lsp_id"] == before
+        lab.set_link("lon", "fra", up=False)
+        until(lambda: known()["gold-1"] == ["ams", "fra"])
+        assert arrive()
+        file = wire.save(tmp_path / "controller.pcap")
+    assert not tshark(file, "pcep && _ws.malformed")
+    for kind in 1, 2:
+        for message in pcep.PCINITIATE, pcep.PCRPT:
+            assert tshark(file, f"pcep.msg == {message} && pcep.association.type == {kind}")
+    assert "path protection" in rsvpd("decode", file)
+
+
 PATHD = """
 segment-routing
  traffic-eng
@@ -317,11 +358,12 @@ segment-routing
 """
 
 
+@pytest.mark.parametrize("release", ["bookworm", "trixie"])
 def test_frrs_pathd_holds_a_session_and_its_segment_routing_request_is_refused(
-    start, tmp_path_factory
+    start, tmp_path_factory, release
 ):
     lab = start(*LINKS, b={"serve": {"pcep": ALLOW}})
-    frr = Frr(lab, "a", tmp_path_factory.mktemp("frr"), "bookworm")
+    frr = Frr(lab, "a", tmp_path_factory.mktemp("frr"), release)
     frr.start_zebra("ipv6 router-id 2001:db8::1")  # or pathd waits for one
     frr.start("pathd", PATHD, "-M", "pathd_pcep")
     until(
@@ -331,7 +373,21 @@ def test_frrs_pathd_holds_a_session_and_its_segment_routing_request_is_refused(
         )
     )
     assert "Session Status UP" in frr.ask("pathd", "show sr-te pcep session")
-    assert [(it["name"], it["state"]) for it in lab.show("b", "clients")] == [("a", "up")]
+    (row,) = lab.show("b", "clients")
+    assert (row["name"], row["state"], row["synchronized"]) == ("a", "up", True)
+
+
+@pytest.mark.parametrize("acknowledged", [False, True])
+def test_decode_finds_the_next_message_after_a_missing_segment(tmp_path, acknowledged):
+    one = lambda n: pcep.message(pcep.PCREQ, pcep.rp(n), pcep.end_points("32.3.0.4", "32.2.0.4"))  # noqa: E731
+    stream, frames = b"".join(map(one, range(1, 5001))), []
+    for start in range(0, len(stream), 100):
+        sent = dpkt.tcp.TCP(sport=9, dport=4189, seq=start, flags=8, data=stream[start:][:100])
+        back = dpkt.tcp.TCP(sport=4189, dport=9, ack=start + len(sent.data), flags=16)
+        for tcp in [sent] * (start != 200) + [back] * acknowledged:
+            frames.append(bytes(dpkt.ethernet.Ethernet(data=dpkt.ip.IP(p=6, data=tcp))))
+    said = rsvpd("decode", write_pcap(tmp_path / "gap.pcap", frames), "--json", status=1)
+    assert said.count('"PCReq"') == 5000 - 4 and "100 octets of the TCP stream are not" in said
 
 
 def test_decode_reassembles_segments_that_are_cut_repeated_and_out_of_order(tmp_path):

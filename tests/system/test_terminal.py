@@ -84,7 +84,7 @@ def test_bash_completes_commands_and_live_names(lab):
         script = f'eval "$(rsvpd completion bash)"; COMP_WORDS=({line}); COMP_CWORD={len(line.split()) - 1}; _rsvpd_completion rsvpd; echo "${{COMPREPLY[@]}}"'
         return lab.start("a", ["bash", "-c", script]).communicate()[0].decode().split()
 
-    assert offered("rsvpd d") == ["decode", "demo", "doctor"]
+    assert offered("rsvpd d") == ["decode", "demo", "doctor", "drain"]
     assert offered("rsvpd tunnel delete ne") == ["near", "never"]
     assert offered("rsvpd link set e") == ["eth1"]
     assert offered("rsvpd show sessions ''") == [LONG, "near"]  # and not what a shell would run

@@ -51,7 +51,8 @@ def test_ping_and_traceroute(lab, tmp_path, dataplane):
             file, "mpls_echo.tlv.fec.rsvp_ipv6_ep == 2001:db8::4 && ipv6.opt.router_alert == 69"
         )
         assert tshark(file, "mpls_echo.return_code == 8 && mpls_echo.subtlv.label == 3")
-        assert lab.sh("a", f"rsvpd decode {file}").count("EchoRe") == len(tshark(file, "mpls-echo"))
+        echoes = tshark(file, "mpls-echo && !icmpv6")  # Linux quotes some in an error of its own
+        assert lab.sh("a", f"rsvpd decode {file}").count("EchoRe") == len(echoes)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from rsvpd.address import Prefix
 from rsvpd.metrics import ADDITIVE, Affinities, Bound, Metric
 from rsvpd.paths.request import PathRequest
+from rsvpd.paths.topology import Topology
 from rsvpd.route import Exclusion, Hop
 from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.pcep import errors
@@ -46,6 +47,7 @@ from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY
 _SEGMENT_ROUTING = 36  # the SR-ERO subobject (RFC 8664)
 _LOAD_TYPE = 5  # of the most loaded link (RFC 5541 5)
 _MOST_SUBOBJECTS = 256
+_CONSTRAINING = Class.METRIC, Class.BU, Class.OF, Class.IRO, Class.XRO
 
 
 class Rules(Struct, frozen=True):
@@ -59,7 +61,7 @@ class Rules(Struct, frozen=True):
 def write_goal(
     request: PathRequest, dialect: Dialect, *, tree: bool = False, hold: int | None = None
 ) -> list[bytes]:
-    """LSPA, BANDWIDTH, BU, METRIC and OF. Raises ValueError for what the dialect cannot say."""
+    """LSPA, BANDWIDTH, BU and METRIC. Raises ValueError for what the dialect cannot say."""
     hold = request.priority if hold is None else hold
     protection = Lspa.LOCAL_PROTECTION * request.protected
     masks = (
@@ -89,16 +91,40 @@ def write_goal(
         else:
             raise ValueError(f"{dialect.name} has no bound on {bound.metric}{' for a tree' * tree}")
 
-    first = request.objectives[0]
     for metric in request.objectives:
         if metric in types:
             objects.append(MetricValue(MetricValue.COMPUTED, types[metric], bytes(4)))
         elif metric not in dialect.objectives or tree:
             raise ValueError(f"{dialect.name} has no {metric} objective{' for a tree' * tree}")
-    named = len(request.objectives) == 1 and first is not Metric.HOPS
-    code = dialect.objectives.get(first, MINIMUM_COST) if named else MINIMUM_COST
-    objects.append(ObjectiveFunction(SHORTEST_PATH_TREE if tree else code))
     return [it.encode(PROCESS) for it in objects]
+
+
+def write_function(request: PathRequest, dialect: Dialect, *, tree: bool = False) -> list[bytes]:
+    """The OF, unless it is the least cost, which goes without saying."""
+    first, *others = request.objectives
+    code = None if others or first is Metric.HOPS else dialect.objectives.get(first)
+    code = SHORTEST_PATH_TREE if tree else code
+    return [ObjectiveFunction(code).encode(PROCESS)] if code else []
+
+
+def write_attributes(request: PathRequest, dialect: Dialect, hold: int) -> list[bytes]:
+    """The attribute list of a report or an order (RFC 5541 3.2), with an OF only if needed."""
+    named = request.objectives[0] in dialect.path_metrics
+    function = [] if named else write_function(request, dialect)
+    # Without the P flag, a peer that has no BU passes over it.
+    return function + [
+        bytes((raw[0], raw[1] & ~PROCESS)) + raw[2:] if raw[0] == Class.BU else raw
+        for raw in write_goal(request, dialect, hold=hold)
+    ]
+
+
+def sayable(request: PathRequest, dialect: Dialect) -> PathRequest:
+    """Without the objective and the bounds that the dialect has no word for."""
+    metrics = dialect.path_metrics
+    bounded = {*metrics, *(UTILIZATION_TYPES if dialect.has_utilization else ())}
+    known = all(it in metrics or it in dialect.objectives for it in request.objectives)
+    bounds = tuple(it for it in request.bounds if it.metric in bounded)
+    return replace(request, bounds=bounds, objectives=request.objectives if known else (Metric.TE,))
 
 
 def write_course(request: PathRequest) -> list[bytes]:
@@ -191,14 +217,27 @@ def read_rate(rate: float) -> int:
 def check_known(objects: Iterable[bytes], rules: Rules) -> None:
     """An object with the P flag must be understood (RFC 5440 7.2)."""
     for raw in objects:
-        if raw[0] == Class.ASSOCIATION:
-            raise Rejection(errors.UNSUPPORTED_ASSOCIATION)
         unknown = raw[0] not in CLASS_NAMES or (
             raw[0] == Class.BU and not rules.dialect.has_utilization
         )
         if raw[1] & PROCESS and (unknown or (raw[0], raw[1] >> 4) not in REGISTRY):
             error = errors.UNKNOWN_CLASS if unknown else errors.UNKNOWN_TYPE
             raise Rejection(error, f"object {raw[0]}/{raw[1] >> 4}")
+
+
+def check_ordered(objects: Sequence[bytes]) -> None:
+    """Objects that are known, but mean nothing that a head end could do."""
+    for raw in objects:
+        if raw[0] in (Class.LOAD_BALANCING, Class.SVEC, Class.SERO):
+            raise Rejection(errors.UNSUPPORTED_CLASS, CLASS_NAMES[raw[0]])
+
+
+def insisting(objects: Iterable[bytes]) -> list[bytes]:
+    """With the P flag set on each object that states a constraint."""
+    return [
+        bytes((raw[0], raw[1] | PROCESS)) + raw[2:] if raw[0] in _CONSTRAINING else raw
+        for raw in objects
+    ]
 
 
 def read_goal(
@@ -241,6 +280,16 @@ def read_course(objects: Sequence[bytes], base: PathRequest) -> PathRequest:
             request, exclude=tuple(filter(None, exclusions.values()))[:_MOST_SUBOBJECTS]
         )
     return request
+
+
+def loosened(topology: Topology, request: PathRequest) -> PathRequest:
+    """RFC 5440 gave an IRO's L bit no meaning, so a strict hop that is no neighbour is loose."""
+    via, before = [], request.source
+    for hop in request.via:
+        apart = None in topology.links_along((before, hop.address))
+        via.append(replace(hop, loose=hop.loose or apart))
+        before = hop.address
+    return replace(request, via=tuple(via)) if via else request
 
 
 def _refuse(value: Object, error: Error, what: str) -> None:

@@ -1,12 +1,14 @@
 """The PCC's session with one server: it keeps the session up, and asks."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import Address
+from rsvpd.computation.pcep.associations import CAPABILITIES
 from rsvpd.computation.pcep.replies import read_reply
 from rsvpd.computation.pcep.requests import request_count, write_question
 from rsvpd.computation.pcep.session import Session
@@ -20,7 +22,7 @@ from rsvpd.units import MINUTE, SECOND, format_duration
 from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep.errors import Error, Rejection
 from rsvpd.wire.pcep.message import Message, MessageType, runs
-from rsvpd.wire.pcep.objects import Class, Notification, Open, PcepError, Rp, Tlv, tlv
+from rsvpd.wire.pcep.objects import Class, Notification, Open, PcepError, Rp, Srp, Tlv, tlv
 
 FIRST_RETRY, LAST_RETRY = SECOND, 30 * SECOND
 _EAGER = SECOND // 4  # a question cuts the wait for the next try down to this
@@ -33,14 +35,14 @@ class Stateful(Protocol):
 
     def session_down(self, client: "PcepClient") -> None: ...
 
-    def obey(self, client: "PcepClient", message: Message) -> None: ...
+    def introduce(self, client: "PcepClient", subject: tuple[str, int]) -> list[bytes]: ...
 
 
 class _Pending(Struct, eq=False):
     question: Question
     done: Callable[[Reply], None]
     ids: list[int]
-    objects: list[bytes]
+    trail: Sequence[Address]
     many: bool  # each request may get several paths
     responses: dict[int, list[bytes]] = {}
     complete: set[int] = set()
@@ -48,12 +50,19 @@ class _Pending(Struct, eq=False):
 
 
 class PcepClient:
-    def __init__(self, node: Node, name: str, config: ServerConfig, stateful: Stateful) -> None:
+    def __init__(
+        self,
+        node: Node,
+        name: str,
+        config: ServerConfig,
+        stateful: Stateful,
+        obey: Callable[["PcepClient", Message], None],
+    ) -> None:
         self.node, self.name, self.config = node, name, config
         self.session: Session | None = None
         self.trouble: str | None = None  # why the last session ended
         self.overloaded_until = 0
-        self._stateful = stateful
+        self._stateful, self._obey = stateful, obey
         self._pending: dict[int, _Pending] = {}
         self._last_id = self._sessions = self._failures = 0
         self._up_since = NEVER
@@ -68,6 +77,14 @@ class PcepClient:
     def address(self) -> Address | None:
         return self.node.ted.directory.find(self.config.address)
 
+    def knows(self, association_type: int) -> bool:
+        session = self.session if not self.config.dialect.narrow else None
+        return bool(session and session.stateful and association_type in session.associations)
+
+    def refuse(self, srp: Srp, error: bytes) -> None:
+        if self.session:
+            self.session.send(MessageType.PCErr, srp.encode(), error)
+
     def close(self) -> None:
         self._closed = True
         self.node.timers.cancel(self)
@@ -81,7 +98,7 @@ class PcepClient:
             eased = replace(question, requests=tuple(map(_eased, question.requests)))
             if (
                 isinstance(reply, NoPath)
-                and reply.cause in (Cause.BOUNDS, Cause.NO_ROUTE)
+                and reply.cause in (Cause.BOUNDS, Cause.NO_ROUTE, Cause.UNKNOWN_ROUTER)
                 and eased != question
             ):
                 self.relay(eased, (), done)
@@ -96,9 +113,9 @@ class PcepClient:
         """With the trail of servers that it has come by, this asks for a VSPT."""
         ids = [self._next_id() for _ in range(request_count(question))]
         try:
-            objects = write_question(question, ids, self.config.dialect, trail)
+            write_question(question, ids, self.config.dialect, trail)
         except ValueError as error:
-            done(NoPath(Cause.REFUSED, f"cannot be asked this: {error}"))
+            done(_unaskable(error))
             return
         if not (self.session or self._closed) and self.node.now - self._tried > _EAGER:
             self._connect()
@@ -109,7 +126,7 @@ class PcepClient:
             done(NoPath(Cause.UNANSWERED, "is overloaded"))
         else:
             many = bool(trail or question.split or question.tree)
-            pending = _Pending(question, done, ids, objects, many)
+            pending = _Pending(question, done, ids, trail, many)
             self._pending |= dict.fromkeys(ids, pending)
             wait = self.config.timeout
             self.node.timers.set(pending, self.node.now + wait, self._timed_out)
@@ -121,8 +138,14 @@ class PcepClient:
 
     def _send(self, pending: _Pending) -> None:
         if self.session and self.up and not pending.sent:
+            asked = pending.question, pending.ids, self.config.dialect, pending.trail
+            try:
+                objects = write_question(*asked, partial(self._stateful.introduce, self))
+            except ValueError as error:
+                self._finish(pending, _unaskable(error))
+                return
             pending.sent = True
-            self.session.send(MessageType.PCReq, *pending.objects)
+            self.session.send(MessageType.PCReq, *objects)
 
     def _finish(self, pending: _Pending, reply: Reply) -> None:
         self.node.timers.cancel(pending)
@@ -152,10 +175,11 @@ class PcepClient:
             return
         self._sessions += 1
         flags = Open.UPDATE | Open.INSTANTIATE * config.initiate
+        stateful = tlv(Tlv.STATEFUL, flags) + CAPABILITIES * (not config.dialect.narrow)
         self.session = Session(
             *(node, node.new_number(), address, config),
             session_id=self._sessions % 256,
-            capabilities=tlv(Tlv.STATEFUL, flags) if config.stateful else b"",
+            capabilities=stateful * config.stateful,
             up=self._up,
             heard=self._heard,
             down=self._down,
@@ -201,7 +225,7 @@ class PcepClient:
             case MessageType.PCNtf:
                 self._hear_notification(message)
             case MessageType.PCUpd | MessageType.PCInitiate:
-                self._stateful.obey(self, message)
+                self._obey(self, message)
             case _:
                 raise Rejection(errors.NOT_CAPABLE, "this is a client")
 
@@ -268,6 +292,10 @@ class PcepClient:
         for number in ids:
             if number in self._pending:
                 self._finish(self._pending[number], verdict)
+
+
+def _unaskable(error: ValueError) -> NoPath:
+    return NoPath(Cause.REFUSED, f"cannot be asked this: {error}")
 
 
 def _eased(request: PathRequest) -> PathRequest:

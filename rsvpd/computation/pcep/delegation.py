@@ -1,273 +1,208 @@
-"""The stateful PCC (RFC 8231, 8281): it reports tunnels, delegates them, and obeys their server.
+"""The stateful PCC (RFC 8231): it reports tunnels, and says which server holds each.
 
-An update or an initiation is a new configuration for the head end, which makes before it breaks.
 When a tunnel of our own needs a path, it takes its delegation back, asks, and delegates again.
+One that a server made stays that server's (RFC 8281 6), and reports the links that have failed it.
 """
 
 from collections.abc import Sequence
-from itertools import count
 
-from msgspec import Struct
+from msgspec.structs import replace
 
-from rsvpd.address import format_address
-from rsvpd.computation.pcep.attributes import Rules, check_known, read_hops
+from rsvpd.computation.pcep.associations import NO_GROUPS, Groups, write_groups
+from rsvpd.computation.pcep.attributes import write_hops
+from rsvpd.computation.pcep.bindings import Binding, Bindings, Order, Told
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.reports import (
-    UNACCEPTABLE,
     error_tlvs,
+    hops_in,
     identifiers_of,
-    ordered,
-    write_state,
+    write_actual,
+    write_intended,
 )
 from rsvpd.computation.servers import Servers
+from rsvpd.config.servers import ServerConfig
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.signaling.headend.headend import HeadEnd
-from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
+from rsvpd.signaling.headend.tunnel import ReviewDue, Tunnel, TunnelChanged
+from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR, excluded_links
 from rsvpd.signaling.state import Node
+from rsvpd.signaling.timers import NEVER
 from rsvpd.units import MINUTE
 from rsvpd.wire.pcep import errors
-from rsvpd.wire.pcep.errors import Rejection
-from rsvpd.wire.pcep.message import Message, MessageType, runs
-from rsvpd.wire.pcep.objects import (
-    PROCESS,
-    Class,
-    EndPoints,
-    Ero,
-    Lsp,
-    LspIdentifiers,
-    Open,
-    Srp,
-    Tlv,
-    tlv,
-)
+from rsvpd.wire.pcep.message import MessageType
+from rsvpd.wire.pcep.objects import Association, Ero, Lsp, LspIdentifiers, Open, Srp, Tlv, tlv
 
-MOST_INITIATED = 10_000
 _DECLINED_FOR = MINUTE
-
-
-class Order(Struct):
-    """An update or an initiation whose outcome is still to be told."""
-
-    client: PcepClient
-    srp: Srp
-    creates: bool = False
-
-
-class Binding(Struct, eq=False):
-    tunnel: Tunnel
-    plsp_id: int
-    holder: str | None = None  # the server that it is delegated to
-    order: Order | None = None
-    declined: dict[str, int] = {}  # servers that gave it back, and until when
-    told: dict[str, tuple[LspIdentifiers, list[bytes]]] = {}  # the last report to each
 
 
 class Delegation:
     def __init__(self, node: Node, head_end: HeadEnd, servers: Servers) -> None:
         self.node = node
         self._head_end, self._servers = head_end, servers
-        self._bindings: dict[Tunnel, Binding] = {}
-        self._by_id: dict[int, Binding] = {}
-        self._ids = count()
+        self.bindings = Bindings(node)
 
     def tunnel_changed(self, notice: TunnelChanged) -> None:
-        self._changed(notice.tunnel)
+        tunnel = notice.tunnel
+        if not self._servers.clients and tunnel not in self.bindings.of:
+            return
+        paths = self._bind(tunnel)
+        for binding in paths:
+            self._delegate(binding)
+        for binding in paths:
+            self._tell(binding)
+        self.bindings.store(tunnel)
+        if paths and tunnel.directed and not tunnel.creator:
+            self._take_back(paths)
+
+    def review_due(self, due: ReviewDue) -> None:
+        """A tunnel that has settled for less goes on asking for the whole."""
+        tunnel, active = due.tunnel, due.tunnel.active
+        less = active and tunnel.config.min_bandwidth and active.bandwidth < tunnel.config.bandwidth
+        if due.periodic and less and tunnel.directed:
+            self._head_end.reoptimize(tunnel)
+
+    def introduce(self, client: PcepClient, subject: tuple[str, int]) -> list[bytes]:
+        """The objects that tie a request to its LSP (RFC 8231 6.4). Raises ValueError."""
+        tunnel = self._head_end.tunnels.get(subject[0])
+        binding = self.bindings.of.get(tunnel, {}).get(subject[1]) if tunnel else None
+        if tunnel and tunnel.config.disjoint and not client.knows(Association.DISJOINT):
+            raise ValueError("it does not offer disjoint associations (RFC 8800)")
+        if not (binding and client.name in binding.told):
+            return []
+        named = Lsp.of(binding.plsp_id, 0, tail=tlv(Tlv.SYMBOLIC_NAME, binding.name.encode()))
+        return [named.encode(), *write_groups(binding.told[client.name].groups)]
+
+    # Sessions
 
     def session_up(self, client: PcepClient) -> None:
         session = client.session
         assert session
         self.node.timers.cancel((self, client.name))
-        for binding in self._bindings.values():
-            needs = Open.UPDATE if binding.tunnel.written else Open.INSTANTIATE
-            if binding.holder == client.name and not session.can(needs):
-                self._orphan(binding, self.node.now + client.config.state_timeout)
+        for binding in self.bindings.by_id.values():
+            binding.told.pop(client.name, None)
+            if binding.holder == client.name and not self._may_hold(client, binding):
+                self.orphan(binding, self.node.now + client.config.state_timeout)
         if session.stateful:
             for tunnel in list(self._head_end.tunnels.values()):
-                binding = self._binding(tunnel)
-                binding.told.pop(client.name, None)
-                self._delegate(binding)
-                self._report(binding, client, Lsp.SYNC)
-                self._changed(tunnel)
+                for binding in self._bind(tunnel):
+                    self._delegate(binding)
+                    self._report(binding, client, Lsp.SYNC)
+                self.node.announce(TunnelChanged(tunnel))
             marker = Lsp(0, tail=LspIdentifiers().encode())
-            session.send(MessageType.PCRpt, marker.encode(PROCESS), Ero().encode())
+            session.send(MessageType.PCRpt, marker.encode(), Ero().encode())
         self.node.defer(self._head_end.retry_stranded)
 
     def session_down(self, client: PcepClient) -> None:
+        self.await_return(client.name, client.config)
+
+    def await_return(self, server: str, config: ServerConfig) -> None:
         """Its tunnels stay as they are, and stay its own for a while."""
-        node, config = self.node, client.config
-        held = [binding for binding in self._bindings.values() if binding.holder == client.name]
+        node = self.node
         flush_at = node.now + config.state_timeout
 
         def release(_: object) -> None:
-            for binding in held:
-                if binding.holder == client.name:
-                    self._orphan(binding, flush_at)
+            for binding in self.bindings.by_id.values():
+                if binding.holder == server:
+                    self.orphan(binding, flush_at)
 
-        node.timers.set((self, client.name), node.now + config.redelegation_timeout, release)
+        node.timers.set((self, server), node.now + config.redelegation_timeout, release)
 
-    def obey(self, client: PcepClient, message: Message) -> None:
-        session = client.session
-        assert session
-        if not session.stateful:
-            session.fail(errors.UPDATE_NOT_STATEFUL)
-            return
-        stray, *orders = runs(message.objects, Class.SRP, Class.LSP)
-        if stray or not orders:
-            raise Rejection(errors.NO_SRP)
-        for objects in orders:
-            srp, lsp = Srp.first_in(objects), Lsp.first_in(objects)
-            try:
-                if srp is None or lsp is None:
-                    raise Rejection(errors.NO_LSP if srp else errors.NO_SRP)
-                if srp.number(Tlv.PATH_SETUP_TYPE) & 0xFF:
-                    raise Rejection(errors.UNSUPPORTED_SETUP_TYPE, "only RSVP-TE is signalled")
-                check_known(objects, Rules(client.config.dialect))
-                carry_out = self._update if message.type == MessageType.PCUpd else self._initiate
-                carry_out(client, Srp(srp.flags, srp.srp_id), lsp, objects)
-            except Rejection as rejection:
-                session.reject(rejection, *([Srp(srp.flags, srp.srp_id).encode()] if srp else []))
+    # Who holds a path
 
-    # Orders
+    def give_back(self, binding: Binding, order: Order) -> None:
+        client = order.client
+        again = NEVER if binding.tunnel.creator else self.node.now + _DECLINED_FOR
+        binding.declined[client.name] = again
+        self.orphan(binding, self.node.now + client.config.state_timeout)
+        self._report(binding, client, srp=order.srp)
 
-    def _held(self, client: PcepClient, lsp: Lsp) -> Binding:
-        binding = self._by_id.get(lsp.plsp_id)
-        if binding is None:
-            raise Rejection(errors.UNKNOWN_PLSP_ID, evidence=(lsp.encode(),))
-        if binding.holder != client.name:
-            raise Rejection(errors.NOT_DELEGATED, binding.tunnel.name, (lsp.encode(),))
-        return binding
-
-    def _update(self, client: PcepClient, srp: Srp, lsp: Lsp, objects: Sequence[bytes]) -> None:
-        ero = Ero.first_in(objects)
-        if ero is None:
-            raise Rejection(errors.NO_ERO)
-        binding = self._held(client, lsp)
-        if lsp.word & Lsp.DELEGATE:
-            self._steer(client, srp, binding, ero, objects)
-        else:
-            binding.declined[client.name] = self.node.now + _DECLINED_FOR
-            self._orphan(binding, self.node.now + client.config.state_timeout, Order(client, srp))
-
-    def _steer(
-        self, client: PcepClient, srp: Srp, binding: Binding, ero: Ero, objects: Sequence[bytes]
-    ) -> None:
-        tunnel = binding.tunnel
-        try:  # an empty ERO says that the server has no better path, and the LSP is kept
-            config = (
-                ordered(tunnel.config, ero, objects, client.config.dialect)
-                if ero.tail
-                else tunnel.config
-            )
-        except ValueError:
-            self._report(binding, client, srp=srp, tlvs=tlv(Tlv.LSP_ERROR_CODE, UNACCEPTABLE))
-            return
-        binding.holder, binding.order = client.name, Order(client, srp)
-        self.node.timers.cancel(binding)
-        if config != tunnel.config:
-            self._head_end.steer(tunnel, config, f"has a new path from {client.name}")
-        self.node.announce(TunnelChanged(tunnel))
-
-    def _initiate(self, client: PcepClient, srp: Srp, lsp: Lsp, objects: Sequence[bytes]) -> None:
-        assert client.session
-        if not client.session.can(Open.INSTANTIATE):
-            raise Rejection(errors.UNACCEPTABLE_INITIATE, f"{client.name} may not initiate LSPs")
-        if srp.flags & Srp.REMOVE:
-            self._remove(client, srp, lsp)
-            return
-        name, ero = lsp.tlv(Tlv.SYMBOLIC_NAME), Ero.first_in(objects)
-        tunnel = self._head_end.tunnels.get((name or b"").decode(errors="replace"))
-        binding = self._by_id.get(lsp.plsp_id) if lsp.plsp_id else tunnel and self._binding(tunnel)
-        if binding and binding.tunnel.written is None and binding.holder is None:  # an orphan
-            self._steer(client, srp, binding, ero or Ero(), objects)
-        elif lsp.plsp_id:
-            raise Rejection(errors.NONZERO_PLSP_ID)
-        elif not name:
-            raise Rejection(errors.NO_NAME)
-        elif ero is None:
-            raise Rejection(errors.NO_ERO)
-        elif tunnel:
-            raise Rejection(errors.NAME_IN_USE, tunnel.name)
-        else:
-            binding = self._binding(self._create(client, name, ero, objects))
-            binding.holder, binding.order = client.name, Order(client, srp, creates=True)
-
-    def _create(
-        self, client: PcepClient, name: bytes, ero: Ero, objects: Sequence[bytes]
-    ) -> Tunnel:
-        if sum(it.tunnel.written is None for it in self._by_id.values()) >= MOST_INITIATED:
-            raise Rejection(errors.INITIATE_LIMIT)
-        ends, hops = EndPoints.first_in(objects), read_hops(ero)
-        source, to = ends.addresses[:2] if ends else (0, hops[-1].address if hops else 0)
-        try:
-            text = name.decode()
-            if not text.isprintable() or len(name) > 200:
-                raise ValueError("its name is not up to 200 printable characters")
-            if (
-                not to
-                or to in self.node.addresses
-                or (source and source not in self.node.addresses)
-            ):
-                raise ValueError("it does not go from this router to another")
-            config = ordered(
-                TunnelConfig(to=format_address(to)), ero, objects, client.config.dialect
-            )
-            tunnel = self._head_end.add(text, config, Origin.SERVER)
-            tunnel.creator = client.name
-            return tunnel
-        except ValueError as error:
-            raise Rejection(errors.UNACCEPTABLE_INITIATE, str(error)) from None
-
-    def _remove(self, client: PcepClient, srp: Srp, lsp: Lsp) -> None:
-        named = self._by_id.get(lsp.plsp_id)
-        if named and named.tunnel.written and named.holder == client.name:
-            raise Rejection(errors.NOT_INITIATED, named.tunnel.name)
-        every = (
-            it for it in self._by_id.values() if it.holder == client.name and not it.tunnel.written
-        )
-        for binding in [self._held(client, lsp)] if lsp.plsp_id else list(every):
-            binding.order = Order(client, srp)
-            self._head_end.delete(binding.tunnel)
-
-    # Who holds a tunnel
-
-    def _binding(self, tunnel: Tunnel) -> Binding:
-        if tunnel not in self._bindings:
-            plsp_id = next(
-                it for number in self._ids if (it := number % 0xFFFFE + 1) not in self._by_id
-            )
-            self._bindings[tunnel] = self._by_id[plsp_id] = Binding(tunnel, plsp_id)
-        return self._bindings[tunnel]
-
-    def _delegate(self, binding: Binding) -> None:
-        tunnel, written = binding.tunnel, binding.tunnel.written
-        if written:
-            settled = tunnel.steered or (
-                not (tunnel.pending or tunnel.must_move or tunnel.misses_a_bound)
-            )
-            if not (written.delegate and settled) or binding.holder not in (None, *written.server):
-                binding.holder = None
-            if written.delegate and settled and not binding.holder:
-                for client in self._stateful(written.server):
-                    willing = binding.declined.get(client.name, 0) <= self.node.now
-                    if willing and client.session and client.session.can(Open.UPDATE):
-                        binding.holder = client.name
-                        self.node.timers.cancel(binding)
-                        break
-        tunnel.delegated_to = binding.holder
-
-    def _orphan(self, binding: Binding, flush_at: int, order: Order | None = None) -> None:
-        binding.holder, binding.order = None, order
+    def orphan(self, binding: Binding, flush_at: int) -> None:
+        binding.holder = binding.order = None
         self.node.timers.set(binding, flush_at, self._flush)
         self.node.announce(TunnelChanged(binding.tunnel))
 
     def _flush(self, binding: Binding) -> None:
         """No server has taken it up, so what a server set goes (RFC 8231 5.7.2.2)."""
+        if binding.tunnel.creator:
+            self.remove(binding)
+        elif binding.slot in binding.tunnel.directed:
+            self.direct(binding, None, "has no server to hold it any more")
+        self.node.announce(TunnelChanged(binding.tunnel))
+
+    def remove(self, binding: Binding) -> None:
+        """What a server made: a tunnel, or only its standby."""
         tunnel = binding.tunnel
-        if tunnel.written is None:
+        if binding.slot:
+            kept = {n: it for n, it in tunnel.directed.items() if n != binding.slot}
+            alone = replace(tunnel.config, secondary=())
+            self._head_end.steer(tunnel, alone, kept, "is to have no standby")
+            self._release(binding)
+        else:
             self._head_end.delete(tunnel)
-        elif tunnel.steered:
-            self._head_end.steer(tunnel, tunnel.written, "has no server to hold it any more")
-        self.node.announce(TunnelChanged(tunnel))
+
+    def direct(self, binding: Binding, config: TunnelConfig | None, why: str) -> None:
+        tunnel = binding.tunnel
+        directed = {n: it for n, it in {**tunnel.directed, binding.slot: config}.items() if it}
+        self._head_end.steer(tunnel, tunnel.config, directed, why)
+
+    def _bind(self, tunnel: Tunnel) -> list[Binding]:
+        """The primary first. Those that it no longer has are reported gone."""
+        live = self._head_end.tunnels.get(tunnel.name) is tunnel
+        slots = [n for n, it in enumerate(tunnel.options) if live and (it.standby or not n)]
+        for slot, binding in reversed([*self.bindings.of.get(tunnel, {}).items()]):
+            if slot not in slots:
+                self._release(binding)
+        return [self.bindings.bind(tunnel, slot) for slot in slots]
+
+    def _may_hold(self, client: PcepClient, binding: Binding) -> bool:
+        needs = Open.INSTANTIATE if binding.tunnel.creator else Open.UPDATE
+        known = all(client.knows(it.kind) for it in self.bindings.groups_of(binding))
+        # A server that knows nothing of the standby may have the primary: we keep them apart.
+        alone = not (binding.slot or binding.tunnel.config.disjoint)
+        return bool(client.session and client.session.can(needs)) and (known or alone)
+
+    def _delegate(self, binding: Binding) -> None:
+        tunnel = binding.tunnel
+        if tunnel.creator:
+            servers: Sequence[str] = (binding.holder or tunnel.creator,)
+        elif not (tunnel.config.delegate and self._is_settled(binding)):
+            servers = ()
+        elif binding.slot:  # both go to one server (RFC 8745 4.2)
+            servers = [it for it in (self.bindings.of[tunnel][0].holder,) if it]
+        else:
+            servers = tunnel.config.server
+        if binding.holder not in servers:
+            binding.holder = None
+        for client in () if binding.holder else self._stateful(servers):
+            willing = binding.declined.get(client.name, 0) <= self.node.now
+            if willing and self._may_hold(client, binding):
+                binding.holder = client.name
+                self.node.timers.cancel(binding)
+                break
+        if not binding.slot:
+            tunnel.delegated_to = binding.holder
+
+    @staticmethod
+    def _is_settled(binding: Binding) -> bool:
+        """The head end has nothing to ask about it."""
+        tunnel = binding.tunnel
+        if binding.slot in tunnel.directed:
+            return True
+        busy = not binding.slot and (tunnel.pending or tunnel.must_move or tunnel.misses_a_bound)
+        return binding.is_in_place and not busy
+
+    def _take_back(self, paths: Sequence[Binding]) -> None:
+        """A server's path has failed, so we look for another."""
+        tunnel = paths[0].tunnel
+        moving = tunnel.carrying is not tunnel.active or tunnel.state == "signaling"
+        if moving or any(it.order for it in paths):
+            return
+        if tunnel.is_failing or tunnel.misses_a_bound or not paths[0].lsp:
+            self._head_end.steer(tunnel, tunnel.config, {}, "takes its delegation back")
+            return
+        for binding in paths:
+            if binding.slot in tunnel.directed and binding.trouble and not binding.is_in_place:
+                self.direct(binding, None, "takes its delegation back")
 
     # Reports
 
@@ -279,105 +214,96 @@ class Delegation:
             if isinstance(it, PcepClient) and it.up and it.session and it.session.stateful
         ]
 
-    def _changed(self, tunnel: Tunnel) -> None:
-        if self._head_end.tunnels.get(tunnel.name) is not tunnel:
-            self._deleted(tunnel)
+    def _tell(self, binding: Binding) -> None:
+        """Report it, and answer an order once its outcome is known."""
+        order, trouble = binding.order, binding.trouble
+        if binding.plsp_id not in self.bindings.by_id:
             return
-        if not self._servers.clients and tunnel not in self._bindings:
+        if (
+            order
+            and not (binding.is_in_place or trouble)
+            and binding.slot in binding.tunnel.directed
+        ):
             return
-        binding = self._binding(tunnel)
-        order, tlvs = binding.order, b""
-        failed = tunnel.trouble is not None and not tunnel.pending
-        if order and tunnel.must_move and tunnel.steered and not failed:
-            order = None  # its outcome is not known yet
-            if binding.order and binding.order.creates:
+        binding.order = None
+        failed = order and not binding.is_in_place
+        if order and failed and (order.creates or order.client.config.dialect.narrow):
+            order.client.refuse(order.srp, errors.SIGNALING_FAILED.encode(error_tlvs(trouble)))
+            if order.creates:
+                self.remove(binding)
                 return
-        elif order:
-            binding.order, tlvs = None, error_tlvs(tunnel) * bool(tunnel.active)
-        if order and order.creates and failed:
-            if session := order.client.session:
-                session.send(
-                    MessageType.PCErr,
-                    order.srp.encode(),
-                    errors.SIGNALING_FAILED.encode(error_tlvs(tunnel)),
-                )
-            self._head_end.delete(tunnel)
-            return
-        self._delegate(binding)
+            order = replace(order, srp=Srp(0, 0))  # it would take a report for a success
         for client in self._stateful():
-            told = order and order.client is client
             self._report(
-                binding, client, srp=order.srp if order and told else None, tlvs=tlvs * bool(told)
+                binding, client, srp=order.srp if order and order.client is client else None
             )
-        if tunnel.steered and (tunnel.must_move or tunnel.misses_a_bound) and not binding.order:
-            self._recover(tunnel)
+        if order and failed and binding.lsp and binding.slot in binding.tunnel.directed:
+            self.direct(binding, order.before, "keeps the path that it had")
 
-    def _recover(self, tunnel: Tunnel) -> None:
-        """A server's path has failed: stay on the old one, or find another for ourselves."""
-        active = tunnel.active
-        if active and tunnel.outgrew(active) and not tunnel.pending:
-            self._head_end.steer(tunnel, tunnel.config_of(active), "keeps the path that it had")
-        elif tunnel.written and not (active and tunnel.outgrew(active)):
-            self._head_end.steer(tunnel, tunnel.written, "takes its delegation back")
-
-    def _deleted(self, tunnel: Tunnel) -> None:
-        if binding := self._bindings.pop(tunnel, None):
-            del self._by_id[binding.plsp_id]
-            self.node.timers.cancel(binding)
-            for client in self._stateful():
-                order = binding.order if binding.order and binding.order.client is client else None
-                if client.name in binding.told:
-                    self._send(
-                        binding,
-                        client,
-                        binding.told[client.name][0],
-                        Lsp.REMOVE,
-                        order.srp if order else None,
-                    )
+    def _release(self, binding: Binding) -> None:
+        self.bindings.release(binding)
+        for client in self._stateful():
+            order = binding.order if binding.order and binding.order.client is client else None
+            if told := binding.told.get(client.name):
+                gone = Told(told.identifiers, told.flags | Lsp.REMOVE, "down", {}, [Ero().encode()])
+                self._send(binding, client, gone, order.srp if order else None)
+            elif order:  # it was never reported
+                client.refuse(order.srp, errors.SIGNALING_FAILED.encode())
 
     def _report(
-        self,
-        binding: Binding,
-        client: PcepClient,
-        flags: int = 0,
-        srp: Srp | None = None,
-        tlvs: bytes = b"",
+        self, binding: Binding, client: PcepClient, flags: int = 0, srp: Srp | None = None
     ) -> None:
         """Send what differs from the last report. An order is answered in any case."""
-        tunnel = binding.tunnel
-        before, last = binding.told.get(client.name, (None, []))
-        identifiers = identifiers_of(self.node, tunnel)
-        if before and not tunnel.active:
-            identifiers = before
-        trouble = tlvs if tunnel.active else error_tlvs(tunnel)
-        state = write_state(self.node, tunnel, client.config.dialect)
-        report = [bytes((binding.holder == client.name,)), tunnel.state.encode(), *state]
-        if srp or (identifiers, report) != (before, last):
-            binding.told[client.name] = identifiers, report
-            self._send(binding, client, identifiers, flags, srp, trouble, state)
-        if before and before != identifiers and before.lsp_id:
-            self._send(binding, client, before, Lsp.REMOVE)
+        last = binding.told.get(client.name)
+        told = binding.told[client.name] = self._state_of(binding, client, last)
+        if srp or not last or replace(told, error=told.error or last.error) != last:
+            new = replace(told, flags=told.flags | flags)
+            self._send(binding, client, new, srp, last.groups if last else {})
+        if last and last.identifiers.lsp_id and last.identifiers != told.identifiers:
+            gone = Told(last.identifiers, told.flags | Lsp.REMOVE, "down", {}, [Ero().encode()])
+            self._send(binding, client, gone)
+
+    def _state_of(self, binding: Binding, client: PcepClient, last: Told | None) -> Told:
+        node, tunnel, lsp, dialect = self.node, binding.tunnel, binding.lsp, client.config.dialect
+        held = binding.holder == client.name
+        identifiers = identifiers_of(node, tunnel, lsp)
+        if last and not lsp and tunnel.config.enabled:
+            identifiers = replace(last.identifiers, tunnel_id=tunnel.tunnel_id)
+        flags = Lsp.ADMINISTRATIVE * tunnel.config.enabled | Lsp.DELEGATE * held
+        flags |= Lsp.CREATED * bool(tunnel.creator)
+        groups = {
+            k: it for k, it in self.bindings.groups_of(binding).items() if client.knows(k.kind)
+        }
+        failed = excluded_links(node, tunnel.excluded) if held and tunnel.creator else frozenset()
+        if failed:  # the server must hear when they are pardoned
+            timer = tunnel, "pardon"
+            if timer not in node.timers:
+                node.timers.set(timer, node.now + EXCLUDE_FOR, self._look_again)
+        config = lsp.config if lsp else binding.config
+        via = tunnel.config.options[binding.slot].config.path
+        objects = write_actual(node, lsp, dialect)
+        if binding.status == "going-up" and binding.slot in tunnel.directed:
+            objects = [Ero(tail=write_hops(hops_in(node, config.path))).encode()]
+        objects += write_intended(node, config, via, failed, dialect)
+        return Told(
+            identifiers, flags, binding.status, groups, objects, error_tlvs(binding.trouble)
+        )
+
+    def _look_again(self, timer: tuple[Tunnel, str]) -> None:
+        self.node.announce(TunnelChanged(timer[0]))
 
     def _send(
         self,
         binding: Binding,
         client: PcepClient,
-        identifiers: LspIdentifiers,
-        flags: int,
+        told: Told,
         srp: Srp | None = None,
-        tlvs: bytes = b"",
-        state: Sequence[bytes] = (),
+        before: Groups = NO_GROUPS,
     ) -> None:
         assert client.session
-        tunnel = binding.tunnel
-        carrying = "active" if tunnel.config.carries_ip else "up"
-        status = {"up": carrying, "signaling": "going-up"}.get(tunnel.state, "down")
-        flags |= (
-            Lsp.ADMINISTRATIVE
-            | Lsp.DELEGATE * (binding.holder == client.name)
-            | Lsp.CREATED * (tunnel.written is None)
-        )
-        tlvs = identifiers.encode() + tlv(Tlv.SYMBOLIC_NAME, tunnel.name.encode()) + tlvs
-        lsp = Lsp.of(binding.plsp_id, flags, "down" if flags & Lsp.REMOVE else status, tlvs)
-        heading = (it.encode(PROCESS) for it in (srp, lsp) if it)
-        client.session.send(MessageType.PCRpt, *heading, *(state or [Ero().encode()]))
+        name = tlv(Tlv.SYMBOLIC_NAME, binding.name.encode())
+        tlvs = told.identifiers.encode() + name + told.error
+        heading = srp, Lsp.of(binding.plsp_id, told.flags, told.status, tlvs)
+        groups = write_groups(told.groups, before)
+        objects = *(it.encode() for it in heading if it), *groups, *told.objects
+        client.session.send(MessageType.PCRpt, *objects)

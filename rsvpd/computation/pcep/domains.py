@@ -11,8 +11,10 @@ from msgspec.structs import replace
 
 from rsvpd.address import Address
 from rsvpd.computation.desk import Desk
+from rsvpd.computation.pcep.attributes import loosened
 from rsvpd.computation.pcep.client import PcepClient
-from rsvpd.computation.pcep.database import Database
+from rsvpd.computation.pcep.ledger import Ledger
+from rsvpd.computation.pcep.placement import Placement
 from rsvpd.computation.pcep.requests import Asked
 from rsvpd.computation.servers import Servers
 from rsvpd.config.servers import PcepService
@@ -42,9 +44,11 @@ _STAND_IN = 1 << 136  # above every address
 
 
 class Domains:
-    def __init__(self, node: Node, desk: Desk, servers: Servers, database: Database) -> None:
+    def __init__(
+        self, node: Node, desk: Desk, servers: Servers, ledger: Ledger, placement: Placement
+    ) -> None:
         self.node = node
-        self._desk, self._servers, self._database = desk, servers, database
+        self._desk, self._servers, self._ledger, self._placement = desk, servers, ledger, placement
 
     def solve(
         self,
@@ -83,11 +87,9 @@ class Domains:
     def _search(
         self, asked: Asked, config: PcepService, replies: Sequence[Reply], topology: Topology
     ) -> Work[Reply]:
-        topology = self._database.booked(topology)
-        question = replace(
-            asked.question, requests=tuple(_placed(topology, it) for it in asked.question.requests)
-        )
-        request = question.requests[0]
+        placed = (loosened(topology, it).placed_in(topology) for it in asked.question.requests)
+        question = replace(asked.question, requests=tuple(placed))
+        request, unbooked, topology = question.requests[0], topology, self._ledger.booked(topology)
         offers = [path for reply in replies if not isinstance(reply, NoPath) for path in reply]
         tails = {
             link: path
@@ -107,7 +109,10 @@ class Domains:
             topology = Topology((*topology.links.values(), *tails), topology.directory)
         if asked.vspt:
             return (yield from _branches(topology, request, config, tails))
-        found = yield from answer(topology, question)
+        if asked.entry and question == Question((request,)) and not tails:
+            found = yield from self._placement.answer(asked.entry, unbooked, request)
+        else:
+            found = yield from answer(topology, question)
         if isinstance(found, NoPath):
             # Paths over a bound were left out further on, so no value here is known to be nearest.
             return (
@@ -126,17 +131,6 @@ class Domains:
             else path
             for path, peak in zip(told, peaks, strict=True)
         )
-
-
-def _placed(topology: Topology, request: PathRequest) -> PathRequest:
-    """RFC 5440 gave an IRO's L bit no meaning, so a strict hop that is no neighbour is loose."""
-    via, before = [], request.source
-    for hop in request.via:
-        via.append(
-            replace(hop, loose=hop.loose or None in topology.links_along((before, hop.address)))
-        )
-        before = hop.address
-    return replace(request, via=tuple(via)).placed_in(topology)
 
 
 def _stand_in(topology: Topology, request: PathRequest, path: Itinerary, index: int) -> Link | None:

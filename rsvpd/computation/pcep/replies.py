@@ -87,6 +87,7 @@ def write_no_path(
         unmet |= dict.fromkeys(raw for raw in asked.objects if raw[0] in blamed)
     lost = [asked.question.requests[index].to for index in verdict.failed] if tree else []
     vector |= pcep.NoPath.UNREACHABLE_LEAVES * bool(lost)
+    vector |= pcep.NoPath.NOT_DISJOINT * any(it.constraint == "disjointness" for it in faults)
     answer = pcep.NoPath(
         pcep.NoPath.CHAIN_BROKEN * (verdict.cause is Cause.UNANSWERED),
         pcep.NoPath.CONSTRAINTS * bool(unmet),
@@ -124,6 +125,7 @@ def _read_paths(question: Question, objects: Sequence[bytes], dialect: Dialect) 
             trunks = (it.hops[: it.hops.index(hops[0])] for it in paths if hops[0] in it.hops)
             hops = next(trunks, ()) + hops
         attributes = objects if question.tree else [*before, *run]
+        attributes = [] if dialect.narrow else attributes  # it only echoes what was asked
         totals = read_totals(attributes, dialect, tree=question.tree, objective=objective)
         share = Bandwidth.first_in(run) if question.split else None
         paths.append(Itinerary(hops, totals, read_rate(share.rate) if share else None))
@@ -144,6 +146,8 @@ def _read_no_path(
         answer, request = pcep.NoPath.first_in(objects), question.requests[index]
         assert answer
         vector = answer.number(Tlv.NO_PATH_VECTOR)
+        vector &= ~(answer.UNKNOWN_DESTINATION * dialect.narrow)  # it says so of every refusal
+        faults += [Fault("disjointness", None, index)] * bool(vector & answer.NOT_DISJOINT)
         if vector & answer.UNAVAILABLE or answer.nature == answer.CHAIN_BROKEN:
             trouble = "cannot reach the next domain's server" if answer.nature else "is unavailable"
             return NoPath(Cause.UNANSWERED, trouble)

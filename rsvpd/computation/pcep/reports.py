@@ -1,39 +1,39 @@
-"""A tunnel as the objects of a state report, and a server's orders as a tunnel's configuration."""
+"""One of a tunnel's paths as the objects of a state report (RFC 8231 6.1)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from contextlib import suppress
 
 from msgspec.structs import replace
 
-from rsvpd.address import format_address, is_ipv6
+from rsvpd.address import Address, Prefix, is_ipv6
 from rsvpd.computation.pcep.attributes import (
-    Rules,
-    read_goal,
-    read_hops,
+    sayable,
+    write_attributes,
     write_course,
-    write_goal,
     write_hops,
     write_totals,
 )
-from rsvpd.config.tunnel import HopConfig, TunnelConfig
+from rsvpd.config.tunnel import Hops, TunnelConfig
 from rsvpd.metrics import ADDITIVE, Metric
 from rsvpd.paths.request import PathRequest
-from rsvpd.route import Hop
-from rsvpd.signaling.headend.tunnel import Tunnel
+from rsvpd.paths.topology import LinkId
+from rsvpd.route import Exclusion, Hop
+from rsvpd.signaling.headend.tunnel import Trouble, Tunnel, TunnelLsp
 from rsvpd.signaling.state import Node
 from rsvpd.wire.pcep.dialects import Dialect
-from rsvpd.wire.pcep.objects import Bandwidth, Ero, Lspa, LspIdentifiers, Rro, Tlv, tlv
-from rsvpd.wire.rsvp import errors
+from rsvpd.wire.pcep.objects import Bandwidth, Ero, LspIdentifiers, Rro, Tlv, tlv
+from rsvpd.wire.rsvp.errors import PREEMPTED
 from rsvpd.wire.rsvp.nodes import node_of
-from rsvpd.wire.rsvp.objects import LOWEST_PRIORITY, ErrorSpec, split_route
+from rsvpd.wire.rsvp.objects import ErrorSpec, split_route
 
-UNKNOWN_REASON, UNACCEPTABLE, _PREEMPTED, _SIGNALING = 1, 4, 7, 8  # RFC 8231 7.3.3
+_UNKNOWN_REASON, _PREEMPTED, _SIGNALING = 1, 7, 8  # RFC 8231 7.3.3
 
 
-def identifiers_of(node: Node, tunnel: Tunnel) -> LspIdentifiers:
-    if tunnel.active and (lsp := tunnel.active.lsp):
-        session = lsp.key.session
+def identifiers_of(node: Node, tunnel: Tunnel, lsp: TunnelLsp | None) -> LspIdentifiers:
+    if lsp and lsp.lsp:
+        key = lsp.lsp.key
         return LspIdentifiers(
-            lsp.key.sender, lsp.key.lsp_id, session.tunnel_id, session.destination
+            key.sender, key.lsp_id, key.session.tunnel_id, key.session.destination
         )
     to = node.ted.directory.find(tunnel.config.to, tunnel.config.is_ipv6) or 0
     sender = node.address_like(to)
@@ -42,78 +42,56 @@ def identifiers_of(node: Node, tunnel: Tunnel) -> LspIdentifiers:
     )
 
 
-def error_tlvs(tunnel: Tunnel) -> bytes:
-    fault = tunnel.trouble and tunnel.trouble.fault
+def error_tlvs(trouble: Trouble | None) -> bytes:
+    fault = trouble and trouble.fault
     if not (fault and fault.error):
-        return tlv(Tlv.LSP_ERROR_CODE, UNKNOWN_REASON) if fault else b""
-    code = tlv(Tlv.LSP_ERROR_CODE, _PREEMPTED if fault.error == errors.PREEMPTED else _SIGNALING)
+        return tlv(Tlv.LSP_ERROR_CODE, _UNKNOWN_REASON) if fault else b""
+    code = tlv(Tlv.LSP_ERROR_CODE, _PREEMPTED if fault.error == PREEMPTED else _SIGNALING)
     return code + tlv(Tlv.RSVP_ERROR_SPEC, ErrorSpec(fault.node, 0, *fault.error).encode())
 
 
-def write_state(node: Node, tunnel: Tunnel, dialect: Dialect) -> list[bytes]:
-    """The ERO, what the LSP has and recorded, the RRO, and what is asked (RFC 8231 6.1)."""
-    active = tunnel.active
-    config = active.config if active else tunnel.config
-    objects = [Ero().encode()]
-    if active and active.lsp and active.route:
-        nodes = map(node_of, split_route(active.route.hops))
-        first = (Hop(it.address, host_bits=it.host_bits) for it in nodes if it)
-        objects = [Ero(tail=write_hops((*first, *active.hops))).encode()]
-        audit = active.audit(node)
-        if audit.trace.whole:
-            totals = {metric: audit.total(metric) for metric in ADDITIVE}
-            whole = {
-                m: it.value for m, it in totals.items() if it.value is not None and not it.partial
-            }
-            objects.append(Bandwidth(active.bandwidth / 8, object_type=Bandwidth.EXISTING).encode())
-            objects += write_totals(whole, dialect)
-            recorded = (Hop(hop.address) for hop in audit.trace.hops[1:] if hop.address)
-            objects.append(Rro(tail=write_hops(recorded)).encode())
-    written = tunnel.written.path if tunnel.written else ()
-    via = (
-        Hop(address, hop.loose) for hop in written if (address := node.ted.directory.find(hop.hop))
+def write_actual(node: Node, lsp: TunnelLsp | None, dialect: Dialect) -> list[bytes]:
+    """The ERO, what the LSP has and recorded, and the RRO."""
+    if not (lsp and lsp.lsp and lsp.route):
+        return [Ero().encode()]
+    objects = [Ero(tail=write_hops(hops_of(lsp))).encode()]
+    audit = lsp.audit(node)
+    if audit.trace.whole:
+        totals = {metric: audit.total(metric) for metric in ADDITIVE if not dialect.narrow}
+        whole = {m: it.value for m, it in totals.items() if it.value is not None and not it.partial}
+        objects.append(Bandwidth(lsp.bandwidth / 8, object_type=Bandwidth.EXISTING).encode())
+        objects += write_totals(whole, dialect)
+        recorded = (Hop(hop.address) for hop in audit.trace.hops[1:] if hop.address)
+        objects.append(Rro(tail=write_hops(recorded)).encode())
+    return objects
+
+
+def hops_of(lsp: TunnelLsp) -> list[Hop]:
+    nodes = map(node_of, split_route(lsp.route.hops if lsp.route else b""))
+    return [*(Hop(it.address, host_bits=it.host_bits) for it in nodes if it), *lsp.hops]
+
+
+def hops_in(node: Node, path: Hops, ipv6: bool = False) -> tuple[Hop, ...]:
+    find = node.ted.directory.find
+    return tuple(Hop(address, hop.loose) for hop in path if (address := find(hop.hop, ipv6)))
+
+
+def write_intended(
+    node: Node, config: TunnelConfig, via: Hops, failed: Iterable[LinkId], dialect: Dialect
+) -> list[bytes]:
+    """What is asked, as far as the dialect can say it. Links that `failed` are best avoided."""
+    exclude: tuple[Exclusion, ...] = ()
+    with suppress(ValueError):  # the tunnel is down for that, and says so
+        exclude = config.exclusions(node.ted.source)
+    exclude += tuple(Exclusion("link", Prefix.host(far), True) for _, far in sorted(failed))
+    request = replace(
+        sayable(request_of(config), dialect),
+        via=hops_in(node, via, config.is_ipv6),
+        exclude=() if dialect.narrow else exclude,
     )
-    exclude = active.lsp.options.exclusions if active and active.lsp else ()
-    request = replace(_request_of(config), via=tuple(via), exclude=exclude)
-    try:
-        return objects + write_goal(request, dialect, hold=config.hold) + write_course(request)
-    except ValueError:  # the dialect has no word for something
-        plain = replace(request, objectives=(Metric.TE,), bounds=())
-        return objects + write_goal(plain, dialect, hold=config.hold)
+    return write_attributes(request, dialect, config.hold) + write_course(request)
 
 
-def ordered(
-    base: TunnelConfig, ero: Ero, objects: Sequence[bytes], dialect: Dialect
-) -> TunnelConfig:
-    """`base` with a server's path and attributes. Raises `Rejection`, or ValueError."""
-    request, lspa = read_goal(objects, _request_of(base), Rules(dialect)), Lspa.first_in(objects)
-    hops = read_hops(ero)
-    path = [HopConfig(hop=format_address(hop.address), loose=hop.loose) for hop in hops]
-    if hops and path[-1].hop != base.to and not any(hop.loose for hop in hops):
-        path.append(HopConfig(hop=base.to))
-    return replace(
-        base,
-        path=tuple(path),
-        server=(),
-        delegate=False,
-        bandwidth=request.bandwidth,
-        objective=() if request.objectives == (Metric.TE,) else request.objectives,
-        bounds=tuple(replace(bound, best_effort=False) for bound in request.bounds),
-        affinities=request.affinities,
-        setup_priority=request.priority,
-        hold_priority=min(lspa.hold_priority, request.priority, LOWEST_PRIORITY)
-        if lspa
-        else base.hold_priority,
-    ).checked()
-
-
-def _request_of(config: TunnelConfig) -> PathRequest:
-    return PathRequest(
-        0,
-        0,
-        config.objective or (Metric.TE,),
-        config.bounds,
-        config.bandwidth,
-        config.setup_priority,
-        config.affinities,
-    )
+def request_of(config: TunnelConfig, source: Address = 0, to: Address = 0) -> PathRequest:
+    goal = config.objective or (Metric.TE,), config.bounds, config.bandwidth, config.setup_priority
+    return PathRequest(source, to, *goal, config.affinities, protected=config.protect != "none")

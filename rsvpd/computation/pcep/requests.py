@@ -1,6 +1,6 @@
 """A question as the objects of a PCReq, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -13,10 +13,12 @@ from rsvpd.computation.pcep.attributes import (
     read_goal,
     read_rate,
     write_course,
+    write_function,
     write_goal,
     write_hops,
 )
-from rsvpd.metrics import Metric
+from rsvpd.computation.pcep.entries import Entry
+from rsvpd.metrics import Bound, Metric
 from rsvpd.paths.request import Diversity, InPlace, PathRequest, Question
 from rsvpd.route import Hop
 from rsvpd.wire.pcep import errors
@@ -39,6 +41,7 @@ from rsvpd.wire.rsvp.record_route import recorded_addresses
 
 MOST_LEAVES = 1000
 _URGENT, _ROUTINE = 5, 1
+_NO_LIMIT = 2**24 - 1
 
 
 class Asked(Struct, eq=False):
@@ -48,6 +51,7 @@ class Asked(Struct, eq=False):
     objects: Sequence[bytes]
     question: Question
     trail: tuple[Address, ...] = ()
+    entry: Entry | None = None  # the reported LSP that it is about
 
     @property
     def vspt(self) -> bool:
@@ -59,11 +63,20 @@ def request_count(question: Question) -> int:
 
 
 def write_question(
-    question: Question, ids: Sequence[int], dialect: Dialect, trail: Sequence[Address] = ()
+    question: Question,
+    ids: Sequence[int],
+    dialect: Dialect,
+    trail: Sequence[Address] = (),
+    introduce: Callable[[tuple[str, int]], list[bytes]] = lambda subject: [],
 ) -> list[bytes]:
-    """With a trail, it asks for a VSPT. Raises ValueError for what PCEP cannot say."""
+    """With a trail, it asks for a VSPT. Raises ValueError for what PCEP cannot say.
+
+    `introduce` gives the LSP object of a request's subject, and then its associations.
+    """
     if question.every or question.diversity == Diversity.DISTINCT:
         raise ValueError("PCEP has no way to ask for paths that merely differ")
+    if dialect.narrow and (len(ids) > 1 or question.split):
+        raise ValueError(f"{dialect.name} finds one path at a time")
     objects = []
     if len(ids) > 1:
         numbers = b"".join(number.to_bytes(4) for number in ids)
@@ -71,30 +84,52 @@ def write_question(
             Svec((question.diversity & ~Diversity.DISTINCT).value, tail=numbers).encode(PROCESS)
         )
     for number, request in zip(ids, question.requests, strict=False):
-        flags = (_ROUTINE | Rp.REOPTIMIZE) if request.in_place else _URGENT
-        flags |= (
-            Rp.BIDIRECTIONAL * request.bidirectional
-            | Rp.P2MP * question.tree
-            | Rp.VSPT * bool(trail)
-        )
-        tlvs = tlv(Tlv.TRAIL, b"".join(map(pack_address, trail))) if trail else b""
-        ends = (
-            request.source,
-            *(it.to for it in (question.requests if question.tree else [request])),
-        )
-        points = Leaves.of(ends, Leaves.NEW) if question.tree else EndPoints.of(ends)
-        objects += Rp(flags, number, tail=tlvs).encode(PROCESS), points.encode(PROCESS)
-        objects += write_goal(request, dialect, tree=question.tree)
-        if old := request.in_place:
-            objects.append(Rro(tail=write_hops(map(Hop, old.addresses))).encode(PROCESS))
-            objects.append(
-                Bandwidth(old.bandwidth / 8, object_type=Bandwidth.EXISTING).encode(PROCESS)
-            )
+        objects += _write_heading(question, request, number, dialect, trail)
+        about = introduce(request.subject) if request.subject else []
+        lsp, groups, in_place = about[:1], about[1:], _write_in_place(request.in_place)
+        if dialect.narrow:
+            objects += *in_place, *lsp, *write_goal(_bounded(request), dialect, tree=question.tree)
+        else:
+            objects += *lsp, *write_goal(request, dialect, tree=question.tree)
+            objects += *write_function(request, dialect, tree=question.tree), *groups, *in_place
         objects += write_course(request)
         if question.split:
             most, least = question.split
             objects.append(LoadBalancing(0, most, least / 8).encode(PROCESS))
     return objects
+
+
+def _write_heading(
+    question: Question,
+    request: PathRequest,
+    number: int,
+    dialect: Dialect,
+    trail: Sequence[Address],
+) -> list[bytes]:
+    """RP and END-POINTS. OpenDaylight ends the session for the R flag beside a BANDWIDTH."""
+    flags = (_ROUTINE | Rp.REOPTIMIZE * (not dialect.narrow)) if request.in_place else _URGENT
+    flags |= Rp.BIDIRECTIONAL * request.bidirectional | Rp.P2MP * question.tree
+    flags |= Rp.VSPT * bool(trail)
+    tlvs = tlv(Tlv.TRAIL, b"".join(map(pack_address, trail))) if trail else b""
+    ends = request.source, *(it.to for it in (question.requests if question.tree else [request]))
+    points = Leaves.of(ends, Leaves.NEW) if question.tree else EndPoints.of(ends)
+    return [Rp(flags, number, tail=tlvs).encode(PROCESS), points.encode(PROCESS)]
+
+
+def _write_in_place(old: InPlace | None) -> list[bytes]:
+    if not old:
+        return []
+    route = Rro(tail=write_hops(map(Hop, old.addresses)))
+    held = Bandwidth(old.bandwidth / 8, object_type=Bandwidth.EXISTING)
+    return [route.encode(PROCESS), held.encode(PROCESS)]
+
+
+def _bounded(request: PathRequest) -> PathRequest:
+    """OpenDaylight heeds a metric, and the bandwidth too, only under a bound: any will do."""
+    free = {Metric.TE, *request.objectives} - {it.metric for it in request.bounds}
+    return replace(
+        request, bounds=(*request.bounds, *(Bound(it, _NO_LIMIT) for it in sorted(free)))
+    )
 
 
 def read_request(rp: Rp, objects: Sequence[bytes], rules: Rules) -> Asked:

@@ -9,9 +9,13 @@ from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix
 from rsvpd.computation.desk import MOST_WAITING, Desk
+from rsvpd.computation.pcep.associations import CAPABILITIES, read_groups
 from rsvpd.computation.pcep.attributes import Rules, check_known
 from rsvpd.computation.pcep.database import Database
 from rsvpd.computation.pcep.domains import Domains
+from rsvpd.computation.pcep.entries import Entry, Reporter, error_in
+from rsvpd.computation.pcep.placement import Placement
+from rsvpd.computation.pcep.provisioning import Provisioning
 from rsvpd.computation.pcep.replies import write_no_path, write_paths
 from rsvpd.computation.pcep.requests import Asked, read_request
 from rsvpd.computation.pcep.session import Session
@@ -26,7 +30,18 @@ from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep import objects as pcep
 from rsvpd.wire.pcep.errors import Rejection
 from rsvpd.wire.pcep.message import MAX_LENGTH, Message, MessageType, runs
-from rsvpd.wire.pcep.objects import PROCESS, Class, Notification, Open, PcepError, Rp, Tlv, tlv
+from rsvpd.wire.pcep.objects import (
+    PROCESS,
+    Class,
+    Lsp,
+    Notification,
+    Open,
+    PcepError,
+    Rp,
+    Srp,
+    Tlv,
+    tlv,
+)
 
 MOST_SESSIONS = 1000
 MOST_OPEN = 250  # requests and sets of one session
@@ -37,7 +52,7 @@ _ECHOED = Rp.PRIORITY | Rp.REOPTIMIZE | Rp.BIDIRECTIONAL | Rp.VSPT | Rp.SUPPLY_O
 
 class Peer(Struct, eq=False):
     session: Session
-    rules: Rules
+    reporter: Reporter
     asked: dict[int, Asked] = {}  # until it is answered or cancelled
     sets: list[RequestSet] = []  # that lack a request
     fragments: dict[int, list[bytes]] = {}
@@ -45,12 +60,16 @@ class Peer(Struct, eq=False):
 
 
 class PcepServer:
-    def __init__(self, node: Node, config: PcepService, desk: Desk, servers: Servers) -> None:
-        self.node, self.config = node, config
+    """It admits no one until it has a configuration."""
+
+    def __init__(self, node: Node, desk: Desk, servers: Servers) -> None:
+        self.node, self.config = node, PcepService(allow=())
         self.peers: dict[Address, Peer] = {}
-        self.database = Database(node, desk)
+        self.database = database = Database(node)
+        self.placement = Placement(node, desk, database)
+        self.provisioning = Provisioning(node, database, self.placement)
         self._desk = desk
-        self._domains = Domains(node, desk, servers, self.database)
+        self._domains = Domains(node, desk, servers, database.ledger, self.placement)
         self._session_ids = count()
 
     def reconfigure(self, config: PcepService | None) -> None:
@@ -60,7 +79,7 @@ class PcepServer:
             if _terms(old, address) != _terms(self.config, address):
                 peer.session.close(detail="the server's configuration changed")
             else:
-                peer.rules = self._rules(address)
+                peer.reporter.rules = self._rules(address)
 
     def accept(self, stream: int, address: Address) -> None:
         node, config = self.node, self.config
@@ -85,15 +104,20 @@ class PcepServer:
         rules = self._rules(address)
         codes = b"".join(code.to_bytes(2) for code in rules.dialect.objective_codes)
         capabilities = tlv(Tlv.OF_LIST, codes) + tlv(Tlv.P2MP_CAPABLE, bytes(2)) * config.p2mp
+        # This goes first, since FRRouting's pathd reads no further than a TLV that it lacks.
+        stateful = tlv(Tlv.STATEFUL, Open.UPDATE | Open.INSTANTIATE)
         session = Session(
             *(node, stream, address, config),
             session_id=next(self._session_ids) % 256,
-            capabilities=capabilities + tlv(Tlv.STATEFUL, Open.UPDATE) * config.stateful,
+            capabilities=stateful + capabilities + CAPABILITIES
+            if config.stateful
+            else capabilities,
             up=partial(node.report, "pcep", who, f"the PCEP session from {who} is up"),
             heard=partial(self._heard, address),
             down=partial(self._down, address),
         )
-        self.peers[address] = Peer(session, rules)
+        reporter = self.database.reporters[session] = Reporter(session, rules)
+        self.peers[address] = Peer(session, reporter)
         session.connected()
 
     def _rules(self, address: Address) -> Rules:
@@ -104,7 +128,9 @@ class PcepServer:
     def _down(self, address: Address, reason: str) -> None:
         peer, who = self.peers.pop(address), self.node.ted.directory.introduce(address)
         peer.asked.clear()
-        self.database.forget(peer.session)
+        reporter, peer.reporter.synchronized = self.database.reporters.pop(peer.session), False
+        self.provisioning.forget(reporter)
+        self.node.each({*reporter.by_id.values(), *reporter.by_name.values()}, self.database.remove)
         self.node.report_limited("pcep", who, f"the PCEP session from {who} is down: {reason}")
 
     def _heard(self, address: Address, message: Message) -> None:
@@ -113,19 +139,64 @@ class PcepServer:
             case MessageType.PCReq:
                 self._hear_requests(peer, message.objects)
             case MessageType.PCRpt:
-                self.database.hear(peer.session, peer.rules, message.objects)
+                self._hear_reports(peer.reporter, message.objects)
             case MessageType.PCNtf:
                 notices = [(it.kind, it.value) for it in Notification.all_in(message.objects)]
                 for rp in Rp.all_in(message.objects if errors.CLIENT_CANCELS in notices else ()):
                     peer.asked.pop(rp.request_id, None)
             case MessageType.PCErr:
-                who = self.node.ted.directory.introduce(address)
-                for it in PcepError.all_in(message.objects):
-                    self.node.report_limited(
-                        "pcep", who, f"{who} says: {errors.Error(it.kind, it.value)}"
-                    )
+                self._hear_errors(peer.reporter, message.objects)
             case _:
                 raise Rejection(errors.NOT_CAPABLE, "this is a server")
+
+    def _hear_reports(self, reporter: Reporter, objects: Sequence[bytes]) -> None:
+        session = reporter.session
+        if not session.stateful:
+            session.fail(errors.REPORT_NOT_STATEFUL)
+            return
+        stray, *reports = runs(objects, Class.SRP, Class.LSP)
+        if stray or not reports:
+            raise Rejection(errors.NO_LSP)
+        for report in reports:
+            try:
+                if session.state == "up":
+                    self._hear_report(reporter, report)
+            except Rejection as rejection:
+                session.reject(rejection, *(raw for raw in report if raw[0] == Class.SRP))
+
+    def _hear_report(self, reporter: Reporter, objects: Sequence[bytes]) -> None:
+        synchronized = reporter.synchronized
+        if heard := self.database.hear(reporter, objects):
+            self.provisioning.heard(heard.entry)
+            self.placement.heard(heard)
+        if reporter.synchronized and not synchronized:
+            self.provisioning.synchronized(reporter)
+            self.node.each(list(reporter.by_id.values()), self.placement.review)
+
+    def _hear_errors(self, reporter: Reporter, objects: Sequence[bytes]) -> None:
+        """Each error is about the orders that are named before it."""
+        who, about = self.node.ted.directory.introduce(reporter.session.peer), list[Srp]()
+        for raw in objects:
+            about += Srp.all_in([raw])
+            for it in PcepError.all_in([raw]):
+                text = ": ".join(filter(None, (str(errors.Error(it.kind, it.value)), error_in(it))))
+                entries = list(filter(None, (reporter.ordered.get(srp.srp_id) for srp in about)))
+                for entry in entries:
+                    self.placement.refused(entry, text)
+                    self.provisioning.heard(entry)
+                if not entries:
+                    self.node.report_limited("pcep", who, f"{who} says: {text}")
+                about = []
+
+    def _subject(self, peer: Peer, objects: Sequence[bytes]) -> Entry | None:
+        """The reported LSP that a request is about, which must be in the groups that it names."""
+        lsp = Lsp.first_in(objects)
+        entry = peer.reporter.by_id.get(lsp.plsp_id) if lsp else None
+        for group, role in read_groups(objects).items():
+            if not (entry and group in entry.report.groups):
+                raise Rejection(errors.UNKNOWN_ASSOCIATION, f"no report has its LSP in {group}")
+            self.database.check(entry, group, role)
+        return entry
 
     def _hear_requests(self, peer: Peer, objects: Sequence[bytes]) -> None:
         preamble, *requests = runs(objects, Class.RP)
@@ -134,8 +205,8 @@ class PcepServer:
             raise Rejection(errors.NO_RP)
         about = [Rp(0, Rp.decode(run[0]).request_id).encode() for run in requests]
         try:
-            check_known(stray, peer.rules)
-            sets = [RequestSet.read(vector, peer.rules) for vector in vectors]
+            check_known(stray, peer.reporter.rules)
+            sets = [RequestSet.read(vector, peer.reporter.rules) for vector in vectors]
         except Rejection as rejection:
             peer.session.reject(rejection, *about)
             return
@@ -175,7 +246,8 @@ class PcepServer:
                 peer.fragments[number] = objects
                 self.node.timers.set(timer, self.node.now + SYNC_TIMER, self._cancel_fragments)
                 return
-            asked = read_request(rp, objects + (group.goal if group else []), peer.rules)
+            asked = read_request(rp, objects + (group.goal if group else []), peer.reporter.rules)
+            asked.entry = self._subject(peer, objects)
             if group and (asked.question.tree or asked.question.split or asked.vspt):
                 raise Rejection(errors.UNSUPPORTED_PARAMETER, "a tree or a split in a set")
         except Rejection as rejection:
@@ -219,7 +291,10 @@ class PcepServer:
     def _reply(
         self, peer: Peer, members: list[Asked], group: RequestSet | None, reply: Reply
     ) -> None:
-        dialect, outcome = peer.rules.dialect, reply.cause if isinstance(reply, NoPath) else "found"
+        dialect, outcome = (
+            peer.reporter.rules.dialect,
+            reply.cause if isinstance(reply, NoPath) else "found",
+        )
         self.node.counters.computations["served", outcome] += 1
         lead = (
             group.totals(members, reply, dialect) if group and not isinstance(reply, NoPath) else []

@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from rsvpd.address import Address
+from rsvpd.computation.pcep.associations import offered_types
 from rsvpd.config.servers import SessionConfig
 from rsvpd.signaling.actions import HangUp, StartTls, Write
 from rsvpd.signaling.state import Node
@@ -23,6 +24,7 @@ State = Literal["connecting", "start-tls", "securing", "open-wait", "keep-wait",
 _WAIT = MINUTE  # Connect, StartTLSWait, OpenWait and KeepWait
 _MOST_UNKNOWN = 5  # messages, or requests, in a minute
 _VERSION = 1 << 5
+_ONLY_ONCE = Tlv.OF_LIST, Tlv.ASSOCIATION_TYPES, Tlv.ASSOCIATION_RANGE
 _TIMEOUTS = {
     "start-tls": errors.NO_START_TLS,
     "open-wait": errors.NO_OPEN,
@@ -65,6 +67,11 @@ class Session:
     def stateful(self) -> bool:
         ends = self.ours, self.theirs
         return all(end and end.tlv(Tlv.STATEFUL) is not None for end in ends)
+
+    @property
+    def associations(self) -> set[int]:
+        """The types that the peer offers."""
+        return offered_types(self.theirs)
 
     def can(self, capability: int) -> bool:
         """Whether both ends have a flag in their stateful TLV."""
@@ -216,8 +223,11 @@ class Session:
 
     def _hear_open(self, message: Message) -> None:
         opens = list(Open.all_in(message.objects))
-        if len(opens) != 1 or [kind for kind, _ in opens[0].tlvs()].count(Tlv.OF_LIST) > 1:
+        kinds = [kind for it in opens for kind, _ in it.tlvs()]
+        if len(opens) != 1 or any(kinds.count(it) > 1 for it in _ONLY_ONCE):
             self.fail(errors.INVALID_OPEN)
+        elif opens[0] == self.ours and self.ours.tail:
+            self.disconnected("our own Open came back, so there is no peer")
         elif opens[0].version_and_flags >> 5 != 1:
             self.fail(errors.NOT_NEGOTIABLE)
         elif self._acceptable(opens[0]):

@@ -6,15 +6,15 @@ from msgspec import Struct
 
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.signaling.headend.headend import HeadEnd
-from rsvpd.signaling.headend.tunnel import ChangeRefused, Tunnel, TunnelChanged
+from rsvpd.signaling.headend.tunnel import ChangeRefused, Directed, Tunnel, TunnelChanged
 from rsvpd.signaling.state import Node
 
 Done = Callable[[str | None], None]  # with why it was not made
 
 
 class _Change(Struct):
-    written: TunnelConfig | None  # these three are as they were
-    config: TunnelConfig
+    config: TunnelConfig  # these three are as they were
+    directed: Directed
     sized: int | None
     wanted: TunnelConfig
     done: Done
@@ -27,18 +27,17 @@ class Changes:
 
     def set(self, tunnel: Tunnel, config: TunnelConfig, done: Done) -> None:
         self._begin(tunnel, config, done)
-        tunnel.written = config
         if (config.bandwidth, config.auto_bandwidth) != (
             tunnel.config.bandwidth,
             tunnel.config.auto_bandwidth,
         ):
             tunnel.sized = None
-        self._head_end.steer(tunnel, config, "is being changed")
+        self._head_end.change(tunnel, config, "is being changed")
 
     def resize(self, tunnel: Tunnel, bandwidth: int, why: str, done: Done) -> None:
         self._begin(tunnel, tunnel.config, done)
         tunnel.sized = bandwidth
-        self._head_end.steer(tunnel, tunnel.config, why)
+        self._head_end.change(tunnel, tunnel.config, why)
 
     def tunnel_changed(self, notice: TunnelChanged) -> None:
         tunnel = notice.tunnel
@@ -55,14 +54,14 @@ class Changes:
         tunnel = notice.tunnel
         if change := self._changes.get(tunnel):
             self._end(tunnel, notice.reason)
-            tunnel.written, tunnel.sized = change.written, change.sized
-            self._head_end.steer(tunnel, change.config, f"stays as it was: {notice.reason}")
+            tunnel.sized, why = change.sized, f"stays as it was: {notice.reason}"
+            self._head_end.steer(tunnel, change.config, change.directed, why)
 
     def _begin(self, tunnel: Tunnel, wanted: TunnelConfig, done: Done) -> None:
         """A tunnel that carries nothing has nothing to lose, and so takes any change."""
         if tunnel in self._changes:
             self.refused(ChangeRefused(tunnel, "another change has taken its place"))
-        self._changes[tunnel] = _Change(tunnel.written, tunnel.config, tunnel.sized, wanted, done)
+        self._changes[tunnel] = _Change(tunnel.config, tunnel.directed, tunnel.sized, wanted, done)
         tunnel.on_trial = tunnel.state == "up" and wanted.enabled
 
     def _end(self, tunnel: Tunnel, refusal: str | None) -> None:

@@ -8,7 +8,7 @@ from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.steering import Steering
 from rsvpd.signaling.headend.supervision import Supervision
 from rsvpd.signaling.headend.survey import Surveys
-from rsvpd.signaling.headend.tunnel import Origin, Tunnel, TunnelChanged
+from rsvpd.signaling.headend.tunnel import Directed, Origin, Tunnel, TunnelChanged
 from rsvpd.signaling.state import Node
 
 
@@ -41,12 +41,15 @@ class HeadEnd:
         self.node.each([tunnel], self._rounds.start)
         return tunnel
 
-    def change(self, tunnel: Tunnel, config: TunnelConfig) -> None:
-        tunnel.written = config
-        self.steer(tunnel, config, "has a new configuration")
+    def change(
+        self, tunnel: Tunnel, config: TunnelConfig, why: str = "has a new configuration"
+    ) -> None:
+        """What a server has set lasts, unless the operator now asks for another LSP."""
+        same = config.with_keys_of(tunnel.config) == tunnel.config
+        self.steer(tunnel, config, tunnel.directed if same else {}, why)
 
-    def steer(self, tunnel: Tunnel, config: TunnelConfig, why: str) -> None:
-        old = tunnel.config
+    def steer(self, tunnel: Tunnel, config: TunnelConfig, directed: Directed, why: str) -> None:
+        old, tunnel.directed = tunnel.config, directed
         tunnel.configure(config)
         if config.style != old.style:
             self._identities.renumber(tunnel)
@@ -82,8 +85,8 @@ class HeadEnd:
         """Try now for any better path, however slight the gain."""
         tunnel.excluded.clear()
         tunnel.avoided.clear()
-        if tunnel.steered and tunnel.written:
-            self.steer(tunnel, tunnel.written, "takes its delegation back")
+        if tunnel.directed and not tunnel.creator:
+            self.steer(tunnel, tunnel.config, {}, "takes its delegation back")
         self._rounds.abandon(tunnel)
         if not self._surveys.order(tunnel):
             self._rounds.start(tunnel)

@@ -82,8 +82,8 @@ class Identities:
 
     def remember(self, lsp: TunnelLsp) -> None:
         tunnel, route = lsp.tunnel, lsp.route
-        if lsp.lsp and route and tunnel.written and tunnel.origin is not Origin.BYPASS:
-            current = not (tunnel.steered or tunnel.outgrew(lsp) or tunnel.on_trial)
+        if lsp.lsp and route and tunnel.origin is not Origin.BYPASS:
+            current = not (tunnel.directed or tunnel.outgrew(lsp) or tunnel.on_trial)
             config = lsp.wanted if current else lsp.config
             ids = lsp.tunnel_id, lsp.lsp_id, lsp.bandwidth, _fingerprint(config)
             hops = route.hops.hex(), lsp.lsp.path_state.beyond.hex()

@@ -96,7 +96,7 @@ class Meshes:
             check_traffic({name: config}, node.config)
             if not tunnel:
                 self._head_end.add(name, config, Origin.MESH)
-            elif tunnel.written != config:
+            elif tunnel.config != config:
                 self._head_end.change(tunnel, config)
         except ValueError as error:
             node.report_limited("mesh", name, f"{name} is left out of its mesh: {error}")

@@ -55,7 +55,8 @@ class Rounds:
             return
         active, first = tunnel.active, tunnel.round.option if tunnel.stored else 0
         if last is None:
-            anywhere = tunnel.must_move and not tunnel.on_trial
+            tentative = tunnel.on_trial or (tunnel.directed and not tunnel.is_failing)
+            anywhere = tunnel.must_move and not tentative
             last = active.option if active and not anywhere else len(tunnel.options) - 1
         tunnel.round = Round(self.node.now, first, last)
         if active:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from rsvpd.address import Prefix
 from rsvpd.config.values import diversity_of
 from rsvpd.metrics import Metric
-from rsvpd.paths.request import Cause, Diversity, PathRequest, Question
+from rsvpd.paths.request import Cause, Diversity, InPlace, Itinerary, PathRequest, Question
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
@@ -19,7 +19,7 @@ from rsvpd.signaling.headend.states import State
 from rsvpd.signaling.headend.tunnel import Origin, SetupFailed, Tunnel, TunnelLsp
 from rsvpd.signaling.lsr.crankback import excluded_links, links_to_leave
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
-from rsvpd.signaling.lsr.routes import NotFound, route_to_neighbor, stored_hops
+from rsvpd.signaling.lsr.routes import NotFound, route_as_told, route_to_neighbor, stored_hops
 from rsvpd.signaling.lsr.routing import Routed, Routing
 from rsvpd.signaling.state import Fault, LspTable, Node, Route
 from rsvpd.units import SECOND, format_bandwidth
@@ -77,9 +77,11 @@ class Setup:
         if config.server and not lsp.fell_back:
             request = self._whole(lsp, path)
             find: Find = partial(self._routing.ask, config.server, at_once=config.at_once)
+        elif lsp.dictated:
+            request, find = self._whole(lsp, path), partial(self._as_dictated, lsp.tunnel)
         else:
             request, find = self._first_leg(lsp, path), partial(self._locally, lsp)
-        if lsp.legs[0].loose or config.server:
+        if (lsp.legs[0].loose or config.server) and not lsp.dictated:
             check_objectives(request.objectives, node.config.policy, node)
         kinds = lsp.diverse if lsp.slot else not lsp.trial and lsp.tunnel.partner_of(lsp.option)
         if kinds and not lsp.apart:
@@ -98,9 +100,7 @@ class Setup:
 
     def _first_leg(self, lsp: TunnelLsp, path: Path) -> PathRequest:
         first, *later = lsp.legs
-        # A server that gave the path has judged it, by values that we may lack.
-        given = lsp.tunnel.steered and not first.loose
-        hop = Hop(first.address, bounds=() if given else first.bounds + lsp.config.limits)
+        hop = Hop(first.address, bounds=first.bounds + lsp.config.limits)
         request = request_for(self.node, self._lsps, path, hop, [leg.address for leg in later])
         is_link = request.is_link or lsp.tunnel.origin is Origin.BYPASS
         return replace(request, objectives=first.objectives or (Metric.TE,), is_link=is_link)
@@ -122,7 +122,13 @@ class Setup:
         if request.is_link:  # PCEP cannot say so, and it must not ride on itself
             down |= {it.id for it in self.node.ted.topology().links.values() if it.adjacency}
         aim = config.objective or (Metric.TE,)
+        request = replace(request, subject=(lsp.tunnel.name, lsp.slot), in_place=_in_place(lsp))
         return replace(request, objectives=aim, via=tuple(via), avoid_links=down)
+
+    def _as_dictated(self, tunnel: Tunnel, request: PathRequest, done: Routed) -> None:
+        """The server has judged the path, by values that we may lack."""
+        server = tunnel.delegated_to or tunnel.creator or tunnel.config.server[0]
+        done(route_as_told(self.node, request, Itinerary(request.stops, server=server)))
 
     def _locally(self, lsp: TunnelLsp, request: PathRequest, done: Routed) -> None:
         if (leg := lsp.legs[0]).loose:
@@ -208,9 +214,8 @@ class Setup:
     def _take(self, search: _Search, route: Route) -> None:
         node, lsp = self.node, search.lsp
         lsp.route, tunnel = route, lsp.tunnel
-        if not (lsp.config.server and route.segment.server):
+        if not (served := (lsp.config.server or lsp.dictated) and route.segment.server):
             lsp.hops = remote_hops(lsp.config, lsp.legs, route, tunnel.round.spent)
-        served = lsp.config.server and route.segment.server
         open_ended = route.crossing or any(hop.loose for hop in lsp.hops)
         fixed = served or (tunnel.must_move and not open_ended)
         if fixed and tunnel.may_stay and not lsp.slot and _is_in_use(lsp, route):
@@ -237,6 +242,16 @@ def _apart_from(node: Node, active: TunnelLsp, kinds: tuple[str, ...]) -> tuple[
     apart = [Exclusion("link", it) for it in hops]
     apart += [Exclusion("node", it) for it in hops[:-1] if "node" in kinds]
     return (*apart, *(Exclusion("srlg", it) for it in hops if "srlg" in kinds))
+
+
+def _in_place(lsp: TunnelLsp) -> InPlace | None:
+    """All of the LSP in use, if the new one can share its bandwidth (RFC 5440 7.10)."""
+    active = lsp.tunnel.active
+    if not (active and active.route and active.config.style == lsp.config.style == "se"):
+        return None
+    recorded = [it for it in active.routers[1:] if it]
+    asked = [it.remote for it in active.route.segment.links] + [it.address for it in active.hops]
+    return InPlace(tuple(recorded or asked), active.bandwidth)
 
 
 def _is_silence(refusal: Refusal) -> bool:

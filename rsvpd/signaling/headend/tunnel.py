@@ -1,14 +1,16 @@
 """A tunnel at its head end: its settings, its LSPs, and what went wrong."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from enum import StrEnum
 from functools import partial
+from typing import TypeAlias
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from rsvpd.address import Address
-from rsvpd.config.tunnel import UNSIGNALLED, TunnelConfig
+from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Exclusion, Hop
@@ -30,6 +32,9 @@ from rsvpd.signaling.state import Fault, Lsp, Node, Route
 from rsvpd.signaling.state.beyond import Crossing
 from rsvpd.signaling.timers import NEVER
 from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
+
+# What a stateful server has set, in place of the settings of the primary (0) or a secondary
+Directed: TypeAlias = Mapping[int, TunnelConfig]
 
 _SETBACKS = ("down", "retry", "stay")
 
@@ -108,6 +113,12 @@ class TunnelLsp(Struct, eq=False):
     def wanted(self) -> TunnelConfig:
         """The settings of its path, as they are now."""
         return self.tunnel.options[self.option].config
+
+    @property
+    def dictated(self) -> bool:
+        """A server has ordered every hop of it."""
+        path, directed = self.config.path, self.option in self.tunnel.directed
+        return bool(directed and path and not (self.config.server or any(it.loose for it in path)))
 
     @property
     def is_standby(self) -> bool:
@@ -216,8 +227,8 @@ class Tunnel:
         self.sized: int | None = None  # its bandwidth, if auto-bandwidth has chosen one
         self.peak: int | None = None  # of its traffic in the present interval
         self.on_trial = False  # its settings will be taken back if no LSP can be had for them
-        self.written = None if origin is Origin.SERVER else config  # by the operator
-        self.creator: str | None = None  # if that was a server
+        self.directed: Directed = {}
+        self.creator: str | None = None  # if a server made it
         self.delegated_to: str | None = None
         self.lsps: list[TunnelLsp] = []
         self.active: TunnelLsp | None = None  # these four follow from the states of those
@@ -240,15 +251,18 @@ class Tunnel:
         self.configure(config)
 
     def configure(self, config: TunnelConfig) -> None:
-        self.config = config  # in force; a stateful server may have changed it
+        self.config = config
         if limits := config.auto_bandwidth:
             bandwidth = limits.within(config.bandwidth if self.sized is None else self.sized)
             config = replace(config, bandwidth=bandwidth, auto_bandwidth=None)
-        self.options = config.options
+        self.options = tuple(
+            replace(it, config=self.directed[n].with_keys_of(config)) if n in self.directed else it
+            for n, it in enumerate(config.options)
+        )
         for lsp in self.lsps:
-            lsp.option = self.option_with(
-                self.config_of(lsp), min(lsp.option, len(self.options) - 1)
-            )
+            if lsp is not self.active or lsp.option not in self.directed:
+                last = len(self.options) - 1
+                lsp.option = self.option_with(self.config_of(lsp), min(lsp.option, last))
 
     def option_with(self, config: TunnelConfig, otherwise: int = 0) -> int:
         """The first that has these settings. A standby that is only diverse has the primary's."""
@@ -343,17 +357,13 @@ class Tunnel:
         """Best effort or not."""
         return bool(self.active and any(it.status == "exceeded" for it in self.active.verdicts))
 
-    @property
-    def steered(self) -> bool:
-        return self.config != self.written
-
     def outgrew(self, lsp: TunnelLsp) -> bool:
         """Whether the configuration has changed in a way that takes a new LSP."""
         return lsp.config is not lsp.wanted and self.config_of(lsp) != lsp.wanted
 
     def config_of(self, lsp: TunnelLsp) -> TunnelConfig:
         """An LSP's configuration, with the keys that change without a new LSP as they are now."""
-        return replace(lsp.config, **{key: getattr(self.config, key) for key in UNSIGNALLED})
+        return lsp.config.with_keys_of(self.config)
 
     def note(self, node: Node, kind: str, text: str, *, warning: bool = False) -> None:
         """Add to the history, and report what is not a repeat."""

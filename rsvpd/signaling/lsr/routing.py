@@ -135,6 +135,8 @@ class Routing:
         """The segment that an LSP had before a restart, as far as the hop that it was for."""
         node, kept = self.node, stored_hops(self.node, hops) or ()
         ends = [i for i, hop in enumerate(kept) if hop.address == request.to]
+        if server and kept and not ends:  # it may have named the end by an interface
+            ends = [len(kept) - 1]
         if not ends or all(node.is_in(hop.prefix) for hop in kept[: ends[0] + 1]):
             return None
         *strict, last = kept = kept[: ends[0] + 1]

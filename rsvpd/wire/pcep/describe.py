@@ -21,6 +21,7 @@ _OTHER_TYPES = {8: "PCMonReq", 9: "PCMonRep"}
 _FLAGS: dict[type, dict[int, str]] = {
     objects.Lsp: in_order("delegate", "sync", "remove", "administrative", "", "", "", "created"),
     objects.Srp: in_order("remove"),
+    objects.Association: in_order("remove"),
     objects.Lspa: in_order("local-protection"),
     objects.Svec: in_order("link-diverse", "node-diverse", "srlg-diverse"),
     objects.NoPath: {objects.NoPath.CONSTRAINTS: "unmet-constraints"},
@@ -31,7 +32,13 @@ _TLV_FLAGS = {
     Tlv.STATEFUL: in_order(
         "update", "db-version", "instantiate", "resync", "delta", "initial-sync"
     ),
-    Tlv.NO_PATH_VECTOR: in_order("unavailable", "unknown-destination", "unknown-source"),
+    Tlv.NO_PATH_VECTOR: in_order("unavailable", "unknown-destination", "unknown-source")
+    | {objects.NoPath.NOT_DISJOINT: "not-disjoint"},
+    Tlv.PATH_PROTECTION: in_order("protecting", "secondary") | {0x04 << 26: "one-for-n"},
+    **dict.fromkeys(
+        (Tlv.DISJOINTNESS, Tlv.DISJOINTNESS_STATUS),
+        in_order("link", "node", "srlg", "shortest", "strict"),
+    ),
 }
 _LSP_IDS = {Tlv.IPV4_LSP_IDENTIFIERS: "!4sHH4s4s", Tlv.IPV6_LSP_IDENTIFIERS: "!16sHH16s16s"}
 
@@ -98,6 +105,10 @@ def _fields(value: Object, dialect: Dialect, codes: CodePoints) -> Fields:
             return fields | {"word": value.word.hex()}
         case objects.PcepError():
             fields["meaning"] = str(Error(value.kind, value.value))
+        case objects.Association():
+            kinds = {value.PROTECTION: "path protection", value.DISJOINT: "disjoint"}
+            fields["source"] = format_address(value.source)
+            fields["meaning"] = kinds.get(value.association_type)
         case objects.Close():
             fields["meaning"] = CLOSE_REASONS.get(value.reason)
         case objects.Lsp():

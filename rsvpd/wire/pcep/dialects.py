@@ -1,4 +1,4 @@
-"""The three spellings of the service-aware metrics. Their numbers overlap, so none is guessed."""
+"""The spellings of PCEP. The numbers of the service-aware metrics overlap, so none is guessed."""
 
 import math
 import struct
@@ -39,6 +39,9 @@ class Dialect(Struct, frozen=True):
     has_utilization: bool = True
     layered: bool = False  # a repeated METRIC is the next lower layer's
     unknown_metric: Error = errors.UNKNOWN_TYPE
+    # As OpenDaylight: a message is lost for an object that it does not expect where it stands,
+    # and any METRIC's value is taken for a bound.
+    narrow: bool = False
 
     def metric_of(self, metric_type: int, *, tree: bool = False) -> Metric | None:
         types = self.tree_metrics if tree else self.path_metrics
@@ -77,6 +80,14 @@ DIALECTS = {
     dialect.name: dialect
     for dialect in (
         Dialect("rfc8233", *_PUBLISHED, unknown_metric=errors.UNSUPPORTED_PARAMETER),
+        Dialect(
+            "opendaylight",
+            {Metric.IGP: 1, Metric.TE: 2, Metric.LATENCY: 12},
+            {},
+            {},
+            has_utilization=False,
+            narrow=True,
+        ),
         Dialect("draft-07", *_PUBLISHED, _INTEGERS),
         Dialect(
             "draft-00",

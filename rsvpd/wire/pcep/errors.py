@@ -47,6 +47,7 @@ NO_LSP = _define(6, 8, "the LSP object is missing")
 NO_ERO = _define(6, 9, "the ERO is missing")
 NO_SRP = _define(6, 10, "the SRP object is missing")
 NO_IDENTIFIERS = _define(6, 11, "the LSP-IDENTIFIERS TLV is missing")
+NO_DISJOINTNESS = _define(6, 15, "the DISJOINTNESS-CONFIGURATION TLV is missing")
 SET_INCOMPLETE = _define(7, 0, "a synchronised request is missing")
 UNKNOWN_REQUEST = _define(8, 0, "unknown request")
 SECOND_SESSION = _define(9, 1, "a second session")
@@ -71,6 +72,13 @@ NOT_START_TLS = _define(25, 2, "another message in place of StartTLS")
 NO_TLS = _define(25, 4, "TLS is not available")
 NO_START_TLS = _define(25, 5, "no StartTLS came in time")
 UNSUPPORTED_ASSOCIATION = _define(26, 1, "unsupported association type")
+GROUP_FULL = _define(26, 2, "too many LSPs in the association group")
+UNKNOWN_ASSOCIATION = _define(26, 4, "unknown association")
+ASSOCIATION_MISMATCH = _define(26, 6, "the association's information does not match")
+CANNOT_JOIN = _define(26, 7, "it cannot join the association group")
+OTHER_TUNNEL = _define(26, 9, "a protection group has LSPs of two tunnels")
+ROLE_TAKEN = _define(26, 10, "the protection group has such an LSP already")
+UNSUPPORTED_PROTECTION = _define(26, 11, "unsupported protection type")
 
 CLIENT_CANCELS, SERVER_CANCELS = (1, 1), (1, 2)
 OVERLOADED, RELIEVED = (2, 1), (2, 2)
@@ -91,5 +99,5 @@ class Rejection(Exception):
 
     def __init__(self, error: Error, detail: str = "", evidence: tuple[bytes, ...] = ()) -> None:
         super().__init__(f"{detail}: {error}" if detail else str(error))
-        self.error = error
+        self.error, self.detail = error, detail
         self.evidence = evidence  # objects to follow the error

@@ -56,6 +56,13 @@ class Tlv(IntEnum):
     LSP_ERROR_CODE = 20
     RSVP_ERROR_SPEC = 21
     PATH_SETUP_TYPE = 28
+    ASSOCIATION_RANGE = 29
+    GLOBAL_ASSOCIATION_SOURCE = 30
+    EXTENDED_ASSOCIATION_ID = 31
+    ASSOCIATION_TYPES = 35
+    PATH_PROTECTION = 38
+    DISJOINTNESS = 46
+    DISJOINTNESS_STATUS = 47
     TRAIL = 65504  # experimental (RFC 8356): the servers that have relayed a request
 
 
@@ -111,8 +118,7 @@ class Object(Struct, frozen=True, gc=False, kw_only=True):
     def mandatory(self) -> bool:
         return bool(self.header_flags & PROCESS)
 
-    def tlvs(self) -> Iterator[tuple[int, bytes]]:
-        offset = 0
+    def tlvs(self, offset: int = 0) -> Iterator[tuple[int, bytes]]:
         while offset < len(self.tail):
             kind, length = struct.unpack_from("!HH", self.tail, offset)
             if offset + 4 + length > len(self.tail):
@@ -159,6 +165,7 @@ class NoPath(Object, frozen=True):
     UNKNOWN_DESTINATION: ClassVar[int] = 0x02
     UNKNOWN_SOURCE: ClassVar[int] = 0x04
     UNREACHABLE_LEAVES: ClassVar[int] = 0x80
+    NOT_DISJOINT: ClassVar[int] = 0x100000
     nature: int = 0
     flags: int = 0
 
@@ -357,3 +364,27 @@ class Srp(Object, frozen=True):
     REMOVE: ClassVar[int] = 0x1
     flags: int
     srp_id: int
+
+
+class Association(Object, frozen=True):
+    """Its tail is the source and then TLVs (RFC 8697 6.1)."""
+
+    CLASS, TYPES, LAYOUT = Class.ASSOCIATION, (1, 2), struct.Struct("!2xHHH")
+    REMOVE: ClassVar[int] = 0x1
+    PROTECTION: ClassVar[int] = 1  # the types
+    DISJOINT: ClassVar[int] = 2
+    EVERY: ClassVar[int] = 0xFFFF
+
+    flags: int
+    association_type: int
+    association_id: int
+
+    @property
+    def source(self) -> Address:
+        size = 4 if self.object_type == 1 else 16
+        if len(self.tail) < size:
+            raise self.bad("has no source")
+        return unpack_address(self.tail[:size])
+
+    def tlvs(self, offset: int = 0) -> Iterator[tuple[int, bytes]]:
+        return super().tlvs(4 if self.object_type == 1 else 16)

@@ -1,0 +1,232 @@
+"""A server keeps the LSPs that are delegated to it on good paths, and orders those that it plans.
+
+One search runs at a time, and its result is booked before the next begins. So the server never
+gives the same bandwidth away twice. LSPs with no path go before those that could have a better.
+"""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+from rsvpd.computation.desk import Desk
+from rsvpd.computation.pcep import updates
+from rsvpd.computation.pcep.arranging import Outcome, arrange, beside_others, members_of, overlap_of
+from rsvpd.computation.pcep.database import Database, Heard
+from rsvpd.computation.pcep.entries import Entry, Promise
+from rsvpd.paths.graph import Work
+from rsvpd.paths.request import Answer, Cause, FoundPath, Itinerary, NoPath, PathRequest
+from rsvpd.paths.together import Path
+from rsvpd.paths.topology import Topology
+from rsvpd.signaling.lsr.reoptimization import TedSettled
+from rsvpd.signaling.state import Node
+from rsvpd.text import listing
+from rsvpd.units import SECOND
+from rsvpd.wire.pcep.objects import Association
+
+_ORDER_WAIT = 35 * SECOND  # a little longer than a head end waits for a Resv
+_ANSWER_WAIT = 5 * SECOND
+_FIRST_RETRY, _LAST_RETRY = SECOND, 60 * SECOND
+
+
+class _Result(NamedTuple):
+    outcome: Outcome
+    basis: Mapping[Entry, object]  # what was known of each LSP
+    overlaps: Mapping[Entry, str | None]
+
+
+class Placement:
+    def __init__(self, node: Node, desk: Desk, database: Database) -> None:
+        self.node, self._desk, self._database = node, desk, database
+        self._urgent: OrderedDict[Entry, None] = OrderedDict()
+        self._routine: OrderedDict[Entry, None] = OrderedDict()
+        self._busy = False
+
+    # What calls for a review
+
+    def review(self, entry: Entry) -> None:
+        node, links = self.node, self.node.ted.topology().links
+        if entry.gone or not (entry.is_ours or entry.groups):
+            return
+        whole = entry.links and all(it and it.id in links for it in entry.links)
+        (self._routine if whole else self._urgent)[entry] = None
+        if node.config.reoptimize.interval and self not in node.timers:
+            node.timers.set(self, node.now + node.config.reoptimize.interval, self._review_all)
+        self._next()
+
+    def ted_settled(self, settled: TedSettled) -> None:
+        def look(entry: Entry) -> None:
+            touched = any(it is None or it.id in settled.changed for it in entry.links)
+            if touched:
+                self._database.locate(entry)
+            if touched or settled.cheaper or settled.freed or not entry.links:
+                entry.stale = True
+                self.review(entry)
+
+        self.node.each(list(self._database), look)
+
+    def _review_all(self, _: object) -> None:
+        """Bandwidth may have been freed, of which no topology tells."""
+        self.ted_settled(TedSettled(set(), set(), cheaper=False, freed=True))
+
+    def heard(self, heard: Heard) -> None:
+        entry, report, promise = heard.entry, heard.entry.report, heard.entry.promise
+        if entry.gone:
+            self._release(entry)
+        elif entry.delegated and (refusal := _objection(entry)):
+            self._give_back(entry, refusal)
+        elif promise and self._is_kept(entry, promise):
+            self._release(entry)
+            entry.failures, entry.trouble = 0, None
+        elif (
+            promise and promise.srp_id == heard.srp_id and (report.error or report.state == "down")
+        ):
+            self.refused(entry, report.error or "it is down")
+        elif promise and promise.srp_id and not entry.delegated:
+            self._release(entry)
+        for it in entry, *heard.partners:
+            it.stale |= it is not entry
+            self.review(it)
+
+    @staticmethod
+    def _is_kept(entry: Entry, promise: Promise) -> bool:
+        same = [it and it.id for it in entry.links] == [it.id for it in promise.links]
+        return same and entry.report.up and entry.report.held == promise.bandwidth
+
+    def refused(self, entry: Entry, reason: str) -> None:
+        """By its client. The order is tried again, less and less often."""
+        self._release(entry)
+        entry.resting, entry.told = True, None
+        head = self.node.ted.directory.name(entry.reporter.session.peer)
+        self._back_off(entry, f"{head} did not take its path: {reason}")
+
+    def _back_off(self, entry: Entry, trouble: str) -> None:
+        node = self.node
+        if trouble != entry.trouble:
+            node.report_limited("update", entry.name, f"{entry.name} is not placed: {trouble}")
+        wait = min(_FIRST_RETRY << min(entry.failures, 8), _LAST_RETRY)
+        entry.trouble, entry.failures = trouble, entry.failures + 1
+        node.timers.set(entry, node.now + int(wait * node.random.uniform(0.9, 1)), self._retry)
+
+    def _retry(self, entry: Entry) -> None:
+        entry.resting = False
+        self.review(entry)
+
+    # Promises
+
+    def _promise(self, entry: Entry, promise: Promise) -> None:
+        self._release(entry)
+        entry.promise = promise
+        self._database.ledger.book(entry)
+        if promise.srp_id:
+            entry.reporter.ordered[promise.srp_id] = entry
+        wait = _ORDER_WAIT if promise.srp_id else _ANSWER_WAIT
+        self.node.timers.set(entry, self.node.now + wait, self._lapse)
+
+    def _release(self, entry: Entry) -> None:
+        if entry.promise:
+            entry.reporter.ordered.pop(entry.promise.srp_id or 0, None)
+        entry.promise, entry.resting = None, False
+        self._database.ledger.book(entry)
+        self.node.timers.cancel(entry)
+
+    def _lapse(self, entry: Entry) -> None:
+        if entry.promise and entry.promise.srp_id and not entry.gone:
+            self.refused(entry, f"it has not reported it in {_ORDER_WAIT // SECOND} s")
+        else:
+            self._release(entry)
+            self.review(entry)
+
+    # A client's own question
+
+    def answer(self, entry: Entry, topology: Topology, request: PathRequest) -> Work[Answer]:
+        """A path for a reported LSP keeps off its group, and is booked as an order's is."""
+        self._release(entry)
+        topology = self._database.ledger.booked(topology)
+        members = members_of(self._database, self._database.entangled(entry), topology)
+        member = next(it for it in members if it.entry is entry)
+        member.request = request
+        found = yield from beside_others(topology, member)
+        if isinstance(found, NoPath):
+            return found
+        if not entry.gone:
+            self._promise(entry, Promise(found.links, request.bandwidth))
+        return (found,)
+
+    # The search
+
+    def _next(self) -> None:
+        while not self._busy and (queue := self._urgent or self._routine):
+            entry, _ = queue.popitem(last=False)
+            if not entry.gone and self.node.ted.source.links:
+                self._busy = True
+                urgency = 0 if queue is self._urgent else -1
+                work = partial(self._arrange, entry)
+                self._desk.submit(work, self._carry_out, urgency=urgency, wanted=lambda: True)
+
+    def _arrange(self, entry: Entry, topology: Topology) -> Work[_Result]:
+        topology, entries = self._database.ledger.booked(topology), self._database.entangled(entry)
+        for it in entries:
+            self._urgent.pop(it, None)
+            self._routine.pop(it, None)
+        basis = {it: (it.report, it.plan, it.promise) for it in entries}
+        members = members_of(self._database, entries, topology)
+        outcome = yield from arrange(topology, members, self.node.config.reoptimize.threshold)
+        return _Result(outcome, basis, {it.entry: overlap_of(topology, it) for it in members})
+
+    def _carry_out(self, result: _Result) -> None:
+        """Unless an LSP has changed meanwhile, in which case it is in the queue again."""
+        self._busy = False
+        current = all((it.report, it.plan, it.promise) == was for it, was in result.basis.items())
+        moving = {it for it, found in result.outcome.items() if isinstance(found, tuple)}
+        for entry, found in result.outcome.items() if current else ():
+            if entry.gone or not entry.is_ours:
+                continue
+            entry.stale, by_event = False, entry.stale
+            working = {it for it, _ in self._database.partners(entry, Association.PROTECTION)}
+            if isinstance(found, NoPath):
+                self._lacks_path(entry, found, by_event=by_event)
+            elif found is None:
+                entry.trouble, entry.failures = None if moving else result.overlaps[entry], 0
+            elif not (entry.protecting and working & moving):
+                self._order(entry, found)
+        for entry in () if current else result.basis:
+            self.review(entry)
+        self._next()
+
+    def _lacks_path(self, entry: Entry, verdict: NoPath, *, by_event: bool) -> None:
+        if verdict.cause is Cause.UNKNOWN_ROUTER and not entry.report.created and entry.plsp_id:
+            self._give_back(entry, verdict.reason)
+            return
+        tangled = any(it.constraint == "disjointness" for it in verdict.faults)
+        if tangled and entry.plsp_id and entry.trouble != verdict.reason:
+            updates.tell_not_disjoint(entry, by_event=by_event)
+        self._back_off(entry, verdict.reason)
+
+    def _order(self, entry: Entry, links: Path) -> None:
+        request = entry.request
+        srp_id = updates.give_path(entry, Itinerary.of(request, FoundPath(links)).hops)
+        entry.told = entry.plan
+        self._promise(entry, Promise(links, request.bandwidth, srp_id))
+        head = self.node.ted.directory.name(request.source)
+        text = f"sent {head} a {'new ' * bool(entry.plsp_id)}path for {entry.name}"
+        self.node.report_limited("update", entry.name, text, warning=False)
+
+    def _give_back(self, entry: Entry, reason: str) -> None:
+        entry.delegated, entry.trouble = False, f"its delegation was returned: {reason}"
+        self._release(entry)
+        updates.give_back(entry)
+
+
+def _objection(entry: Entry) -> str | None:
+    """Why the server will not choose its path."""
+    report, rules = entry.report, entry.reporter.rules
+    denied = [it for it in report.request.objectives if it in rules.deny_objectives]
+    denied += [it.metric for it in report.request.bounds if it.metric in rules.deny_bounds]
+    if report.created:  # it would go on being offered
+        return None
+    if report.groups != entry.groups:
+        return entry.trouble
+    if denied:
+        return f"policy denies {listing(denied)}"
+    return None if report.understood else "one of its constraints is not supported"

@@ -1,0 +1,209 @@
+"""Our server as the controller of our head ends: standbys, disjoint groups and provisioning."""
+
+import pytest
+
+from tests.support.networks import Network, Untold, link
+
+TARGET = "203.0.113.1"
+# a and b each reach z by p, by q and by r, each dearer than the last.
+WAYS = tuple(
+    link(ends, latency, te)
+    for by, latency, te in (("p", "1ms", 10), ("q", "9ms", 20), ("r", "2ms", 30))
+    for ends in (f"a-{by}", f"b-{by}", f"{by}-z")
+)
+PCE = {"address": "z", "initiate": True, "templates": {"t": {"prefixes": TARGET}}}
+DELEGATED = {"to": "z", "server": "pce", "delegate": True}
+
+
+def serving(**tunnels):
+    return {"pcep": {"allow": "192.0.2.0/24", "tunnels": tunnels}}
+
+
+def network(kind=Network, pce=PCE, **tunnels):
+    head = {"servers": {"pce": pce}}
+    net = kind(*WAYS, a=head, b=head, z={"serve": serving(**tunnels)})
+    net.run(3)
+    return net
+
+
+def known(net):
+    rows = (it for it in net["z"].show("reported") if not it["name"].startswith("bypass"))
+    return {it["name"]: "".join(it["routers"]) or it["error"] for it in rows}
+
+
+def names(net, head):
+    return [it["name"] for it in net[head].show("tunnels")]
+
+
+def restart(net, name, **how):
+    net[name].stop(**how or {"crash": True, "keep_forwarding": True})
+    net[name].start()
+
+
+@pytest.mark.parametrize("kind", [Network, Untold])
+def test_a_delegated_tunnel_has_a_standby_before_and_after_each_move(kind):
+    net = network(kind)
+    net["a"].add_tunnel("t", **DELEGATED, standby="node", prefixes=TARGET, bandwidth="600Mbps")
+    net.run(2)
+    assert known(net) == {"t": "pz", "t/standby-1": "qz"}
+    assert all(it["delegated"] for it in net["z"].show("reported"))
+    net.set_link("r", "z", te_metric=1)
+    net.set_link("a", "r", te_metric=1)
+    assert net.outage("a", TARGET, 20) == 0 and known(net) == {"t": "rz", "t/standby-1": "pz"}
+    net.set_link("r", "z", up=False)
+    assert net.outage("a", TARGET, 40) == 0 and known(net) == {"t": "pz", "t/standby-1": "qz"}
+    assert all(it["delegated"] for it in net["z"].show("reported"))
+
+
+def test_tunnels_of_two_head_ends_are_kept_apart_each_within_its_bound():
+    net, keys = network(), DELEGATED | {"disjoint": {"group": 1, "by": "node"}}
+    net["a"].add_tunnel("t", **keys, prefixes=TARGET)
+    net.run(1)
+    net["b"].add_tunnel("u", **keys, bounds={"latency": "3ms"})  # only by p
+    assert net.outage("a", TARGET, 10) == 0 and known(net) == {"t": "qz", "u": "pz"}
+    net["b"].ask("tunnel-set", name="u", tunnel={"bounds": {"latency": "5ms"}})
+    net.set_link("b", "p", up=False)
+    net.run(30)
+    assert known(net) == {"t": "pz", "u": "rz"}
+    net["a"].add_tunnel("v", **keys, bounds={"latency": "5ms"})
+    net["b"].add_tunnel("w", **keys, bounds={"latency": "3ms"})
+    net.run(30)
+    assert [known(net)[it] for it in "tuv"] == ["qz", "rz", "pz"]
+    assert net["b"].tunnel("w")["state"] == "down"
+
+
+def test_a_strict_group_that_has_no_room_says_so():
+    net, keys = network(), DELEGATED | {"disjoint": 1, "bounds": {"latency": "3ms"}}
+    net["a"].add_tunnel("t", **keys)
+    net["b"].add_tunnel("u", **keys)
+    net.run(30)
+    down = [it for head in "ab" for it in net[head].show("tunnels") if it["state"] == "down"]
+    assert ["disjointness cannot be had" in it["error"]["text"] for it in down] == [True]
+
+
+def test_head_ends_that_ask_at_once_are_not_given_the_same_bandwidth():
+    net = network(Untold)
+    for head, name in ("a", "t"), ("b", "u"), ("b", "v"):
+        net[head].add_tunnel(name, **DELEGATED, bandwidth="600Mbps")
+    net.run(0.5)
+    assert sorted(known(net).values()) == ["pz", "qz", "rz"]
+    assert "retry" not in net.story("a") + net.story("b", "u") + net.story("b", "v")
+
+
+def test_a_tunnel_in_the_servers_file_is_created_changed_and_removed():
+    keys = {"from": "a", "to": "z", "bandwidth": "123456789bps"}
+    net = network(t=keys)
+    assert net.follow("a", TARGET) == ["p", "z"] and net["a"].tunnel("t")["origin"] == "pce"
+    changes = {"exclude": "p", "bounds": {"latency": "5ms"}, "protect": "link"}, {"path": ["q"]}
+    for change, way in *zip(changes, ("rz", "qz"), strict=True), ({"bandwidth": "0"}, "pz"):
+        net["z"].reload(serve=serving(t=keys | change))
+        assert net.outage("a", TARGET, 5) == 0 and known(net) == {"t": way}
+    row = net["a"].tunnel("t")
+    assert (row["bounds"], row["excluded"], row["protect"]) == ([], [], "none")
+    assert (row["bandwidth_bps"], row["moves"]) == (0, 3)
+    for keys, at_a, at_b in ({"to": "b"}, ["t"], []), ({"from": "b", "to": "a"}, [], ["t"]):
+        net["z"].reload(serve=serving(t={"from": "a"} | keys))
+        net.run(2)
+        assert (names(net, "a"), names(net, "b"), known(net)["t"][-1]) == (at_a, at_b, keys["to"])
+    net["z"].reload(serve=serving())
+    net.run(2)
+    assert net.is_empty() and not known(net)
+
+
+def test_by_command_it_lasts_and_is_brought_into_line_after_either_restarts():
+    net = network(old={"from": "b", "to": "z"})
+    net["z"].add_tunnel("t", from_="a", to="z", bandwidth="1Mbps", standby="link")
+    net["z"].ask("tunnel-set", name="t", tunnel={"objective": "latency"})
+    net.run(2)
+    whole = {"t": "pz", "t/standby": "rz"}
+    assert known(net) == whole | {"old": "pz"}
+    for name in "az":
+        restart(net, name)
+        assert net.outage("a", TARGET, 200) == 0 and known(net) == whole | {"old": "pz"}
+    assert net["a"].tunnel("t")["moves"] == 0
+    net["b"].stop(crash=True, keep_forwarding=True)
+    net["z"].reload(serve=serving())
+    restart(net, "z")
+    net["b"].start()
+    restart(net, "a", crash=False)
+    net.run(60)
+    assert known(net) == whole and not names(net, "b") and net.follow("a", TARGET)
+    net["z"].ask("tunnel-set", name="t", unset=["standby"])
+    assert net.outage("a", TARGET, 2) == 0 and known(net) == {"t": "pz"}
+    net["z"].ask("tunnel-set", name="t", tunnel={"standby": "node"})
+    assert net.outage("a", TARGET, 2) == 0 and known(net) == whole
+    net["z"].ask("tunnel-delete", name="t")
+    restart(net, "z")
+    net.run(200)
+    assert not names(net, "a") and not known(net)
+
+
+@pytest.mark.parametrize("kind", [Network, Untold])
+@pytest.mark.parametrize("trouble", ["cut", "drain", "black hole", "slow"])
+def test_a_provisioned_tunnel_is_moved_whether_or_not_the_topology_tells(kind, trouble):
+    pce = PCE | {"templates": {"t": {"prefixes": TARGET, "probe": True}}}
+    net = network(kind, pce, t={"from": "a", "to": "z", "bounds": {"latency": "30ms"}})
+    if trouble == "drain":
+        assert net["p"].ask("drain")[-1]["remaining"] == 0
+    else:
+        harm = {"cut": {"up": False}, "black hole": {"black_hole": True}}
+        net.set_link(
+            *"ap" if trouble == "black hole" else "pz",
+            **harm.get(trouble, {"latency": "80ms", "untold": True}),
+        )
+        net.run(30)
+    assert net.route("a") == ["q", "z"] and not net["a"].tunnel("t")["violating"]
+    net.run(700)
+    assert net.route("a") == ["q", "z"] and net["a"].tunnel("t")["moves"] <= 1
+
+
+def test_provisioned_tunnels_are_disjoint_and_a_standby_carries_on():
+    group = {"to": "z", "disjoint": {"group": 1, "by": "node"}}
+    u = group | {"from": "b", "bounds": {"latency": "3ms"}}
+    net = network(t=group | {"from": "a", "standby": "node"}, u=u)
+    net.run(30)
+    assert known(net) == {"t": "qz", "t/standby": "pz", "u": "pz"}
+    net.set_link("q", "z", up=False)
+    assert net.outage("a", TARGET, 30) == 0
+    assert known(net) == {"t": "rz", "t/standby": "pz", "u": "pz"}
+
+
+def test_what_stands_in_the_way_is_named_and_nothing_is_created_without_leave():
+    ends = {"from": "a", "to": "z"}
+    net = network(pce={"address": "z"}, t=ends, u=ends | {"from": "p"})
+    assert "initiate: true" in known(net)["t"] and known(net)["u"] == "p has no stateful session"
+    assert not names(net, "a")
+    net["a"].reload(servers={"pce": PCE}, tunnels={"t": {"to": "b"}})
+    net["z"].add_tunnel("wide", **ends, bandwidth="2Gbps")
+    net.run(3)
+    assert known(net)["t"] == "a has a tunnel of its own by that name"
+    assert "2 Gbps" in known(net)["wide"]
+    net["a"].reload(tunnels={})
+    net.run(3)
+    assert known(net)["t"] == "pz"
+
+
+@pytest.mark.parametrize(
+    ("at", "keys", "said"),
+    [
+        ("z", {"autoroute": True}, "give it in a template"),
+        ("z", {"from": "nobody"}, "nobody"),
+        ("z", {"to": "a"}, "is its head end"),
+        ("z", {"protect": "node"}, "can only be link"),
+        ("b", {}, "has no serve.pcep"),
+    ],
+)
+def test_a_wrong_tunnel_is_refused(at, keys, said):
+    with pytest.raises(ValueError, match=said):
+        network()[at].add_tunnel("t", **{"from": "a", "to": "z"} | keys)
+
+
+def test_an_lsp_that_is_resuming_is_left_alone():
+    net = network(t={"from": "a", "to": "z"})
+    before = net["a"].tunnel("t")["lsp_id"]
+    net.lose = lambda packet: True
+    restart(net, "a")
+    net.run(1)
+    net.lose = lambda packet: False
+    assert net["z"].show("reported")[0]["state"] == "going-up"
+    assert net.outage("a", TARGET, 60) == 0 and net["a"].tunnel("t")["lsp_id"] == before

@@ -94,7 +94,8 @@ class Router(Procedures):
 
     def provisions(self, name: str) -> bool:
         """Whether that is the name of a tunnel that this router keeps on another."""
-        return name in self.provisioned.tunnels and name not in self.head_end.tunnels
+        own = self.head_end.tunnels.get(name)  # a server may be a client of its own
+        return name in self.provisioned.tunnels and not (own and not own.creator)
 
     def _add_tunnel(self, event: events.TunnelAdded) -> None:
         with under():

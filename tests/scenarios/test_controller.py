@@ -207,3 +207,14 @@ def test_an_lsp_that_is_resuming_is_left_alone():
     net.lose = lambda packet: False
     assert net["z"].show("reported")[0]["state"] == "going-up"
     assert net.outage("a", TARGET, 60) == 0 and net["a"].tunnel("t")["lsp_id"] == before
+
+
+def test_an_ff_tunnel_gets_the_best_path_that_does_not_need_its_own_bandwidth():
+    links = link("a-p"), link("p-z", te=90), link("p-q", te=200), link("q-z"), link("a-r", te=200)
+    net = Untold(*links, link("r-z"), a={"servers": {"pce": PCE}}, z={"serve": serving()})
+    net["a"].add_tunnel("t", **DELEGATED, style="ff", bandwidth="600Mbps")
+    net.run(2)
+    net.set_link("p", "q", te_metric=1)
+    net.set_link("a", "r", te_metric=40)
+    net.run(10)
+    assert net.route("a") == ["r", "z"]

@@ -65,7 +65,7 @@ FAULTS = {
         "(was, wanted.name if wanted else None)",
         "(wanted.name if wanted else None if self._ways_back[was] else was,)",
         "on the way back",
-        172,
+        222,
     ),
     "the egress sends back by a trial LSP": Fault(
         TunnelLsp.terms.fget, "config.bidirectional and unchosen", "False", "on the way back", 5

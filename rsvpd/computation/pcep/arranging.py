@@ -137,7 +137,7 @@ def overlap_of(topology: Topology, member: Member) -> str | None:
 
 def _member(database: Database, entry: Entry, topology: Topology) -> Member:
     report, promise = entry.report, entry.promise
-    held = {link.id: report.held for link in entry.links if link}
+    held = {link.id: report.held for link in entry.links if link and entry.shares}
     request = replace(loosened(topology, entry.request), held=held)
     known = [topology.links.get(it.id) if it else None for it in (promise or entry).links]
     path = tuple(filter(None, known)) if known and None not in known else None

@@ -125,6 +125,7 @@ class Entry(Struct, eq=False):
     stale: bool = False  # a better path may have come since it was last looked at
     failures: int = 0
     resting: bool = False  # its client has just turned an order down
+    shares: bool = True  # a new LSP may use its bandwidth, which PCEP does not tell of FF style
     trouble: str | None = None
     gone: bool = False
 

@@ -77,7 +77,7 @@ class Placement:
             self._give_back(entry, refusal)
         elif promise and self._is_kept(entry, promise):
             self._release(entry)
-            entry.failures, entry.trouble = 0, None
+            entry.failures, entry.trouble, entry.shares = 0, None, True
         elif (
             promise and promise.srp_id == heard.srp_id and (report.error or report.state == "down")
         ):
@@ -97,6 +97,8 @@ class Placement:
         """By its client. The order is tried again, less and less often."""
         self._release(entry)
         entry.resting, entry.told = True, None
+        entry.shares = not (entry.shares and entry.links)  # so every other try does without
+        entry.stale = not entry.shares
         head = self.node.ted.directory.name(entry.reporter.session.peer)
         self._back_off(entry, f"{head} did not take its path: {reason}")
 
@@ -184,6 +186,7 @@ class Placement:
                 continue
             entry.stale, by_event = False, entry.stale
             working = {it for it, _ in self._database.partners(entry, Association.PROTECTION)}
+            entry.shares |= not isinstance(found, tuple)
             if isinstance(found, NoPath):
                 self._lacks_path(entry, found, by_event=by_event)
             elif found is None:

@@ -111,14 +111,14 @@ def drain(interface: str | None, timeout: str | None, socket: str, as_json: bool
             if "warning" in row:
                 warn(row["warning"])
             else:
-                tell(f"{counted(row['remaining'], 'LSP')} left")
+                tell(f"{counted(row['remaining'], 'LSP')} to go")
                 whole = row
     if as_json:
         print_json(whole)
         return int(bool(whole["remaining"]))
     say(f"{what} is drained: {counted(whole['moved'], 'LSP')} left it.")
     if whole["ending_here"]:
-        say(f"{counted(whole['ending_here'], 'LSP')} that start or end here cannot go round it.")
+        say(f"It stays an end of {counted(whole['ending_here'], 'LSP')}, bypasses included.")
     if whole["remaining"]:
         say(f"{counted(whole['remaining'], 'LSP')} could not move; each one's head end says why:")
         views.sessions(whole["stuck"])
@@ -137,7 +137,7 @@ def undrain(interface: str | None, socket: str, as_json: bool) -> None:
     if as_json:
         print_json(row)
         return
-    say(f"{interface or 'This router'} is not drained.")
+    say(f"{interface or 'This router'} takes LSPs again.")
     for other in row["others"]:
         say(f"{other or 'The whole router'} is still drained.")
 

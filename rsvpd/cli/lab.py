@@ -228,7 +228,8 @@ def set_link(
     if as_json:
         print_json(link)
     else:
-        columns([link], _LINK_COLUMNS)
+        more = {"Bandwidth": "bandwidth_bps", "TE": "te_metric", "IGP": "igp_metric"}
+        columns([link], _LINK_COLUMNS | more | {"Groups": "groups", "SRLGs": "srlgs"})
 
 
 @lab.command()

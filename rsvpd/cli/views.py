@@ -246,7 +246,8 @@ def topology(rows: list[Row]) -> None:
     parallel = len({(row["from"], row["to"]) for row in rows}) < len(rows)
     keys = {"From": "from", "To": "to"} | ({"Address": "local"} if parallel else {})
     keys |= {"State": "state", "TE": "te_metric", "IGP": "igp_metric"}
-    keys |= {"Latency": "latency_us", "Jitter": "jitter_us", "Bandwidth": "bandwidth_bps"}
+    keys |= {"Latency": "latency_us", "Jitter": "jitter_us", "Loss": "loss_percent"}
+    keys |= {"Bandwidth": "bandwidth_bps"}
     keys |= {"Unreserved": "left_bps", "Groups": "group_names", "SRLGs": "srlgs"}
     left = ({"left_bps": (it.get("unreserved_bps") or [it["bandwidth_bps"]])[-1]} for it in rows)
     columns(map(or_, rows, left), keys | {"Source": "source"})

@@ -31,6 +31,8 @@ def what_if(file: Path, drawing: str | None, as_json: bool) -> None:
         warn(warning)
     with progress("Simulating", piped=True) as tell:
         intact, *rows = study.what_if(network, tell)
+    if not any(it.tunnels or it.meshes for it in network.configs.values()):
+        warn(f"{file} has no tunnels. For a full mesh, add: defaults: {{meshes: {{full: {{}}}}}}")
     if as_json:
         print_json([{key: it for key, it in row.items() if key != "links"} for row in rows])
         return

@@ -69,11 +69,17 @@ def configuration(network: NetworkFile, router: str) -> dict[str, str]:
     return {daemon: "\n".join([*lines, ""]) for daemon, lines in texts.items()}
 
 
-def live_values(link: LinkConfig, igp: str) -> dict[str, list[str]]:
+def live_values(link: LinkConfig, was: LinkConfig, igp: str) -> dict[str, list[str]]:
     """By daemon, for a running interface whose link `set-link` has changed."""
     cost = f"{'ip ospf cost' if igp == 'ospf' else 'isis metric'} {_igp_metric(link)}"
     no_groups = ["admin-grp 0x0"] * (link.groups == 0)
-    te = ["link-params", *_link_params(link), *no_groups, "exit-link-params"]
+    te = ["link-params"]
+    if link.bandwidth is not None and link.bandwidth < (was.bandwidth or 0):
+        # FRR refuses a maximum that is below any of these. rsvpd then sets them anew.
+        unreserved = (f"unrsv-bw {priority}" for priority in range(8))
+        parts = "res-bw", "ava-bw", "use-bw", *unreserved, "max-rsv-bw"
+        te += [f"{it} {link.bandwidth / 8:g}" for it in parts]
+    te += *_link_params(link), *no_groups, "exit-link-params"
     return {"zebra": te, DAEMONS[igp]: [cost]}
 
 

@@ -24,7 +24,8 @@ from pyroute2 import NetlinkError
 
 from rsvpd.address import format_address
 from rsvpd.config.document import ConfigError, Invalid
-from rsvpd.config.network import Cable, LinkStates, load_network
+from rsvpd.config.groups import bits_of
+from rsvpd.config.network import Cable, LinkConfig, LinkStates, load_network
 from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import parse_endpoint
 from rsvpd.daemon.client import ControlError, ask
@@ -179,10 +180,10 @@ class Supervisor:
         elif "igp-metric" in told and not network.igp:
             await wiring.route()
         if told:
-            self._network = network
+            was, self._network = self._network.cables[index].config, network
             self._folder.write_topology(self._network)
             if self._frr:
-                await self._tell_frr(self._network.cables[index])
+                await self._tell_frr(self._network.cables[index], was)
                 if told.keys().isdisjoint(NOT_IN_FRR):
                     return
                 self._folder.write_routers(self._network, self._file.parent)
@@ -210,10 +211,12 @@ class Supervisor:
                     found.setdefault(name, {})[row["name"]] = tuple(row["unreserved_bps"])
         return found
 
-    async def _tell_frr(self, cable: Cable) -> None:
+    async def _tell_frr(self, cable: Cable, was: LinkConfig) -> None:
         for end in cable.ends:
             self._configure_frr(end.router)
-            for daemon, values in igp.live_values(cable.config, str(self._network.igp)).items():
+            for daemon, values in igp.live_values(
+                cable.config, was, str(self._network.igp)
+            ).items():
                 lines = f"interface {end.interface}", *values
                 await asyncio.to_thread(self._frr[end.router].configure, lines, daemon)
 
@@ -239,6 +242,11 @@ class Supervisor:
                 "latency_us": link.latency,
                 "jitter_us": link.jitter,
                 "loss_percent": link.loss,
+                "bandwidth_bps": cable.config.bandwidth,
+                "te_metric": cable.config.te_metric,
+                "igp_metric": cable.config.igp_metric,
+                "groups": bits_of(cable.config.groups or 0),
+                "srlgs": list(cable.config.srlgs or ()),
             }
             for index, (cable, link) in enumerate(
                 zip(self._network.cables, wiring.impairments, strict=True)

@@ -93,7 +93,8 @@ def _row(router: Router, known: Entry | str) -> Row:
     config = None if entry and not entry.plan else provisioning.tunnels.get(name)
     if entry:
         report = entry.report
-        error = entry.trouble or (None if report.up else report.error)
+        failure = None if report.up else report.failure
+        error = entry.trouble or (failure.describe(router.node) if failure else None)
     else:
         assert config
         ends = (directory.find(it, config.is_ipv6) or 0 for it in (config.from_, config.to))

@@ -1,7 +1,6 @@
 """`rsvpd drain` and `rsvpd tunnel set`, which wait for their outcome. None stands for a wait."""
 
 from collections.abc import Callable, Iterator
-from itertools import islice
 from typing import Any
 
 from msgspec import Struct
@@ -58,5 +57,9 @@ def set_tunnel(router: Router, handle: Handle, query: SetQuery) -> Iterator[Row 
         yield None
     if refusals[0]:
         raise ValueError(f"{query.name} stays as it was: {refusals[0]}")
-    view = computation_status.reported if router.provisions(query.name) else status.tunnels
-    yield from islice(view(router, query.name), 1)
+    if router.provisions(query.name):
+        yield next(
+            it for it in computation_status.reported(router, query.name) if it["provisioned"]
+        )
+    else:
+        yield from status.tunnels(router, query.name)

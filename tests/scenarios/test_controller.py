@@ -218,3 +218,27 @@ def test_an_ff_tunnel_gets_the_best_path_that_does_not_need_its_own_bandwidth():
     net.set_link("a", "r", te_metric=40)
     net.run(10)
     assert net.route("a") == ["r", "z"]
+
+
+@pytest.mark.parametrize("trouble", ["drain", "slow", "cut"])
+def test_a_creation_that_fails_is_tried_by_another_path(trouble):
+    net = network(Untold)
+    if trouble == "cut":
+        net.set_link("p", "z", up=False)
+    elif trouble == "slow":
+        net["p"].ask("link-set", name="eth3", values={"latency": "50ms"})
+    else:
+        net["p"].ask("drain")
+    net["z"].add_tunnel("t", from_="a", to="z", bounds={"latency": "30ms"})
+    net.run(0.5)
+    assert "says: " in known(net)["t"] and "PathErr 2" in known(net)["t"]
+    net.run(10)
+    assert known(net) == {"t": "qz"}
+
+
+def test_a_provisioned_tunnel_is_shut_or_sent_elsewhere_by_command():
+    net = network(t={"from": "a", "to": "z"})
+    for keys, outcome in ({"to": "q"}, "q"), ({"enabled": False}, "it is shut"):
+        assert net["z"].ask("tunnel-set", name="t", tunnel=keys)[0]["provisioned"] == "config"
+        net.run(1)
+        assert known(net) == {"t": outcome}

@@ -355,3 +355,26 @@ def test_set_link_takes_every_value():
         net.run(12)
         assert way(net) == expected
     assert net["a"].show("interfaces", "eth2")[0]["bandwidth_bps"] == 5 * MBPS
+
+
+def test_a_bypass_that_is_too_late_to_be_used_reserves_nothing():
+    net = Network(*WAYS[:4])
+    net["c"].add_tunnel("filler", to="z", bandwidth="600Mbps", path=["z"])
+    with_tunnel(net, bandwidth="600Mbps", protect="node", protect_bandwidth=True)
+    net.set_link("a", "b", up=False)
+    net.run(15)
+    assert [it["in_use"] for it in net["a"].show("bypasses")] == [1]
+    net["c"].ask("tunnel-delete", name="filler")
+    assert net.outage("a", "203.0.113.1", 60) == 0 and net.route("a") == ["c", "z"]
+
+
+def test_a_tunnel_that_is_asked_to_move_takes_no_worse_secondary_on_the_same_way():
+    secondary = [{"path": ["c", "z"]}, {"bandwidth": "1Mbps"}]
+    net = with_tunnel(Network(*WAYS[:4]), path=["b", "z"], bandwidth="5Mbps", secondary=secondary)
+    net.set_link("a", "b", up=False)
+    net.run(2)
+    net["c"].ask("drain", timeout="1s")
+    net["c"].ask("undrain")
+    for _ in range(90):
+        net.run(1)
+        assert net["a"].tunnel("t")["secondary"] == 1

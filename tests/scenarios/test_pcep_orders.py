@@ -212,13 +212,14 @@ def test_a_server_that_returns_late_has_its_own_lsps_again():
     assert net.route("a", "made") == ["b", "d"]
 
 
-def test_its_own_open_is_no_peer():
+def test_an_echo_of_itself_is_no_server():
     pce = server(5)
     pce.hang_up()
     pce.net.run(2)
-    pce.write(pce.of_kind(OPEN)[-1].data + message(KEEPALIVE))
+    echoed = pce.write(pce.of_kind(OPEN)[-1].data + message(KEEPALIVE))
+    pce.write(b"".join(it.data for it in echoed))
     (row,) = pce.net["a"].show("servers")
-    assert row["state"] != "up" and "no peer" in row["error"]
+    assert row["state"] != "up" and "it is no server" in row["error"]
 
 
 def test_a_template_gives_traffic_by_name_and_follows_a_reload():

@@ -45,7 +45,7 @@ def test_set_drain_soft_preemption_and_a_clean_stop_lose_nothing(lab, tmp_path):
         assert "ERO sent" in run("c", "show sessions t") and "gold" in run("a", "show topology")
         said = run("b", "drain eth2 --timeout 1s", status=1)
         assert "1 LSP could not move" in said and "strong" in said
-        assert "eth2 is not drained" in run("b", "undrain eth2")
+        assert "eth2 takes LSPs again" in run("b", "undrain eth2")
         run("b", "tunnel delete strong")
         run("a", "tunnel set t --unset secondary,path --bandwidth 1M")
         by = lab.route("a")[0]

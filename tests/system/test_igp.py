@@ -307,3 +307,16 @@ def test_a_lab_with_an_igp_and_no_frr_says_what_to_do(tmp_path):
     env = os.environ | {"RSVPD_FRR_ROOT": str(tmp_path), "RSVPD_LAB_DIR": str(tmp_path / "labs")}
     said = rsvpd("lab", "up", ROOT / "etc/igp-lab.yaml", status=1, env=env)
     assert "install the frr package, or set RSVPD_FRR_ROOT" in said
+
+
+@pytest.mark.parametrize("igp", ["ospf", "isis"])
+def test_set_link_changes_every_value_and_can_lower_the_bandwidth(start_igp, igp):
+    lab = start_igp(igp, link("a-b"), link("b-c"))
+    values = "--bandwidth 50M --te-metric 7 --igp-metric 8 --groups 1 --latency 3ms"
+    assert "50 Mbps" in rsvpd(
+        "lab", "set-link", "--lab", lab.status()["name"], "b", "c", *values.split()
+    )
+    keys = "bandwidth_bps", "te_metric", "igp_metric", "latency_us"
+    until(
+        lambda: [lab.links("a").get("b-c", {}).get(it) for it in keys] == [50 * 10**6, 7, 8, 3000]
+    )

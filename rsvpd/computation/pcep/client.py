@@ -226,6 +226,8 @@ class PcepClient:
                 self._hear_notification(message)
             case MessageType.PCUpd | MessageType.PCInitiate:
                 self._obey(self, message)
+            case MessageType.PCRpt if self.session:  # an echo of our own, or another client
+                self.session.fail(errors.NOT_CAPABLE, "it reports LSPs, so it is no server")
             case _:
                 raise Rejection(errors.NOT_CAPABLE, "this is a client")
 

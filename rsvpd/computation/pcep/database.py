@@ -23,6 +23,7 @@ _LONGEST_NAME = 255
 class Heard(NamedTuple):
     entry: Entry
     srp_id: int  # of the order that it answers, or 0
+    before: StateReport
     partners: Sequence[Entry]  # in its groups until now, if it may have left their way
 
 
@@ -57,7 +58,7 @@ class Database:
                 return None
             partners = self.entangled(entry)[1:]
             self.remove(entry)
-            return Heard(entry, 0, partners)
+            return Heard(entry, 0, entry.report, partners)
         if not entry and len(reporter.by_id) >= MOST_LSPS:
             session.send(MessageType.PCNtf, Notification(0, *errors.TOO_MANY_LSPS).encode())
             session.close(detail=f"it reported over {MOST_LSPS} LSPs")
@@ -71,7 +72,7 @@ class Database:
         before, entry.delegated = entry.report, bool(lsp.word & Lsp.DELEGATE)
         # While it makes before it breaks, the LSP that carries the traffic is the one to keep.
         if before.up and not report.up and identifiers.lsp_id not in (0, before.identifiers.lsp_id):
-            report = replace(before, groups=report.groups, error=report.error)
+            report = replace(before, groups=report.groups, failure=report.failure)
         changed = (before.route, before.up, before.groups) != (
             report.route,
             report.up,
@@ -80,7 +81,7 @@ class Database:
         entry.report, partners = report, self.entangled(entry)[1:] * changed
         self.locate(entry)
         self._join_reported(entry, lsp)
-        return Heard(entry, srp.srp_id if srp else 0, partners)
+        return Heard(entry, srp.srp_id if srp else 0, before, partners)
 
     def _enter(self, reporter: Reporter, lsp: Lsp, report: StateReport) -> Entry:
         given = (lsp.tlv(Tlv.SYMBOLIC_NAME) or b"")[:_LONGEST_NAME]

@@ -275,6 +275,8 @@ class Delegation:
             k: it for k, it in self.bindings.groups_of(binding).items() if client.knows(k.kind)
         }
         failed = excluded_links(node, tunnel.excluded) if held and tunnel.creator else frozenset()
+        if lsp and lsp.route and not tunnel.is_failing:
+            failed -= {*lsp.route.segment.link_ids}
         if failed:  # the server must hear when they are pardoned
             timer = tunnel, "pardon"
             if timer not in node.timers:

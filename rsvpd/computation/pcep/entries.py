@@ -1,11 +1,12 @@
 """One LSP as a server knows it: what its client reports, and what the operator wants of it."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.address import Address, format_address, unpack_address
+from rsvpd.address import Address, Prefix, unpack_address
 from rsvpd.computation.pcep.associations import Groups, protection_in, read_groups
 from rsvpd.computation.pcep.attributes import (
     Rules,
@@ -21,7 +22,9 @@ from rsvpd.computation.pcep.session import Session
 from rsvpd.metrics import Metric
 from rsvpd.paths.request import PathRequest
 from rsvpd.paths.together import Path
-from rsvpd.paths.topology import Link
+from rsvpd.paths.topology import Link, LinkId
+from rsvpd.route import Exclusion
+from rsvpd.signaling.state import Node
 from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep.errors import Rejection
 from rsvpd.wire.pcep.objects import (
@@ -53,6 +56,18 @@ _LSP_ERRORS = {
 }
 
 
+class Failure(NamedTuple):
+    reason: str
+    node: Address = 0  # these two are from RSVP
+    error: RsvpError | None = None
+
+    def describe(self, node: Node) -> str:
+        if not self.error:
+            return self.reason
+        who = node.ted.directory.introduce(self.node)
+        return f"{who} says: {node.codes.meaning(self.error)} (PathErr {self.error})"
+
+
 class StateReport(Struct, frozen=True):
     identifiers: LspIdentifiers
     request: PathRequest
@@ -65,7 +80,7 @@ class StateReport(Struct, frozen=True):
     groups: Groups = {}
     stated: tuple[bytes, ...] = ()  # its constraints, as an update is to repeat them
     understood: bool = True  # none of them is beyond us
-    error: str | None = None
+    failure: Failure | None = None
 
     @property
     def up(self) -> bool:
@@ -125,6 +140,7 @@ class Entry(Struct, eq=False):
     stale: bool = False  # a better path may have come since it was last looked at
     failures: int = 0
     resting: bool = False  # its client has just turned an order down
+    suspects: frozenset[LinkId] = frozenset()  # of the orders that have failed in a row
     shares: bool = True  # a new LSP may use its bandwidth, which PCEP does not tell of FF style
     trouble: str | None = None
     gone: bool = False
@@ -132,10 +148,10 @@ class Entry(Struct, eq=False):
     @property
     def request(self) -> PathRequest:
         reported = self.report.request
-        if not self.plan:
-            return reported
-        failed = tuple(it for it in reported.exclude if it.desired)
-        return replace(self.plan.request, exclude=self.plan.request.exclude + failed)
+        request = self.plan.request if self.plan else reported
+        failed = [it for it in reported.exclude if it.desired and self.plan]
+        failed += [Exclusion("link", Prefix.host(far), True) for _, far in self.suspects]
+        return replace(request, exclude=(*request.exclude, *failed)) if failed else request
 
     @property
     def hold_priority(self) -> int:
@@ -199,7 +215,7 @@ def read_report(
         groups=read_groups(objects, old.groups if old else {}),
         stated=tuple(sorted(stated, key=lambda raw: _ECHOED.index(Class(raw[0])))),
         understood=understood,
-        error=error_in(lsp),
+        failure=failure_in(lsp),
     )
 
 
@@ -224,11 +240,12 @@ def _split(objects: Sequence[bytes]) -> tuple[list[bytes], list[bytes]]:
     return actual, intended
 
 
-def error_in(value: Object) -> str | None:
+def failure_in(value: Object) -> Failure | None:
     """What the TLVs of an LSP or PCEP-ERROR object say has gone wrong."""
     spec = value.tlv(Tlv.RSVP_ERROR_SPEC) or b""
     if len(spec) in (12, 24):  # one ERROR_SPEC, of either family (RFC 2205 A.5)
-        error = RsvpError(spec[-3], int.from_bytes(spec[-2:]))
-        return f"{format_address(unpack_address(spec[4:-4]))} says: {error}"
+        return Failure(
+            "", unpack_address(spec[4:-4]), RsvpError(spec[-3], int.from_bytes(spec[-2:]))
+        )
     code = value.tlv(Tlv.LSP_ERROR_CODE)
-    return None if code is None else _LSP_ERRORS.get(int.from_bytes(code), "an unknown reason")
+    return Failure(_LSP_ERRORS.get(int.from_bytes(code), "for no given reason")) if code else None

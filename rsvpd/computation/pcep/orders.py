@@ -1,5 +1,6 @@
 """A server's order as a tunnel's settings. What cannot be carried out in full is refused."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from rsvpd.signaling.state import Node
 from rsvpd.wire.pcep import errors
 from rsvpd.wire.pcep.dialects import Dialect
 from rsvpd.wire.pcep.errors import Rejection
-from rsvpd.wire.pcep.objects import EndPoints, Lsp, Lspa, Tlv
+from rsvpd.wire.pcep.objects import Bandwidth, EndPoints, Lsp, Lspa, Tlv
 
 _LONGEST_NAME = 200
 
@@ -32,9 +33,12 @@ def ordered(
     """`base`, with the attributes and any path. Raises `Rejection`, or ValueError."""
     request, lspa = read_goal(objects, request_of(base), Rules(dialect)), Lspa.first_in(objects)
     request = read_course(objects, request)
+    if any(math.isnan(it.rate) for it in Bandwidth.all_in(objects)):
+        raise ValueError("its bandwidth is not a number")
     if request.layer_bounds:
         raise ValueError("a bound for a lower layer cannot be signalled")
-    hops = _through(path, request.via, directory.find(base.to, base.is_ipv6) or 0, directory)
+    end = directory.find(base.to, base.is_ipv6) or 0
+    hops = _through(path, request.via, end, directory)
     config = replace(
         base,
         bandwidth=request.bandwidth,
@@ -52,7 +56,7 @@ def ordered(
     if not hops:
         return config
     steps = [HopConfig(hop=format_address(hop.address), loose=hop.loose) for hop in hops]
-    if steps[-1].hop != base.to and not any(hop.loose for hop in hops):
+    if hops[-1].address != end and not any(hop.loose for hop in hops):
         steps.append(HopConfig(hop=base.to))
     return replace(config, path=tuple(steps), server=(), delegate=False, disjoint=None)
 

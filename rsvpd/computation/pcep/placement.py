@@ -13,11 +13,11 @@ from rsvpd.computation.desk import Desk
 from rsvpd.computation.pcep import updates
 from rsvpd.computation.pcep.arranging import Outcome, arrange, beside_others, members_of, overlap_of
 from rsvpd.computation.pcep.database import Database, Heard
-from rsvpd.computation.pcep.entries import Entry, Promise
+from rsvpd.computation.pcep.entries import Entry, Failure, Promise
 from rsvpd.paths.graph import Work
 from rsvpd.paths.request import Answer, Cause, FoundPath, Itinerary, NoPath, PathRequest
 from rsvpd.paths.together import Path
-from rsvpd.paths.topology import Topology
+from rsvpd.paths.topology import LinkId, Topology
 from rsvpd.signaling.lsr.reoptimization import TedSettled
 from rsvpd.signaling.state import Node
 from rsvpd.text import listing
@@ -78,12 +78,17 @@ class Placement:
         elif promise and self._is_kept(entry, promise):
             self._release(entry)
             entry.failures, entry.trouble, entry.shares = 0, None, True
+            entry.suspects = frozenset()
         elif (
-            promise and promise.srp_id == heard.srp_id and (report.error or report.state == "down")
+            promise
+            and promise.srp_id == heard.srp_id
+            and (report.failure or report.state == "down")
         ):
-            self.refused(entry, report.error or "it is down")
+            self.refused(entry, report.failure or Failure("it is down"))
         elif promise and promise.srp_id and not entry.delegated:
             self._release(entry)
+        elif report.up and not (entry.delegated or heard.before.up):
+            entry.trouble = None
         for it in entry, *heard.partners:
             it.stale |= it is not entry
             self.review(it)
@@ -93,14 +98,25 @@ class Placement:
         same = [it and it.id for it in entry.links] == [it.id for it in promise.links]
         return same and entry.report.up and entry.report.held == promise.bandwidth
 
-    def refused(self, entry: Entry, reason: str) -> None:
+    def refused(self, entry: Entry, failure: Failure) -> None:
         """By its client. The order is tried again, less and less often."""
+        entry.suspects = self._suspects(entry, failure)
         self._release(entry)
         entry.resting, entry.told = True, None
         entry.shares = not (entry.shares and entry.links)  # so every other try does without
         entry.stale = not entry.shares
         head = self.node.ted.directory.name(entry.reporter.session.peer)
-        self._back_off(entry, f"{head} did not take its path: {reason}")
+        self._back_off(entry, f"{head} did not take its path: {failure.describe(self.node)}")
+
+    def _suspects(self, entry: Entry, failure: Failure) -> frozenset[LinkId]:
+        """The link after the router that refused. A head end may mean any, so each has its turn."""
+        links, router = entry.promise.links if entry.promise else (), self.node.ted.directory.router
+        if not (links and failure.error) or any(it.id in entry.suspects for it in links):
+            return frozenset()  # there was no way round the last ones
+        blamed = [it for it in links if it.source == router(failure.node)] or [links[-1]]
+        if blamed[0] is links[0]:
+            blamed = [links[entry.failures % len(links)]]
+        return entry.suspects | {it.id for it in blamed} - {it.id for it in entry.links if it}
 
     def _back_off(self, entry: Entry, trouble: str) -> None:
         node = self.node
@@ -134,7 +150,7 @@ class Placement:
 
     def _lapse(self, entry: Entry) -> None:
         if entry.promise and entry.promise.srp_id and not entry.gone:
-            self.refused(entry, f"it has not reported it in {_ORDER_WAIT // SECOND} s")
+            self.refused(entry, Failure(f"it has not reported it in {_ORDER_WAIT // SECOND} s"))
         else:
             self._release(entry)
             self.review(entry)
@@ -149,6 +165,7 @@ class Placement:
         member = next(it for it in members if it.entry is entry)
         member.request = request
         found = yield from beside_others(topology, member)
+        entry.trouble = found.reason if isinstance(found, NoPath) and not entry.links else None
         if isinstance(found, NoPath):
             return found
         if not entry.gone:

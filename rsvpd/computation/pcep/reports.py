@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from rsvpd.address import Address, Prefix, is_ipv6
+from rsvpd.address import Address, Prefix, ip_of, is_ipv6
 from rsvpd.computation.pcep.attributes import (
     sayable,
     write_attributes,
@@ -47,7 +47,7 @@ def error_tlvs(trouble: Trouble | None) -> bytes:
     if not (fault and fault.error):
         return tlv(Tlv.LSP_ERROR_CODE, _UNKNOWN_REASON) if fault else b""
     code = tlv(Tlv.LSP_ERROR_CODE, _PREEMPTED if fault.error == PREEMPTED else _SIGNALING)
-    return code + tlv(Tlv.RSVP_ERROR_SPEC, ErrorSpec(fault.node, 0, *fault.error).encode())
+    return code + tlv(Tlv.RSVP_ERROR_SPEC, ErrorSpec(ip_of(fault.node), 0, *fault.error).encode())
 
 
 def write_actual(node: Node, lsp: TunnelLsp | None, dialect: Dialect) -> list[bytes]:

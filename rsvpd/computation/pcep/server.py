@@ -13,7 +13,7 @@ from rsvpd.computation.pcep.associations import CAPABILITIES, read_groups
 from rsvpd.computation.pcep.attributes import Rules, check_known
 from rsvpd.computation.pcep.database import Database
 from rsvpd.computation.pcep.domains import Domains
-from rsvpd.computation.pcep.entries import Entry, Reporter, error_in
+from rsvpd.computation.pcep.entries import Entry, Failure, Reporter, failure_in
 from rsvpd.computation.pcep.placement import Placement
 from rsvpd.computation.pcep.provisioning import Provisioning
 from rsvpd.computation.pcep.replies import write_no_path, write_paths
@@ -179,13 +179,15 @@ class PcepServer:
         for raw in objects:
             about += Srp.all_in([raw])
             for it in PcepError.all_in([raw]):
-                text = ": ".join(filter(None, (str(errors.Error(it.kind, it.value)), error_in(it))))
+                failure = failure_in(it) or Failure(str(errors.Error(it.kind, it.value)))
                 entries = list(filter(None, (reporter.ordered.get(srp.srp_id) for srp in about)))
                 for entry in entries:
-                    self.placement.refused(entry, text)
+                    self.placement.refused(entry, failure)
                     self.provisioning.heard(entry)
                 if not entries:
-                    self.node.report_limited("pcep", who, f"{who} says: {text}")
+                    self.node.report_limited(
+                        "pcep", who, f"{who} says: {errors.Error(it.kind, it.value)}"
+                    )
                 about = []
 
     def _subject(self, peer: Peer, objects: Sequence[bytes]) -> Entry | None:

@@ -226,8 +226,6 @@ class Session:
         kinds = [kind for it in opens for kind, _ in it.tlvs()]
         if len(opens) != 1 or any(kinds.count(it) > 1 for it in _ONLY_ONCE):
             self.fail(errors.INVALID_OPEN)
-        elif opens[0] == self.ours and self.ours.tail:
-            self.disconnected("our own Open came back, so there is no peer")
         elif opens[0].version_and_flags >> 5 != 1:
             self.fail(errors.NOT_NEGOTIABLE)
         elif self._acceptable(opens[0]):

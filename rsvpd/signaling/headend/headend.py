@@ -55,7 +55,9 @@ class HeadEnd:
             self._identities.renumber(tunnel)
         tunnel.note(self.node, "change", why)
         tunnel.failures, tunnel.path_troubles = 0, {}
-        self._rounds.abandon(tunnel)
+        resuming = tunnel.pending and tunnel.pending.stored  # so it has the traffic
+        if not (resuming and config.enabled and config.style == old.style):
+            self._rounds.abandon(tunnel)
         if not old.enabled:
             tunnel.trouble = None
         self._reconciler.reconcile(tunnel)
@@ -66,7 +68,7 @@ class HeadEnd:
         if tunnel.must_move or not config.enabled:
             self._rounds.start(tunnel)
         elif tunnel.active and tunnel.active.option:  # the primary may be possible now
-            self._rounds.seek_better(tunnel)
+            self._rounds.start(tunnel, last=tunnel.active.option - 1)
         elif not tunnel.pending:
             self._rounds.rest(tunnel)
 

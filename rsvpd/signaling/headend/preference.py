@@ -22,8 +22,10 @@ def _is_only_measured_badly(active: TunnelLsp) -> bool:
 
 
 def _is_same_path(one: TunnelLsp, other: TunnelLsp) -> bool:
-    segments = [it.route and it.route.segment.link_ids for it in (one, other)]
-    return len(other.routers) > 1 and one.routers == other.routers and segments[0] == segments[1]
+    """One's first segment may be shorter, if its hops are strict."""
+    segments = (it.route.segment.link_ids if it.route else () for it in (one, other))
+    alike = all(this == that for this, that in zip(*segments, strict=False))
+    return len(other.routers) > 1 and one.routers == other.routers and alike
 
 
 def _is_better(node: Node, lsp: TunnelLsp) -> bool:

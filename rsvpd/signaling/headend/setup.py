@@ -17,7 +17,7 @@ from rsvpd.signaling.headend.bounds import Leg, legs_of, remote_hops
 from rsvpd.signaling.headend.sender import sender_path
 from rsvpd.signaling.headend.states import State
 from rsvpd.signaling.headend.tunnel import Origin, SetupFailed, Tunnel, TunnelLsp
-from rsvpd.signaling.lsr.crankback import excluded_links, links_to_leave
+from rsvpd.signaling.lsr.crankback import excluded_links, links_to_leave, still_excluded
 from rsvpd.signaling.lsr.requests import check_objectives, request_for
 from rsvpd.signaling.lsr.routes import NotFound, route_as_told, route_to_neighbor, stored_hops
 from rsvpd.signaling.lsr.routing import Routed, Routing
@@ -78,7 +78,7 @@ class Setup:
             request = self._whole(lsp, path)
             find: Find = partial(self._routing.ask, config.server, at_once=config.at_once)
         elif lsp.dictated:
-            request, find = self._whole(lsp, path), partial(self._as_dictated, lsp.tunnel)
+            request, find = self._whole(lsp, path), partial(self._as_dictated, lsp)
         else:
             request, find = self._first_leg(lsp, path), partial(self._locally, lsp)
         if (lsp.legs[0].loose or config.server) and not lsp.dictated:
@@ -125,9 +125,11 @@ class Setup:
         request = replace(request, subject=(lsp.tunnel.name, lsp.slot), in_place=_in_place(lsp))
         return replace(request, objectives=aim, via=tuple(via), avoid_links=down)
 
-    def _as_dictated(self, tunnel: Tunnel, request: PathRequest, done: Routed) -> None:
+    def _as_dictated(self, lsp: TunnelLsp, request: PathRequest, done: Routed) -> None:
         """The server has judged the path, by values that we may lack."""
-        server = tunnel.delegated_to or tunnel.creator or tunnel.config.server[0]
+        tunnel = lsp.tunnel
+        known = tunnel.delegated_to, tunnel.creator, *tunnel.config.server
+        server = next(filter(None, known), lsp.stored.server if lsp.stored else None)
         done(route_as_told(self.node, request, Itinerary(request.stops, server=server)))
 
     def _locally(self, lsp: TunnelLsp, request: PathRequest, done: Routed) -> None:
@@ -203,7 +205,9 @@ class Setup:
             self.compute(lsp, search.done)
         elif request != search.request and not _is_silence(route):  # a link that refused beats none
             lsp.tunnel.round.too_wide |= bool(_suggested(lsp, route))
-            self._ask(search, search.request)
+            own = still_excluded(node, lsp.tunnel.excluded) | search.request.avoid_links
+            less_fussy = own if own < request.avoid_links else search.request.avoid_links
+            self._ask(search, replace(request, avoid_links=less_fussy))
         elif less := _suggested(lsp, route):
             lsp.bandwidth = less
             lsp.tunnel.note(node, "retry", f"asks for {format_bandwidth(less)} instead: {route}")

@@ -117,7 +117,8 @@ class TunnelLsp(Struct, eq=False):
     @property
     def dictated(self) -> bool:
         """A server has ordered every hop of it."""
-        path, directed = self.config.path, self.option in self.tunnel.directed
+        path = self.config.path
+        directed = self.option in self.tunnel.directed or (self.stored and self.stored.server)
         return bool(directed and path and not (self.config.server or any(it.loose for it in path)))
 
     @property

@@ -68,7 +68,9 @@ class Bypasses:
                     self._choose(lsp)
 
     def _choose(self, lsp: Lsp) -> None:
-        if lsp.on_bypass:
+        if lsp.on_bypass:  # it cannot change, so no other need hold bandwidth for it
+            link, taken = self.node.adjacencies.get, lsp.backup and lsp.backup.bypass
+            self._use(lsp, [it for it in self._uses.get(lsp, ()) if link(it.tunnel) is taken])
             return
         options, backup, uses = list(self._options(lsp)), None, []
         for config, merge in options:

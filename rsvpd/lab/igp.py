@@ -73,13 +73,13 @@ def live_values(link: LinkConfig, was: LinkConfig, igp: str) -> dict[str, list[s
     """By daemon, for a running interface whose link `set-link` has changed."""
     cost = f"{'ip ospf cost' if igp == 'ospf' else 'isis metric'} {_igp_metric(link)}"
     no_groups = ["admin-grp 0x0"] * (link.groups == 0)
-    te = ["link-params"]
+    te = [*_link_params(link), *no_groups]
     if link.bandwidth is not None and link.bandwidth < (was.bandwidth or 0):
-        # FRR refuses a maximum that is below any of these. rsvpd then sets them anew.
-        unreserved = (f"unrsv-bw {priority}" for priority in range(8))
-        parts = "res-bw", "ava-bw", "use-bw", *unreserved, "max-rsv-bw"
-        te += [f"{it} {link.bandwidth / 8:g}" for it in parts]
-    te += *_link_params(link), *no_groups, "exit-link-params"
+        # FRR refuses a maximum that is not above all of these. rsvpd then sets them anew.
+        parts = "res-bw", "ava-bw", "use-bw", *(f"unrsv-bw {it}" for it in range(8))
+        te[:0] = (f"{it} 0" for it in (*parts, "max-rsv-bw"))
+        te += (f"{it} {link.bandwidth / 8:g}" for it in parts)
+    te = ["link-params", *te, "exit-link-params"]
     return {"zebra": te, DAEMONS[igp]: [cost]}
 
 

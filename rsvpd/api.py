@@ -4,6 +4,7 @@ Keys go in as a configuration file has them, with underscores for hyphens. Answe
 the command's JSON.
 """
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike, environ
 from pathlib import Path
@@ -14,9 +15,10 @@ from msgspec import json
 from rsvpd.config.convert import choice, load
 from rsvpd.config.document import ConfigError
 from rsvpd.config.groups import with_bits
-from rsvpd.config.network import NetworkFile, load_network
+from rsvpd.config.network import NetworkFile
 from rsvpd.config.query import PathQuery
 from rsvpd.config.router import DEFAULT_SOCKET
+from rsvpd.config.topologies import load_network
 from rsvpd.daemon import client
 from rsvpd.daemon.client import ControlError
 from rsvpd.display.words import Row
@@ -156,11 +158,12 @@ class Simulation:
 
 
 def _network(source: str | PathLike[str] | Mapping[str, Any]) -> NetworkFile:
-    return (
-        NetworkFile(_plain(dict(source)))
-        if isinstance(source, Mapping)
-        else load_network(Path(source))
-    )
+    if isinstance(source, Mapping):
+        return NetworkFile(_plain(dict(source)))
+    network = load_network(Path(source))
+    if network.remark:
+        logging.getLogger("rsvpd").warning("%s", network.remark)
+    return network
 
 
 def _plain(row: Row) -> Row:

@@ -24,7 +24,8 @@ from rsvpd.address import (
 )
 from rsvpd.config.convert import load as read_options
 from rsvpd.config.document import ConfigError, Invalid
-from rsvpd.config.network import LinkStates, NetworkFile, load_network
+from rsvpd.config.network import LinkStates, NetworkFile
+from rsvpd.config.topologies import load_network
 from rsvpd.config.values import Duration, PortNumber, Timer
 from rsvpd.metrics import Metric
 from rsvpd.paths.igp import Igp, IgpLink, Reach

@@ -14,7 +14,7 @@ _TIME_UNITS = {
         (1, "us μs usec usecs μsec microsecond microseconds"),
         (MILLISECOND, "ms msec msecs millisecond milliseconds"),
         (SECOND, "s sec secs second seconds"),
-        (MINUTE, "min mins minute minutes"),
+        (MINUTE, "m min mins minute minutes"),
         (60 * MINUTE, "h hour hours"),
     )
     for name in names.split()
@@ -22,9 +22,9 @@ _TIME_UNITS = {
 _BANDWIDTH_UNITS = {
     prefix + suffix: 1000**power
     for power, prefix in enumerate(("", "k", "m", "g", "t"))
-    for suffix in ("", "bps", "b/s", "bit", "bit/s", "bits/s")
+    for suffix in ("", "bps", "b/s", "bit", "bit/s", "bits/s", "b")
     if prefix + suffix
-}
+} | dict.fromkeys(("ge", "gbe", "gige"), 10**9)
 _QUANTITY = re.compile(r"\+?((?:\d{1,20}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*(.*)", re.ASCII)
 
 
@@ -60,9 +60,16 @@ def parse_duration(text: str, example: str = "40ms") -> int:
 
 
 def parse_bandwidth(text: str) -> int:
-    if re.search(r"B(ps|/s)$", text):
+    if re.search(r"B(ps|/s)?$", text):
         raise ValueError(f'"{text}" reads as bytes: give bits per second, such as 100Mbps')
     return round(_parse(text, _BANDWIDTH_UNITS, "100Mbps"))
+
+
+def parse_length(text: str) -> float:
+    """In kilometres."""
+    if (length := _parse(text, {"km": 1}, "120km")) > 10**6:
+        raise ValueError(f'"{text}" is too long')
+    return float(length)
 
 
 def parse_percent(text: str) -> float:

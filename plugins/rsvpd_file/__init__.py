@@ -46,6 +46,8 @@ class FileTopology(TopologySource):
         router_id = self.context.router_id
         if self._network is None or before[0] != self._loaded[0]:
             self._network = load_network(self._path)
+            if self._network.remark:
+                self.context.log.info("%s", self._network.remark)
             if router_id not in self._network.directory.names:
                 text = "%s has no router %s, so all its areas are seen"
                 self.context.log.info(text, self._path, format_address(router_id))

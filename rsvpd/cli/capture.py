@@ -5,6 +5,7 @@ import os
 import struct
 import sys
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -14,43 +15,14 @@ from msgspec.structs import replace
 
 from rsvpd.address import unpack_address
 from rsvpd.cli.flows import Captured, Flow
+from rsvpd.cli.layers import IN_IP, IN_UDP, LINK_TYPES, OTHER, Layer, Skipped, peel
 from rsvpd.config.document import ConfigError
 from rsvpd.wire import echo
-from rsvpd.wire.ip import RSVP_PROTOCOL
-from rsvpd.wire.mpls import LabelStack
-from rsvpd.wire.pcep.message import PORT
+from rsvpd.wire.ip import RSVP_PROTOCOL, UDP
 
-_IP = dpkt.ip.IP, dpkt.ip6.IP6
-_FRAGMENT_HEADER = 44
+_TCP, _FRAGMENT_HEADER, _ESP = 6, 44, 50
 _SECTION, _LONGEST_BLOCK = b"\n\r\r\n", 2**24
-_MPLS = 0x8847
-
-
-def _bare(frame: bytes) -> Any:
-    return _IP[frame[0] >> 4 == 6](frame)
-
-
-def _labelled(frame: bytes) -> Any:
-    return _bare(LabelStack.split(frame)[1])
-
-
-def _ppp(frame: bytes) -> Any:
-    frame = frame.removeprefix(b"\xff\x03")
-    read = _PPP_PROTOCOLS.get(int.from_bytes(frame[:2]))
-    return read and read(frame[2:])
-
-
-_PPP_PROTOCOLS = {0x0021: _bare, 0x0057: _bare, 0x0281: _labelled}
-
-
-_LINK_LAYERS = {
-    0: dpkt.loopback.Loopback,
-    1: dpkt.ethernet.Ethernet,
-    9: _ppp,
-    113: dpkt.sll.SLL,
-    276: dpkt.sll2.SLL2,
-    **dict.fromkeys((12, 14, 101, 228, 229), _bare),
-}
+_MOST_TUNNELS = 8  # within each other
 _DAMAGE = (
     dpkt.Error,
     ValueError,
@@ -63,8 +35,11 @@ _DAMAGE = (
 )
 
 
-def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
-    """Raises `ConfigError` if the file is no capture. Later damage is reported as a problem."""
+def read_capture(path: Path, port: int, skipped: Counter[str]) -> Iterator[Captured]:
+    """Raises `ConfigError` if the file is no capture. Later damage is reported as a problem.
+
+    `skipped` counts the frames that show nothing, by why.
+    """
     try:
         file = os.fdopen(sys.stdin.fileno(), "rb") if path == Path("-") else path.open("rb")
     except OSError as error:
@@ -75,46 +50,84 @@ def read_capture(path: Path, port: int = PORT) -> Iterator[Captured]:
             frames = _frames(gzip.GzipFile(fileobj=file) if zipped else file)
         except _DAMAGE:
             raise ConfigError(f"{path}: not a pcap or pcapng file") from None
-        unread: set[int] = set()
-        fragments: dict[object, dict[int, Any]] = {}
-        flows: dict[object, Flow] = {}
-        number = 0
+        dissector, number = _Dissector(port, skipped), 0
         try:
             for number, (link_type, time, frame) in enumerate(frames, 1):
-                if link_type not in _LINK_LAYERS:
-                    if link_type not in unread:
-                        yield Captured(number, problem=f"cannot read link type {link_type}")
-                    unread.add(link_type)
-                    continue
-                packet, vlans = _unwrap(_LINK_LAYERS[link_type], frame)
-                if packet is None:
-                    continue
-                ends = unpack_address(packet.src), unpack_address(packet.dst)
-                where = Captured(number, float(time), *ends, vlans)
-                if isinstance(tcp := packet.data, dpkt.tcp.TCP) and port in (tcp.sport, tcp.dport):
-                    key = *ends, tcp.sport, tcp.dport
-                    if key not in flows or tcp.flags & dpkt.tcp.TH_SYN:
-                        flows[key] = Flow(tcp.seq + bool(tcp.flags & dpkt.tcp.TH_SYN))
-                    back = flows.get((*ends[::-1], tcp.dport, tcp.sport))
-                    if back and tcp.flags & dpkt.tcp.TH_ACK:
-                        yield from back.acknowledged(tcp.ack)
-                    yield from flows[key].add(tcp.seq, tcp.data, replace(where, protocol="pcep"))
-                elif isinstance(udp := packet.data, dpkt.udp.UDP):
-                    if echo.PORT in (udp.sport, udp.dport):
-                        yield replace(where, data=bytes(udp.data), protocol="mpls-echo")
-                elif (
-                    getattr(packet, "p", None) == RSVP_PROTOCOL
-                    and (data := _reassemble(fragments, packet)) is not None
-                ):
-                    yield replace(where, data=data)
+                yield from dissector.read(Captured(number, float(time)), link_type, frame)
         except _DAMAGE:
             yield Captured(number + 1, problem="the file is damaged or cut off here")
-        for flow in flows.values():
+        yield from dissector.finish(number)
+
+
+class _Dissector:
+    def __init__(self, port: int, skipped: Counter[str]) -> None:
+        self._port, self._skipped = port, skipped
+        self._fragments: dict[tuple[Any, ...], dict[int, Any]] = {}
+        self._flows: dict[object, Flow] = {}
+
+    def read(self, where: Captured, link_type: int, frame: bytes) -> list[Captured]:
+        if link_type not in LINK_TYPES:
+            self._skipped[why := f"of link type {link_type}, which cannot be read"] += 1
+            first = self._skipped[why] == 1
+            return [replace(where, problem=f"cannot read link type {link_type}")] * first
+        try:
+            return self._within((LINK_TYPES[link_type], frame), where)
+        except Skipped as why_not:
+            self._skipped[str(why_not)] += 1
+        except _DAMAGE:
+            self._skipped["damaged or cut short"] += 1
+        return []
+
+    def finish(self, number: int) -> Iterator[Captured]:
+        for flow in self._flows.values():
             yield from flow.finish()
-        if cut := sum(flow.unfinished for flow in flows.values()):
+        if cut := sum(flow.unfinished for flow in self._flows.values()):
             yield Captured(number, problem=f"{cut} TCP streams end in mid-message", protocol="pcep")
-        if fragments:
-            yield Captured(number, problem=f"{len(fragments)} fragmented messages lack a fragment")
+        if lacking := sum(key[-1] == RSVP_PROTOCOL for key in self._fragments):
+            yield Captured(number, problem=f"{lacking} fragmented messages lack a fragment")
+        others = (it for key, it in self._fragments.items() if key[-1] != RSVP_PROTOCOL)
+        self._skipped += Counter(
+            {"that are fragments of incomplete packets": sum(map(len, others))}
+        )
+
+    def _within(self, layer: Layer, where: Captured) -> list[Captured]:
+        vlans: list[int] = []
+        for _ in range(_MOST_TUNNELS):
+            data = peel(layer, vlans)
+            if data[0] >> 4 not in (4, 6):
+                raise Skipped(OTHER)
+            packet = (dpkt.ip6.IP6 if data[0] >> 4 == 6 else dpkt.ip.IP)(data)
+            source, to = unpack_address(packet.src), unpack_address(packet.dst)
+            where = replace(where, source=source, destination=to, vlans=tuple(vlans))
+            protocol = getattr(packet, "p", _ESP)  # dpkt finds none beyond that header
+            if protocol not in (RSVP_PROTOCOL, _TCP, UDP, *IN_IP):
+                raise Skipped("encrypted by IPsec" if protocol == _ESP else OTHER)
+            if (payload := _reassemble(self._fragments, packet, data)) is None:
+                return []
+            if protocol in IN_IP:
+                layer = IN_IP[protocol], payload
+            elif protocol == UDP and (port := int.from_bytes(payload[2:4])) in IN_UDP:
+                layer = IN_UDP[port], payload[8:]
+            else:
+                return self._messages(protocol, payload, where)
+        raise Skipped("with too many layers")
+
+    def _messages(self, protocol: int, payload: bytes, where: Captured) -> list[Captured]:
+        if protocol == RSVP_PROTOCOL:
+            return [replace(where, data=payload)]
+        ports = struct.unpack_from("!HH", payload)
+        if protocol == UDP and echo.PORT in ports:
+            return [replace(where, data=payload[8:], protocol="mpls-echo")]
+        if protocol == UDP or self._port not in ports:
+            raise Skipped(OTHER)
+        tcp, ends = dpkt.tcp.TCP(payload), (where.source, where.destination)
+        opening = bool(tcp.flags & dpkt.tcp.TH_SYN)
+        if opening or (*ends, *ports) not in self._flows:
+            self._flows[*ends, *ports] = Flow(tcp.seq + opening)
+        back = self._flows.get((*ends[::-1], *ports[::-1]))
+        found = list(back.acknowledged(tcp.ack)) if back and tcp.flags & dpkt.tcp.TH_ACK else []
+        flow = self._flows[*ends, *ports]
+        return [*found, *flow.add(tcp.seq, tcp.data, replace(where, protocol="pcep"))]
 
 
 def _frames(file: Any) -> Iterator[tuple[int, float, bytes]]:
@@ -152,36 +165,27 @@ def _pcapng(file: IO[bytes]) -> Iterator[tuple[int, float, bytes]]:
             yield link_type, (high << 32 | low) / ticks, block[28 : 28 + size]
 
 
-def _unwrap(link_layer: Any, frame: bytes) -> tuple[Any, tuple[int, ...]]:
-    try:
-        layer = link_layer(frame)
-        vlans = tuple(tag.id for tag in getattr(layer, "vlan_tags", ()))
-        # dpkt looks beneath labels only on Ethernet, and then not for an IP header with options.
-        if hasattr(layer, "mpls_labels") or getattr(layer, "ethtype", None) == _MPLS:
-            layer = _labelled(frame[layer.__hdr_len__ + 4 * len(vlans) :])
-    except _DAMAGE:
-        return None, ()
-    while isinstance(layer, dpkt.Packet) and not isinstance(layer, _IP):
-        layer = layer.data
-    return (layer if isinstance(layer, _IP) and layer.v in (4, 6) else None), vlans
-
-
-def _reassemble(fragments: dict[object, dict[int, Any]], packet: Any) -> bytes | None:
+def _reassemble(
+    fragments: dict[tuple[Any, ...], dict[int, Any]], packet: Any, data: bytes
+) -> bytes | None:
+    """An IP packet's payload, once all of it has come."""
     if isinstance(packet, dpkt.ip.IP):
         number, offset, more = packet.id, packet.offset, packet.mf
-    elif header := packet.extension_hdrs.get(_FRAGMENT_HEADER):
-        number, offset, more = header.id, header.frag_off, header.m_flag
+        payload = data[4 * packet.hl : packet.len or None]
     else:
-        number = offset = more = 0
+        header = packet.extension_hdrs.get(_FRAGMENT_HEADER)
+        number, offset, more = (header.id, header.frag_off, header.m_flag) if header else (0, 0, 0)
+        start = 40 + sum(it.length for it in packet.all_extension_headers)
+        payload = data[start : 40 + packet.plen if packet.plen else None]
     if not (more or offset):
-        return bytes(packet.data)
-    key = packet.src, packet.dst, number
+        return payload
+    key = packet.src, packet.dst, number, packet.p
     pieces = fragments.setdefault(key, {})
-    pieces[offset * 8] = bytes(packet.data), more
-    data = b""
-    while (piece := pieces.get(len(data))) and piece[0]:
-        data += piece[0]
+    pieces[offset * 8] = payload, more
+    whole = b""
+    while (piece := pieces.get(len(whole))) and piece[0]:
+        whole += piece[0]
         if not piece[1]:
             del fragments[key]
-            return bytes(data)
+            return bytes(whole)
     return None

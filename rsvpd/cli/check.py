@@ -7,9 +7,9 @@ import click
 
 from rsvpd.cli.options import FILE, json_option
 from rsvpd.cli.output import print_json, say, warn
-from rsvpd.config.convert import keyed
-from rsvpd.config.document import ConfigError, Document, Invalid, under
-from rsvpd.config.network import NetworkFile, load_network
+from rsvpd.config.document import ConfigError, Invalid, under
+from rsvpd.config.network import NetworkFile
+from rsvpd.config.topologies import is_topology, load_network
 from rsvpd.text import counted, listing
 
 
@@ -37,10 +37,7 @@ def _examine(file: Path) -> tuple[str, dict[str, Any], list[str]]:
     from rsvpd.daemon.configuration import load_configuration
     from rsvpd.daemon.sysctl import ProcSysctls
 
-    document = Document(file)
-    with document.located():
-        keys = keyed(document.data).keys()
-    if "router-id" not in keys and keys & {"routers", "links", "nodes"}:
+    if is_topology(file):
         network, warnings = load_lab(file)
         tunnels = sum(len(config.tunnels) for config in network.configs.values())
         counts = {"routers": len(network.configs), "links": len(network.cables), "tunnels": tunnels}
@@ -50,12 +47,22 @@ def _examine(file: Path) -> tuple[str, dict[str, Any], list[str]]:
     return "configuration", counts, []
 
 
+def open_topology(file: Path) -> NetworkFile:
+    """Say what was assumed, if it is in another tool's format."""
+    network = load_network(file)
+    if network.remark:
+        warn(network.remark)
+    return network
+
+
 def load_lab(file: Path) -> tuple[NetworkFile, list[str]]:
     """A topology or lab with its routers' plugins checked, and what to warn of."""
     from rsvpd.daemon.configuration import check_plugins, context_of
     from rsvpd.daemon.sysctl import ProcSysctls
 
-    network, document = load_network(file), Document(file)
+    network = load_network(file)
+    if not (document := network.document):
+        return network, [network.remark or ""]
     wired = {(end.router, end.interface) for cable in network.cables for end in cable.ends}
     warnings = []
     for name, config in network.configs.items():
@@ -63,7 +70,9 @@ def load_lab(file: Path) -> tuple[NetworkFile, list[str]]:
             check_plugins(config, context_of(config, file, ProcSysctls()))
         for interface in config.interfaces:
             if (name, interface) not in wired:
-                problem = "no link ends here; a router's links are eth1, eth2 and so on, in order"
+                problem = (
+                    "no link ends here; unless named, a router's links are eth1, eth2 and so on"
+                )
                 warnings.append(
                     document.place(Invalid(problem, "routers", name, "interfaces", interface))
                 )

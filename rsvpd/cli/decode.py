@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -10,10 +11,12 @@ from typing import Any, TypeAlias
 import click
 
 from rsvpd.address import format_address
+from rsvpd.cli.layers import OTHER
 from rsvpd.cli.options import json_option
-from rsvpd.cli.output import print_json, say
+from rsvpd.cli.output import print_json, say, warn
 from rsvpd.display.words import shown
 from rsvpd.metrics import Metric
+from rsvpd.text import counted
 from rsvpd.wire.codepoints import PROFILES
 from rsvpd.wire.describe_echo import describe_echo
 from rsvpd.wire.malformed import Malformed
@@ -62,7 +65,8 @@ def decode(
         "pcep": partial(pcep.describe, dialect=DIALECTS[dialect], codes=PROFILES[code_points]),
         "mpls-echo": describe_echo,
     }
-    messages: Iterable[Fields] = _from_capture(Path(file), readers, port)
+    skipped: Counter[str] = Counter()
+    messages: Iterable[Fields] = _from_capture(Path(file), readers, port, skipped)
     if as_hex:
         data = _from_hex(file)
         protocol = {b"\x20": "pcep", b"\0": "mpls-echo"}.get(data[:1], "rsvp")
@@ -76,7 +80,11 @@ def decode(
         else:
             _print(message)
     if not count and not as_json:
-        say(f"{file} holds no RSVP, PCEP or LSP ping.")
+        unread = any(it != OTHER for it in skipped)
+        say(f"{file} holds no RSVP, PCEP or LSP ping{' that could be read' * unread}.")
+    if skipped:
+        reasons = (f"{number} {why}" for why, number in skipped.most_common())
+        warn(f"Skipped {counted(skipped.total(), 'frame')}: {'; '.join(reasons)}.")
     return status
 
 
@@ -88,10 +96,12 @@ def _from_hex(text: str) -> bytes:
         raise click.UsageError("--hex takes pairs of hexadecimal digits") from None
 
 
-def _from_capture(path: Path, readers: Readers, port: int) -> Iterator[Fields]:
+def _from_capture(
+    path: Path, readers: Readers, port: int, skipped: Counter[str]
+) -> Iterator[Fields]:
     from rsvpd.cli.capture import read_capture
 
-    for it in read_capture(path, port):
+    for it in read_capture(path, port, skipped):
         if it.problem:
             yield _unreadable(it.protocol, it.problem) | {"frame": it.frame}
         else:

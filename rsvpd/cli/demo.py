@@ -12,7 +12,7 @@ import click
 from rsvpd.cli import views
 from rsvpd.cli.output import say
 from rsvpd.cli.ping import describe_hop
-from rsvpd.config.network import load_network
+from rsvpd.config.topologies import load_network
 from rsvpd.display.words import Row
 from rsvpd.lab import running
 from rsvpd.lab.ping import Echo, Ping

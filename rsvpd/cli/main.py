@@ -14,10 +14,8 @@ from rsvpd.text import printable
 
 _INTERRUPTED = 130
 _MODULES = {  # of each command
-    **{
-        it: it
-        for it in ("demo", "run", "check", "doctor", "show", "path", "decode", "lab", "tunnel")
-    },
+    **{it: it for it in ("demo", "run", "check", "convert", "doctor", "show", "path", "decode")},
+    **{it: it for it in ("lab", "tunnel")},
     **dict.fromkeys(("link", "neighbor", "drain", "undrain", "reload", "stop"), "change"),
     **dict.fromkeys(("completion", "schema"), "editing"),
     **dict.fromkeys(("ping", "traceroute"), "ping"),

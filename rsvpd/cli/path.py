@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from rsvpd.cli.check import open_topology
 from rsvpd.cli.options import (
     FILE,
     drawing_options,
@@ -21,7 +22,6 @@ from rsvpd.cli.options import (
 from rsvpd.cli.output import columns, print_drawing, print_json, progress, say, warn
 from rsvpd.config.convert import load
 from rsvpd.config.groups import with_bits
-from rsvpd.config.network import load_network
 from rsvpd.config.query import PathQuery
 from rsvpd.daemon.client import ask
 from rsvpd.display.words import Row, shown
@@ -78,9 +78,9 @@ def path(
         raise click.UsageError("a server is asked through the daemon, so leave out --topology")
     if drawing and as_json:
         raise click.UsageError(f"give --{drawing} or --json, not both")
+    graph = open_topology(topology).topology() if topology else None
     with progress("Searching"):
-        if topology:
-            graph = load_network(topology).topology()
+        if graph:
             answer = load(with_bits(keys, graph.directory.groups), PathQuery).answer(graph)
             links: Iterator[Row] = (
                 topology_row(it, graph.directory) for it in graph.links.values()
@@ -129,6 +129,8 @@ def _print_path(found: dict[str, Any]) -> None:
         _print_links(found)
     elif totals := _totals(found["metrics"]):
         say(f"  {totals}")
+    if found.get("latency_estimated"):
+        say("A latency with ~ is estimated from distance, at 5 µs a kilometre.")
     if found["unmet"]:
         say(f"This is the nearest: no path is known to keep {listing(found['unmet'])}.")
     if not found["exact"]:
@@ -147,6 +149,7 @@ def _print_links(found: dict[str, Any]) -> None:
     rows = [link | {"from": a, "to": b} for link, (a, b) in zip(found["links"], ends, strict=True)]
     totals = found["metrics"]
     total = {"from": "total", "to": "", "te_metric": totals["te"], "igp_metric": totals["igp"]}
+    total["latency_estimated"] = found.get("latency_estimated")
     columns(
         [*rows, totals | total | {"bandwidth_bps": totals["residual_bandwidth_bps"]}], _COLUMNS, 2
     )

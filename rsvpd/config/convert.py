@@ -17,6 +17,12 @@ T = TypeVar("T")
 _EMPTY = ("", "~", "null", None)
 BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
+# What other routers call our keys and words
+SYNONYMS = {"delay": "latency", "delay-variation": "jitter", "sha-1": "sha1", "sha-256": "sha256"}
+SYNONYMS |= {
+    f"hmac-{it}": it.replace("-", "") for it in ("md5", "sha1", "sha-1", "sha256", "sha-256")
+}
+
 
 class FromText(NamedTuple):
     """Annotates a value that is one word, with the function that reads it."""
@@ -96,6 +102,7 @@ def keyed(data: Any) -> dict[str, Any]:
 
 def choice(data: Any, choices: Iterable[str]) -> str:
     word, words = canonical(text_of(data)), list(map(str, choices))
+    word = SYNONYMS[word] if word not in words and SYNONYMS.get(word) in words else word
     if word not in words:
         raise ValueError(f'"{data}" is not {listing(words, "or")}{suggestion(word, words)}')
     return word
@@ -122,6 +129,12 @@ def _struct(data: Any, schema: type[Struct]) -> Struct:
     known = fields_of(schema)
     values = {}
     for key, value in keyed(data).items():
+        if SYNONYMS.get(key) in known:
+            key = SYNONYMS[key]
+            if key in keyed(data):
+                raise Invalid("is given twice, under two names", key)
+        if key == "description" and key not in known:  # anything may have one, for its reader
+            continue
         if key not in known:
             hint = suggestion(key, known) or f"; expected {listing(known, 'or')}"
             raise Invalid(f"unknown key{hint}", key)

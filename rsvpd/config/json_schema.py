@@ -3,11 +3,12 @@
 It knows the keys and shapes in their usual spelling. `rsvpd check` knows the rest.
 """
 
+from collections.abc import Sequence
 from enum import StrEnum
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeAlias, Union, get_args, get_origin
 
-from rsvpd.config.convert import FromData, fields_of
+from rsvpd.config.convert import SYNONYMS, FromData, fields_of
 from rsvpd.config.network import NetworkKeys
 from rsvpd.config.router import RouterConfig
 
@@ -51,7 +52,7 @@ def _of(hint: Any, definitions: dict[str, Schema]) -> Schema:
         kinds = [_of(it, definitions) for it in arguments if it is not NoneType]
         return {"anyOf": kinds} if len(kinds) > 1 else kinds[0]
     if origin is Literal:
-        return {"enum": list(arguments)}
+        return _words(arguments)
     if origin is tuple:
         item = _of(arguments[0], definitions)
         return {"anyOf": [{"type": ["array", "null"], "items": item}, item]}
@@ -63,13 +64,19 @@ def _of(hint: Any, definitions: dict[str, Schema]) -> Schema:
     if hint in _PLAIN:
         return _PLAIN[hint]
     if issubclass(hint, StrEnum):
-        return {"enum": [it.value for it in hint]}
+        return _words([it.value for it in hint])
     if hint.__name__ not in definitions:
         fields = fields_of(hint)
         keys = {key: _of(field.type, definitions) for key, field in fields.items()}
+        keys |= {other: keys[it] for other, it in SYNONYMS.items() if it in keys}
+        keys["description"] = _PLAIN[str]
         required = [key for key, field in fields.items() if field.required]
         definitions[hint.__name__] = _mapping(keys, False) | {"required": required}
     return {"$ref": f"#/definitions/{hint.__name__}"}
+
+
+def _words(words: Sequence[Any]) -> Schema:
+    return {"enum": [*words, *(other for other, it in SYNONYMS.items() if it in words)]}
 
 
 def _mapping(keys: dict[str, Schema], others: Schema | bool) -> Schema:

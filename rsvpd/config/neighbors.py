@@ -2,12 +2,12 @@
 
 from datetime import datetime
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from rsvpd.config.convert import FromText
+from rsvpd.config.convert import BOOLEANS, FromData, FromText, load, text_of
 from rsvpd.config.document import Invalid
 from rsvpd.config.values import Count, Secret, Timer
 from rsvpd.units import MILLISECOND, MINUTE, SECOND, parse_integer
@@ -75,6 +75,18 @@ class HelloConfig(Struct, frozen=True):
     def __post_init__(self) -> None:
         if 0 < self.interval < 20 * MILLISECOND:
             raise Invalid("must be at least 20ms, or 0 for none", "interval")
+
+
+def _hello(data: Any) -> HelloConfig:
+    """`off`, `on` and an interval alone will do."""
+    if isinstance(data, (dict, list)) or data in ("", "~", "null", None):
+        return load(data, HelloConfig)
+    if (word := text_of(data).lower()) in BOOLEANS:
+        return HelloConfig() if BOOLEANS[word] else HelloConfig(interval=0)
+    return load({"interval": data}, HelloConfig)
+
+
+Hello = Annotated[HelloConfig, FromData(_hello, str | HelloConfig)]
 
 
 class Restart(Struct, frozen=True):

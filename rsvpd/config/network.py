@@ -4,10 +4,12 @@ Router IDs and addresses that the file leaves out are taken in order from 198.18
 for test networks (RFC 2544), so everything that reads one file agrees on them.
 """
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence, Set
+from contextlib import suppress
+from functools import partial
 from itertools import count
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Struct
@@ -24,19 +26,35 @@ from rsvpd.address import (
     unnumbered,
 )
 from rsvpd.config.convert import FromData, FromText, convert, keyed, load, mapping_of, text_of
-from rsvpd.config.document import Document, Invalid, read_text, under
+from rsvpd.config.document import Document, Invalid, under
 from rsvpd.config.groups import GroupNames, names_in, with_bits
-from rsvpd.config.node_link import as_network_data
 from rsvpd.config.router import LinkValues, Measure, RouterConfig, check_names, load_router
-from rsvpd.config.values import Ipv6Address, Name, Network, RouterId, Word
+from rsvpd.config.values import (
+    InterfaceName,
+    Ipv6Address,
+    Name,
+    Network,
+    RouterId,
+    Word,
+    is_pattern,
+)
 from rsvpd.paths.areas import borders_of
 from rsvpd.paths.igp import Igp, Reach
-from rsvpd.paths.topology import Border, Directory, Link, Topology, family_area, igp_link
+from rsvpd.paths.topology import (
+    Border,
+    Coordinates,
+    Directory,
+    Link,
+    Topology,
+    family_area,
+    igp_link,
+)
 from rsvpd.text import suggestion
-from rsvpd.units import parse_integer
+from rsvpd.units import parse_integer, parse_length
 
 _ROUTER_IDS = parse_address("198.18.0.1")
 _SUBNETS = parse_address("198.19.0.0")
+_EARTH_RADIUS, _MICROSECONDS_PER_KM = 6371, 5  # of light in fibre
 
 
 def _area(text: str) -> str:
@@ -51,6 +69,21 @@ def _routers(data: Any) -> Any:
     return convert(names, dict[Name, Annotated[dict[str, Any], FromData(keyed)]])
 
 
+def _coordinates(data: Any) -> Coordinates:
+    with suppress(ValueError):
+        north, east = map(float, convert(data, tuple[str, ...]))
+        if abs(north) <= 90 and abs(east) <= 180:
+            return north, east
+    raise ValueError("expected a latitude and a longitude in degrees, such as [41.85, -87.65]")
+
+
+def _kilometres(one: Coordinates, other: Coordinates) -> float:
+    """By the great circle."""
+    (a, b), (c, d) = (map(math.radians, it) for it in (one, other))
+    haversine = math.sin((c - a) / 2) ** 2 + math.cos(a) * math.cos(c) * math.sin((d - b) / 2) ** 2
+    return 2 * _EARTH_RADIUS * math.asin(min(math.sqrt(haversine), 1))
+
+
 class LinkConfig(LinkValues, frozen=True, kw_only=True):
     ends: tuple[Name, ...]
     addresses: tuple[Annotated[Prefix, FromText(Prefix.parse)], ...] = ()
@@ -60,8 +93,12 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
     routed: bool = True  # by IP
     mtu: Annotated[int, FromText(lambda text: parse_integer(text, 128, 65535))] = 1500
     measure: Measure = {}
+    interfaces: tuple[InterfaceName, ...] = ("auto", "auto")
+    length: Annotated[float, FromText(parse_length, "120km")] | None = None
 
     def __post_init__(self) -> None:
+        if len(self.interfaces) != 2 or any(map(is_pattern, self.interfaces)):
+            raise Invalid("expected a name for each end, such as [eth1, e1-1]", "interfaces")
         if len(self.ends) != 2 or self.ends[0] == self.ends[1]:
             raise Invalid("expected two different routers, such as [chi, nyc]", "ends")
         pairs = list(zip(self.addresses[::2], self.addresses[1::2], strict=False))
@@ -77,10 +114,15 @@ class LinkConfig(LinkValues, frozen=True, kw_only=True):
             raise Invalid("needs a bandwidth that is no smaller", "reserved")
 
 
+Customers = tuple[Annotated[Prefix, FromText(Prefix.parse)], ...]
+
+
 class RouterEntry(RouterConfig, frozen=True, kw_only=True):
     """A router's configuration, and what only a topology says of it."""
 
     reaches: tuple[Network, ...] = ()
+    customers: Customers = ()
+    coordinates: Annotated[Coordinates, FromData(_coordinates, tuple[str, ...])] | None = None
 
 
 class NetworkKeys(Struct, frozen=True):
@@ -123,6 +165,7 @@ class Cable(Struct, frozen=True):
 
     config: LinkConfig
     ends: tuple[End, End]
+    estimated: bool = False  # its latency is from a distance
 
     def directions(self) -> tuple[tuple[End, End], ...]:
         near, far = self.ends
@@ -150,10 +193,13 @@ class NetworkFile:
             keyed(data) | {"links": with_bits(keyed(data).get("links"), groups)}, NetworkKeys
         )
         self.data, self.igp = data, file.igp
+        self.document: Document | None = None  # if it is from a file in our own format
+        self.remark: str | None = None  # or else, what was assumed or ignored
         self._used: dict[Address, str] = {}
         self._views: dict[object, Topology] = {}  # routers that see the same share one
         self._states: LinkStates | None = None  # that those were made with
         self.router_ids = self._number(file)
+        self._places = dict(self._take_coordinates(file))
         self.cables = list(self._cable(file))
         self._links = [(cable, link) for cable in self.cables for link in self._directions(cable)]
         names = {router_id: name for name, router_id in self.router_ids.items()}
@@ -162,11 +208,16 @@ class NetworkFile:
             with under("routers", names[router_id], "ipv6-address"):
                 self._claim(address, names[router_id], "the IPv6 address")
         self.directory = Directory(names, (link for _, link in self._links), ases, ipv6, groups)
+        self.directory.places = {self.router_ids[name]: it for name, it in self._places.items()}
+        self.directory.estimates = {
+            it.id: it.latency for cable, it in self._links if cable.estimated
+        }
 
         with under("defaults"):
             load_router(file.defaults | {"router-id": "192.0.2.1"}, groups)
         self.settings = {name: file.defaults | entry for name, entry in file.routers.items()}
         self._stated_borders = list(self._take_reaches())
+        self.customers = dict(self._take_customers())  # of the edge routers, which speak BGP
         self._borders: dict[object, tuple[Border, ...]] = {}  # by view
         self._complete_settings()
         self.configs = {name: self._config(name) for name in file.routers}
@@ -251,6 +302,21 @@ class NetworkFile:
             borders=borders,
         )
 
+    @staticmethod
+    def _take_coordinates(file: NetworkKeys) -> Iterator[tuple[str, Coordinates]]:
+        for name, entry in file.routers.items():
+            if "coordinates" in entry:
+                with under("routers", name, "coordinates"):
+                    yield name, _coordinates(entry.pop("coordinates"))
+
+    def _take_customers(self) -> Iterator[tuple[str, tuple[Prefix, ...]]]:
+        for name, settings in self.settings.items():
+            with under("routers", name, "customers"):
+                if addresses := convert(settings.pop("customers", None), Customers):
+                    if not self.igp or any(is_ipv6(it.address) for it in addresses):
+                        raise ValueError("are IPv4, and need a lab with an igp, for its BGP")
+                    yield name, addresses
+
     def _take_reaches(self) -> Iterator[Border]:
         for name, settings in self.settings.items():
             with under("routers", name, "reaches"):
@@ -291,6 +357,7 @@ class NetworkFile:
         taken = {address & ~3 for address in self._used}
         free = (subnet for subnet in count(_SUBNETS, 4) if subnet not in taken)
         ports: Counter[str] = Counter()
+        interfaces = _interface_names(file.links)
         for index, link in enumerate(file.links):
             for name in link.ends:
                 if name not in file.routers:
@@ -306,10 +373,17 @@ class NetworkFile:
                 subnet = next(free)
                 addresses = Prefix(subnet + 1, 30), Prefix(subnet + 2, 30)
             near, far = (
-                End(name, f"eth{ports[name]}", tuple(sorted(addresses[side::2])))
+                End(name, interfaces[index][side], tuple(sorted(addresses[side::2])))
                 for side, name in enumerate(link.ends)
             )
-            yield Cable(link, (near, far))
+            estimate = self._estimate(link) if link.latency is None else None
+            link = link if estimate is None else replace(link, latency=estimate)
+            yield Cable(link, (near, far), estimated=estimate is not None)
+
+    def _estimate(self, link: LinkConfig) -> int | None:
+        near, far = map(self._places.get, link.ends)
+        length = _kilometres(near, far) if near and far and link.length is None else link.length
+        return None if length is None else round(length * _MICROSECONDS_PER_KM)
 
     def _directions(self, cable: Cable) -> Iterator[Link]:
         config = cable.config
@@ -351,11 +425,18 @@ class NetworkFile:
         return config
 
 
-def load_network(path: Path) -> NetworkFile:
-    """Read a topology or lab, or a graph in node-link JSON. Raises `ConfigError`."""
-    text = read_text(path)
-    if (graph := as_network_data(path, text)) is not None:
-        return NetworkFile(graph)
-    document = Document(path, text)
-    with document.located():
-        return NetworkFile(document.data)
+def _interface_names(links: Sequence[LinkConfig]) -> list[list[str]]:
+    """Those that are not named are eth1, eth2 and so on, in order."""
+    taken = set()
+    for index, link in enumerate(links):
+        for end in zip(link.ends, link.interfaces, strict=True):
+            if end in taken and end[1] != "auto":
+                raise Invalid(f"{end[0]} has {end[1]} twice", "links", index, "interfaces")
+            taken.add(end)
+    numbers: dict[str, Iterator[int]] = defaultdict(partial(count, 1))
+
+    def name(router: str, given: str) -> str:
+        free = (f"eth{it}" for it in numbers[router] if (router, f"eth{it}") not in taken)
+        return next(free) if given == "auto" else given
+
+    return [list(map(name, link.ends, link.interfaces)) for link in links]

@@ -13,7 +13,7 @@ from rsvpd.config.convert import FromData, FromText, choice, convert, keyed, loa
 from rsvpd.config.document import Invalid, canonical, under
 from rsvpd.config.groups import GroupNames, Groups, names_in, with_bits
 from rsvpd.config.initiated import ProvisionedConfig
-from rsvpd.config.neighbors import Authentication, HelloConfig, Limits, Restart
+from rsvpd.config.neighbors import Authentication, Hello, HelloConfig, Limits, Restart
 from rsvpd.config.servers import ServerConfig, Services
 from rsvpd.config.tunnel import (
     MOST_TUNNELS,
@@ -122,7 +122,7 @@ class InterfaceConfig(LinkValues, frozen=True, kw_only=True):
     link_id: Word | None = None  # it is unnumbered
     neighbor: Unnumbered | None = None
     hide_hops: tuple[AbstractNode, ...] = ()
-    hello: HelloConfig | None = None
+    hello: Hello | None = None
     authentication: Authentication | None = None
 
     def __post_init__(self) -> None:
@@ -213,7 +213,7 @@ class RouterConfig(Struct, frozen=True, kw_only=True):
     confirm_reservations: bool = False
     damping: dict[Annotated[Metric, FromData(_damped, Metric)], Damping] = {}
     reoptimize: Reoptimization = Reoptimization()
-    hello: HelloConfig = HelloConfig()
+    hello: Hello = HelloConfig()
     refresh_reduction: bool = True
     authentication: Authentication | None = None
     restart: Restart = Restart()

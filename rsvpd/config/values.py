@@ -185,6 +185,8 @@ def read_quantities(
     for key, value in keyed(data).items():
         with under(key):
             metric = Metric(choice(key, allowed))
+            if metric in quantities:
+                raise ValueError("is given twice, under two names")
             quantities[metric] = QUANTITIES[metric](text_of(value))
     return quantities
 

@@ -42,11 +42,9 @@ class Line(Struct):
         latency = max(
             (it["latency_us"] for it in self.live if it["latency_us"] is not None), default=None
         )
-        words = (
-            []
-            if latency is None
-            else [f"{round(latency / 1000, 1 if latency >= 1000 else 2):g} ms"]
-        )
+        about = "~" * any(it.get("latency_estimated") for it in self.live)
+        digits = 1 if (latency or 0) >= 1000 else 2
+        words = [] if latency is None else [f"{about}{round(latency / 1000, digits):g} ms"]
         return " · ".join(words + ([] if self.load is None else [f"{self.load:.0f}%"]))
 
 
@@ -83,7 +81,13 @@ def lines_of(
 
 
 def draw(lines: dict[Pair, Line]) -> Element:
-    places, size = place(frozenset(lines))
+    located = (
+        (name, *at)
+        for link in (it for line in lines.values() for it in line.links)
+        for name, at in zip((link["from"], link["to"]), link.get("coordinates") or (), strict=False)
+        if at
+    )
+    places, size = place(frozenset(lines), frozenset(located))
     passed = {name for pair, line in lines.items() if line.paths for name in pair}
     wires, labels = tag("g"), tag("g")
     for pair, line in sorted(lines.items(), key=lambda it: bool(it[1].paths)):

@@ -1,7 +1,8 @@
 """Where each router goes in a drawing.
 
-Routers are placed so that their distances follow their hop counts, by stochastic gradient descent
-on the stress. Boxes that still overlap are then pushed apart, or in a big network dealt into a
+Routers are placed by their coordinates. Without those, their distances follow their hop counts, by
+stochastic gradient descent on the stress.
+Boxes that still overlap are then pushed apart, or in a big network dealt into a
 grid. The same graph gives the same places.
 """
 
@@ -32,7 +33,9 @@ def box_width(name: str) -> float:
 
 
 @lru_cache(maxsize=4)
-def place(pairs: frozenset[Pair]) -> tuple[Mapping[str, complex], complex]:
+def place(
+    pairs: frozenset[Pair], coordinates: frozenset[tuple[str, float, float]] = frozenset()
+) -> tuple[Mapping[str, complex], complex]:
     """Each router's centre, and the size of the whole."""
     names = sorted({name for pair in pairs for name in pair})
     index = {name: number for number, name in enumerate(names)}
@@ -41,16 +44,36 @@ def place(pairs: frozenset[Pair]) -> tuple[Mapping[str, complex], complex]:
         near[index[a]].append(index[b])
         near[index[b]].append(index[a])
     size = (1000 + 640j) * max(math.sqrt(len(names) / 110), min(0.6 + len(names) / 60, 1))
-    terms = list(_terms(near))
-    tries = [
-        _descend(terms, len(names), Random(seed)) for seed in range(6 if len(names) < 40 else 1)
-    ]
-    points = _fitted(min(tries, key=lambda it: _stress(terms, it)), size)
+    known = {index[name]: complex(east, -north) for name, north, east in sorted(coordinates)}
+    if 2 * len(known) >= len(names) and len(set(known.values())) > 1:
+        points = _fitted(_on_the_map(known, near), size)
+    else:
+        terms, seeds = list(_terms(near)), range(6 if len(names) < 40 else 1)
+        tries = [_descend(terms, len(names), Random(seed)) for seed in seeds]
+        points = _fitted(_turned(min(tries, key=lambda it: _stress(terms, it))), size)
     if len(names) > _MOST_PUSHED:
         size = _deal(points, max(map(box_width, names)), size)
     else:
         _separate(points, [box_width(name) for name in names], size)
     return dict(zip(names, points, strict=True)), size
+
+
+def _on_the_map(known: Mapping[int, complex], near: Sequence[Sequence[int]]) -> list[complex]:
+    """A router with no coordinates goes among its neighbours."""
+    easts = sorted(it.real for it in known.values())
+    # A network across the Pacific is cut where it has the widest gap.
+    cut = max(zip(easts, [*easts[1:], easts[0] + 360], strict=True), key=lambda it: it[1] - it[0])[
+        1
+    ]
+    places = {n: complex((it.real - cut) % 360, it.imag) for n, it in known.items()}
+    centre, dice = sum(places.values()) / len(places), Random(0)
+    span = max(abs(it - centre) for it in places.values())
+    points = [places.get(n, centre) for n in range(len(near))]
+    for _ in range(_ROUNDS):
+        for n in (it for it in range(len(near)) if it not in places):
+            points[n] = sum(points[it] for it in near[n]) / len(near[n])
+    # Those on one spot must differ a little, to be pushed apart.
+    return [(it / span + cmath.rect(0.002, 7 * dice.random())) * 1000 for it in points]
 
 
 def _terms(near: Sequence[Sequence[int]]) -> Iterator[tuple[int, int, int]]:
@@ -89,18 +112,23 @@ def _stress(terms: list[tuple[int, int, int]], points: list[complex]) -> float:
     return sum((abs(points[a] - points[b]) / distance - 1) ** 2 for a, b, distance in terms)
 
 
-def _fitted(points: list[complex], size: complex) -> list[complex]:
-    """Turned to lie along its longest axis, and stretched to fill the drawing."""
+def _turned(points: list[complex]) -> list[complex]:
+    """To lie along its longest axis."""
     centre = sum(points) / max(len(points), 1)
     turn = cmath.rect(1, -cmath.phase(sum((it - centre) ** 2 for it in points)) / 2)
-    turned, room = [(it - centre) * turn for it in points], size - 2 * _MARGIN
+    return [(it - centre) * turn for it in points]
+
+
+def _fitted(points: list[complex], size: complex) -> list[complex]:
+    """Stretched to fill the drawing."""
+    room = size - 2 * _MARGIN
 
     def stretched(values: list[float], length: float) -> list[float]:
         low, high = min(values, default=0), max(values, default=0)
         return [length * (0.5 + (it - (low + high) / 2) / max(high - low, 1)) for it in values]
 
-    across = stretched([it.real for it in turned], room.real)
-    down = stretched([it.imag for it in turned], room.imag)
+    across = stretched([it.real for it in points], room.real)
+    down = stretched([it.imag for it in points], room.imag)
     return [_MARGIN + it for it in map(complex, across, down)]
 
 

@@ -27,7 +27,8 @@ def shown(row: Row, key: str) -> str:
     for suffix, format_unit in _UNITS.items():
         if key.endswith(suffix):
             values = value if isinstance(value, (list, tuple)) else [value]
-            return ", ".join(map(format_unit, values))
+            about = "~" * bool(key == "latency_us" and row.get("latency_estimated"))
+            return about + ", ".join(map(format_unit, values))
     if isinstance(value, bool):
         return "yes" if value else "no"
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -26,6 +26,8 @@ _DROP_MANAGEMENT_DEFAULT = "ip route del default dev eth0"  # FRR prefers it to 
 
 def export_containerlab(network: NetworkFile, file: Path, folder: Path, image: str) -> Path:
     """Returns the file to deploy. Nothing is written unless all of it could be made."""
+    if network.customers:
+        raise Invalid("cannot be exported", "routers", next(iter(network.customers)), "customers")
     name = re.sub(r"^[_-]+", "", file_name(file.stem)) or "lab"
     nodes = stems_of(network, _NOT_NODES)
     files = {
@@ -92,10 +94,12 @@ def _needs_igp_default(network: NetworkFile, router: str) -> bool:
 
 def _topology(network: NetworkFile) -> dict[str, Any]:
     """Without the routers' own keys, which the others have no business with."""
-    routers = {
+    routers: dict[str, dict[str, Any]] = {
         name: {key: settings[key] for key in ("router-id", "ipv6-address", "as") if key in settings}
         for name, settings in network.settings.items()
     }
+    for router, place in network.directory.places.items():
+        routers[network.directory.names[router]]["coordinates"] = list(place)
     return {"routers": routers, "links": keyed(network.data).get("links", [])}
 
 

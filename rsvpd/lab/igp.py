@@ -7,7 +7,7 @@ from rsvpd.paths.topology import DEFAULT_METRIC
 
 DAEMONS = {"ospf": "ospfd", "isis": "isisd"}
 
-_BACKBONE = 0
+_BACKBONE, _PRIVATE_AS = 0, 65000
 _LARGEST_AREA = {"ospf": 2**32 - 1, "isis": 9999}  # IS-IS's is four digits of the NET
 _LARGEST_METRIC = {"ospf": 2**16 - 1, "isis": 2**24 - 2}
 _LONGEST_DELAY = 2**24 - 1
@@ -66,6 +66,7 @@ def configuration(network: NetworkFile, router: str) -> dict[str, str]:
     assert network.igp
     protocol = _ospf if network.igp == "ospf" else _isis
     texts = {"zebra": _zebra(network, router), DAEMONS[network.igp]: protocol(network, router)}
+    texts |= {"bgpd": _bgp(network, router)} if router in network.customers else {}
     return {daemon: "\n".join([*lines, ""]) for daemon, lines in texts.items()}
 
 
@@ -116,6 +117,18 @@ def _link_params(link: LinkConfig) -> list[str]:
         # Before 10.0, FRR passes over a maximum that is below its default. rsvpd then lowers it.
         lines += [f"{key} {link.bandwidth / 8:g}" for key in ("max-bw", "max-rsv-bw")]
     return lines
+
+
+def _bgp(network: NetworkFile, router: str) -> list[str]:
+    """A full iBGP mesh of the edge routers. The core has no route to a customer."""
+    own = format_address(network.router_ids[router])
+    lines = [f"router bgp {_PRIVATE_AS}", f" bgp router-id {own}"]
+    for other in (it for it in network.customers if it != router):
+        peer = f" neighbor {format_address(network.router_ids[other])}"
+        lines += f"{peer} remote-as internal", f"{peer} update-source {own}"
+        lines.append(f"{peer} timers connect 1")
+    announced = (f"  network {it.network}" for it in network.customers[router])
+    return [*lines, " address-family ipv4 unicast", *announced, " exit-address-family", "exit"]
 
 
 def _ospf(network: NetworkFile, router: str) -> list[str]:

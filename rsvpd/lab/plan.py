@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import IPV6, Address, Prefix, is_ipv6
-from rsvpd.config.convert import keyed, load
+from rsvpd.config.convert import SYNONYMS, keyed, load
 from rsvpd.config.document import Invalid
 from rsvpd.config.groups import with_bits
 from rsvpd.config.network import Cable, End, NetworkFile
@@ -79,7 +79,7 @@ def with_link_values(network: NetworkFile, index: int, values: Mapping[str, Any]
     """The same lab, with other values written on one link."""
     data = keyed(network.data)
     links = list(data["links"]) if isinstance(data["links"], list) else [data["links"]]
-    links[index] = keyed(links[index]) | dict(values)
+    links[index] = {SYNONYMS.get(k, k): it for k, it in keyed(links[index]).items()} | dict(values)
     return NetworkFile(data | {"links": links})
 
 

@@ -25,8 +25,9 @@ from pyroute2 import NetlinkError
 from rsvpd.address import format_address
 from rsvpd.config.document import ConfigError, Invalid
 from rsvpd.config.groups import bits_of
-from rsvpd.config.network import Cable, LinkConfig, LinkStates, load_network
+from rsvpd.config.network import Cable, LinkConfig, LinkStates
 from rsvpd.config.router import DEFAULT_HTTP
+from rsvpd.config.topologies import load_network
 from rsvpd.config.values import parse_endpoint
 from rsvpd.daemon.client import ControlError, ask
 from rsvpd.daemon.control import ControlServer
@@ -57,7 +58,9 @@ class Supervisor:
         self._frr: dict[str, Frr] = {}
         if self._network.igp:
             igp.check_igp(self._network)
-            root = find_frr("zebra", igp.DAEMONS[self._network.igp])
+            root = find_frr(
+                "zebra", igp.DAEMONS[self._network.igp], *["bgpd"] * bool(self._network.customers)
+            )
             self._frr = {name: Frr(root, Path(it["frr"])) for name, it in self._files.items()}
         self._wiring = Wiring(self._network)
         self._children: list[subprocess.Popen[bytes]] = []
@@ -168,6 +171,7 @@ class Supervisor:
     async def _set_link(self, index: int, up: bool | None, values: dict[str, Any]) -> None:
         wiring, told = self._wiring, to_be_told(self._network, self._network.cables[index], values)
         network = with_link_values(self._network, index, told) if told else self._network
+        igp.check_igp(network)
         wiring.impairments[index] = wiring.impairments[index].changed(values)
         if up is not None:
             (wiring.down.discard if up else wiring.down.add)(index)

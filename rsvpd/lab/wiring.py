@@ -157,6 +157,9 @@ class Wiring:
                 for end in cable.ends
                 if end.router == name
             }
+            if customers := self.network.customers.get(name):
+                await netlink.link("add", kind="veth", ifname="customers", peer="customers-far")
+                held |= {"customers": customers, "customers-far": ()}
             for interface, addresses in held.items():
                 index = socket.if_nametoindex(interface)
                 with suppress(OSError):

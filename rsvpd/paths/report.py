@@ -36,6 +36,8 @@ def topology_row(link: Link, directory: Directory) -> dict[str, Any]:
         "state": "up",
         **link_row(link),
         "unreserved_bps": link.unreserved,
+        "latency_estimated": directory.is_estimated(link),
+        "coordinates": [directory.places.get(it) for it in (link.source, link.target)],
     }
 
 
@@ -76,10 +78,12 @@ def _path_row(request: PathRequest, path: FoundPath, topology: Topology) -> dict
     return {
         "routers": list(map(topology.directory.name, routers)),
         "exact": path.exact,
+        "latency_estimated": any(map(topology.directory.is_estimated, path.links)),
         "metrics": _metrics({metric: request.total(path.links, metric) for metric in Metric}),
         "links": [
             {"local": format_address(link.local), "remote": format_address(link.remote)}
             | link_row(link)
+            | {"latency_estimated": topology.directory.is_estimated(link)}
             for link in path.links
         ],
         "unmet": list(map(str, path.unmet)),

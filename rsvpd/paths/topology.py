@@ -23,6 +23,7 @@ from rsvpd.paths.igp import Igp, IgpLink, Reach
 from rsvpd.text import suggestion
 
 LinkId: TypeAlias = tuple[Address, Address]
+Coordinates: TypeAlias = tuple[float, float]  # latitude and longitude
 
 DEFAULT_METRIC = 10
 
@@ -87,6 +88,8 @@ class Directory:
     ) -> None:
         """`ases` and `ipv6` give a router's AS and its IPv6 loopback, and `groups` a name's bit."""
         self.groups = dict(groups)
+        self.places: dict[Address, Coordinates] = {}
+        self.estimates: dict[LinkId, int | None] = {}  # latencies that only follow from distance
         self.names, self.ases, self.ipv6 = dict(names), dict(ases), dict(ipv6)
         self._by_name = {name: router for router, name in names.items()}
         self.owners = {router: router for router in names} | {a: r for r, a in ipv6.items()}
@@ -113,6 +116,10 @@ class Directory:
     def introduce(self, address: Address) -> str:
         name, text = self.name(address), format_address(address)
         return text if name == text else f"{name} ({text})"
+
+    def is_estimated(self, link: Link) -> bool:
+        """Whether its latency is still the estimate, and nothing better is known."""
+        return link.id in self.estimates and self.estimates[link.id] == link.latency
 
     def link_name(self, link: Link) -> str:
         return f"{self.name(link.source)} → {self.name(link.target)}"

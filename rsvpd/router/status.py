@@ -295,6 +295,8 @@ def topology(router: Router, name: str | None = None) -> Iterator[Row]:
             "local": it.local and format_address(it.local),
             "remote": it.remote and format_address(it.remote),
             "reaches": [],
+            "latency_estimated": False,
+            "coordinates": [None, None],
             "group_names": [],
             "state": "skipped",
             "reason": it.reason,

@@ -3,7 +3,7 @@
 import pytest
 
 from rsvpd.config.document import ConfigError
-from rsvpd.config.network import load_network
+from rsvpd.config.topologies import load_network
 from rsvpd.daemon.configuration import load_configuration
 from rsvpd.daemon.sysctl import ProcSysctls
 

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from rsvpd.config.network import load_network
+from rsvpd.config.topologies import load_network
 from rsvpd.lab.simulator import Simulation
 
 HERE = Path(__file__).parent

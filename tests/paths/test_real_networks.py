@@ -9,7 +9,7 @@ import pytest
 import topohub
 from msgspec.structs import replace
 
-from rsvpd.config.network import load_network
+from rsvpd.config.topologies import load_network
 from rsvpd.metrics import Bound, Metric
 from rsvpd.paths.request import FoundPath, PathRequest
 from rsvpd.paths.search import find_path

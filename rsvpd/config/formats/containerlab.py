@@ -1,0 +1,51 @@
+"""containerlab's topologies. Every node is taken for a router, whatever its kind."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rsvpd.config.convert import convert, mapping_of, text_of
+from rsvpd.config.document import Invalid, under
+from rsvpd.config.formats.sketch import Edge, Node, Sketch
+from rsvpd.text import counted
+
+NAME = "a containerlab topology"
+_OUTSIDE = "host", "mgmt-net", "macvlan"  # in the place of a node's name
+
+
+def read(data: Mapping[str, Any]) -> Sketch | None:
+    """Raises `Invalid`."""
+    topology = data.get("topology")
+    if not (isinstance(topology, dict) and "nodes" in topology):
+        return None
+    sketch, outside = Sketch(), 0
+    with under("topology", "nodes"):
+        for name, node in mapping_of(topology["nodes"]).items():
+            with under(name):
+                labels = mapping_of(mapping_of(node).get("labels"))
+            place = {it.lower(): labels.get(f"graph-geoCoordinate{it}") for it in ("Lat", "Lng")}
+            sketch.nodes.append(Node(name, "", labels | place, f"topology.nodes.{name}"))
+    names = {it.id for it in sketch.nodes}
+    with under("topology", "links"):
+        links = convert(topology.get("links"), tuple[dict[str, Any], ...])
+    for index, link in enumerate(links):
+        with under("topology", "links", index):
+            ends = list(map(_end, convert(link.get("endpoints"), tuple[Any, ...])))
+            if "endpoint" in link or any(it in _OUTSIDE and it not in names for it, _ in ends):
+                outside += 1
+                continue
+            if len(ends) != 2:
+                raise Invalid("expected two, such as [a:eth1, b:eth1]", "endpoints")
+            values = {k: it for k, it in link.items() if k not in ("endpoints", "type")}
+            values |= mapping_of(values.pop("labels", None)) | mapping_of(values.pop("vars", None))
+        nodes, interfaces = zip(*ends, strict=True)
+        sketch.edges.append(Edge(nodes, values, interfaces, where=f"topology.links[{index}]"))
+    sketch.remarks.append("every node is taken for a router")
+    sketch.remarks += [f"{counted(outside, 'link')} to the host left out"] * bool(outside)
+    return sketch
+
+
+def _end(data: Any) -> tuple[str, str]:
+    if isinstance(data, dict):
+        return text_of(data.get("node")), str(data.get("interface", ""))
+    node, _, interface = text_of(data).partition(":")
+    return node, interface

@@ -1,5 +1,5 @@
 -- The draft extensions that rsvpd sends, as a tree below Wireshark's own for RSVP.
--- See docs/wireshark.md. Section numbers are those of the draft that heads each part.
+-- See docs/captures.md. Section numbers are those of the draft that heads each part.
 
 local rsvpd = Proto("rsvpd", "RSVP-TE draft extensions of rsvpd")
 

@@ -19,6 +19,7 @@ from rsvpd.cli.layers import IN_IP, IN_UDP, LINK_TYPES, OTHER, Layer, Skipped, p
 from rsvpd.config.document import ConfigError
 from rsvpd.wire import echo
 from rsvpd.wire.ip import RSVP_PROTOCOL, UDP
+from rsvpd.wire.pcep.message import PORT
 
 _TCP, _FRAGMENT_HEADER, _ESP = 6, 44, 50
 _SECTION, _LONGEST_BLOCK = b"\n\r\r\n", 2**24
@@ -35,7 +36,9 @@ _DAMAGE = (
 )
 
 
-def read_capture(path: Path, port: int, skipped: Counter[str]) -> Iterator[Captured]:
+def read_capture(
+    path: Path, port: int = PORT, skipped: Counter[str] | None = None
+) -> Iterator[Captured]:
     """Raises `ConfigError` if the file is no capture. Later damage is reported as a problem.
 
     `skipped` counts the frames that show nothing, by why.
@@ -50,7 +53,7 @@ def read_capture(path: Path, port: int, skipped: Counter[str]) -> Iterator[Captu
             frames = _frames(gzip.GzipFile(fileobj=file) if zipped else file)
         except _DAMAGE:
             raise ConfigError(f"{path}: not a pcap or pcapng file") from None
-        dissector, number = _Dissector(port, skipped), 0
+        dissector, number = _Dissector(port, Counter() if skipped is None else skipped), 0
         try:
             for number, (link_type, time, frame) in enumerate(frames, 1):
                 yield from dissector.read(Captured(number, float(time)), link_type, frame)

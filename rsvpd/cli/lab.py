@@ -4,7 +4,7 @@ import os
 import re
 import shlex
 import signal
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from rsvpd.cli.check import load_lab
 from rsvpd.cli.options import FILE, json_option, split
 from rsvpd.cli.output import columns, print_json, progress, say, warn
 from rsvpd.cli.what_if import what_if
-from rsvpd.config.document import Document, under
+from rsvpd.config.document import under
 from rsvpd.config.network import NetworkFile
 from rsvpd.config.router import DEFAULT_HTTP
 from rsvpd.config.values import parse_endpoint
@@ -70,7 +70,7 @@ def _load(file: Path) -> NetworkFile:
 def _load_real(file: Path) -> NetworkFile:
     """For real routers, whose IGP has limits that the simulator lacks."""
     network = _load(file)
-    with Document(file).located():
+    with network.document.located() if network.document else nullcontext():
         check_igp(network)
     return network
 

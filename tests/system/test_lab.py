@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.command import ROOT, RSVPD, rsvpd, rsvpd_json
+from tests.support.frr import need_frr
 from tests.support.labs import need, until
 
 EXAMPLE = ROOT / "etc/network.yaml"
@@ -62,20 +63,59 @@ def test_up_exec_set_link_and_down_without_root():
     assert re.search("eth1.* state (LOWERLAYER)?DOWN", done.stdout) and "is down." in done.stdout
 
 
-def test_the_tutorial_does_what_it_says():
+def test_the_tutorial_does_what_it_says(monkeypatch):
+    monkeypatch.setenv("RSVPD_FRR_ROOT", str(need_frr()))
     commands = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
-    script = f"PATH={Path(RSVPD).parent}:$PATH\n" + "".join(commands).replace("\n", "; sleep 1\n")
+    script = f"PATH={Path(RSVPD).parent}:$PATH\n" + "sleep 1\n".join(commands)
     said = subprocess.run(
         [*UNPRIVILEGED, "sh", "-c", script], cwd=ROOT, capture_output=True, text=True
     )
-    assert not said.stderr
+    assert "Traceback" not in said.stderr and "east stays as it was: no border" in said.stderr
+    rest = said.stdout
     for outcome in (
-        "lon → fra, 36.8 ms",
-        " violating ",
-        "the fastest is 38.2 ms",
-        "moved to chi → nyc → fra",
+        "100% packet loss",
+        "east is up: chi → nyc → lon → fra",
+        " 2 received",
+        "2 reached the egress",
+        "label implicit-null",
+        "router lon",
+        " 2 received",
+        "tunnel locally repaired",
+        "east is changed, and goes by ash par fra",
+        "38 ms     met",
+        "eth3 is drained",
+        "ash par lon fra",
+        "is down.",
     ):
-        assert outcome in said.stdout
+        _, found, rest = rest.partition(outcome)
+        assert found, f"{outcome} is not in its place in {said.stdout}"
+
+
+def test_a_lab_from_another_tools_file_keeps_its_names_and_carries_packets(tmp_path):
+    file = tmp_path / "links.csv"
+    file.write_text("from;to;from-port;delay\nNew York;Zürich;xe-0/0/1;2,5\nZürich;a/b;;1\n")
+    assert "delay is taken to be in ms" in rsvpd("lab", "up", file)
+    try:
+        there = "lab", "exec", "New York"
+        rsvpd(
+            *there,
+            RSVPD,
+            *[
+                "tunnel",
+                "add",
+                "t",
+                "--to",
+                "a/b",
+                "--autoroute",
+                "--objective",
+                "latency",
+                "--wait",
+            ],
+        )
+        assert "dev xe-0-0-1" in rsvpd(*there, "ip", "route")
+        assert "1 reached the egress" in rsvpd(*there, RSVPD, "ping", "t", "--count", "1")
+    finally:
+        rsvpd("lab", "down")
 
 
 def test_mistakes_get_clear_errors():

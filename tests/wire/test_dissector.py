@@ -303,7 +303,7 @@ def test_an_ipv6_tunnel_that_asks_a_server(read):
 
 
 def test_the_filters_of_the_manual(read):
-    manual = (ROOT / "docs/wireshark.md").read_text()
+    manual = (ROOT / "docs/captures.md").read_text()
     slow, tight = re.findall(r"-Y '(.*)'", manual)
     packets = frames(GOAL, RECORD, FLAGS)
     assert read(packets, "rro.latency", slow) == [{"rro.latency": "1500"}]

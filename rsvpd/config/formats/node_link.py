@@ -28,8 +28,11 @@ def read(text: str) -> Sketch | None:
             node = {"longitude": pos[0], "latitude": pos[1]} | node
         name = node.get("name") or node["id"]
         sketch.nodes.append(Node(str(node["id"]), str(name), node, where))
+    known = {it.id for it in sketch.nodes}
     for where, edge in _entries(graph, "edges" if "edges" in graph else "links"):
         ends = str(edge.pop("source", "")), str(edge.pop("target", ""))
+        if not known.issuperset(ends):
+            raise Misread("its source and target must be ids of nodes", where)
         sketch.edges.append(Edge(ends, edge, directed=bool(graph.get("directed")), where=where))
     return sketch
 

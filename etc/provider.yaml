@@ -2,12 +2,12 @@
 igp: ospf
 
 routers:
-  chi: {router-id: 192.0.2.1, coordinates: [41.9, -87.6], customers: [10.1.0.1/24]}
-  nyc: {router-id: 192.0.2.2, coordinates: [40.7, -74.0]}
-  ash: {router-id: 192.0.2.3, coordinates: [39.0, -77.5]}
-  lon: {router-id: 192.0.2.4, coordinates: [51.5, -0.1]}
-  par: {router-id: 192.0.2.5, coordinates: [48.9, 2.4]}
-  fra: {router-id: 192.0.2.9, coordinates: [50.1, 8.7], customers: [10.9.0.1/24]}
+  chi: {router-id: 192.0.2.1, customers: [10.1.0.1/24]}
+  nyc: {router-id: 192.0.2.2}
+  ash: {router-id: 192.0.2.3}
+  lon: {router-id: 192.0.2.4}
+  par: {router-id: 192.0.2.5}
+  fra: {router-id: 192.0.2.9, customers: [10.9.0.1/24]}
 
 links:
   - {ends: [chi, nyc], area: 1, bandwidth: 10Gbps, latency: 6ms}

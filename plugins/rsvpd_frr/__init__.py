@@ -156,6 +156,7 @@ class FrrTopology(TopologySource):
             self._frr.writer.unflooded = {it.local for it in skipped if it.reason == NO_TE}
         directory = Directory(self._names(), links.values(), self._given.ases)
         directory.owners = self._given.owners | directory.owners
+        directory.places, directory.estimates = self._given.places, self._given.estimates
         igp = Igp(
             tuple(it for reader in self._readers for it in reader.igp.links),
             tuple(it for reader in self._readers for it in reader.igp.reaches),

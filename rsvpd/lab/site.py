@@ -58,14 +58,16 @@ def _page(lab: Row, choice: Choice) -> Response:
         {k: it for k, it in sockets.items() if glances[k]}, "show", view="interfaces"
     )
     known = {(name, it["name"]): it for name, rows in interfaces.items() for it in rows}
-    links = []
+    links, places = [], {it["name"]: it.get("coordinates") for it in lab["routers"]}
     for link in lab["links"]:
         unknown = {"latency_us": None, "bandwidth_bps": None, "utilization_percent": None}
         for near, far, interface in zip(
             link["ends"], link["ends"][::-1], link["interfaces"], strict=True
         ):
             ends = {"from": near, "to": far, "state": link["state"]}
-            links.append(known.get((near, interface), unknown) | ends)
+            row = known.get((near, interface), unknown) | ends
+            row["latency_estimated"] = link.get("latency_estimated")
+            links.append(row | {"coordinates": [places[near], places[far]]})
     answers = [rows[0] | {"router": name} for name, rows in glances.items() if rows]
     silent = [name for name, rows in glances.items() if not rows]
     return Response(render(f"The lab {lab['name']}", answers, links, choice, silent), "text/html")

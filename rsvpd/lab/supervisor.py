@@ -231,6 +231,7 @@ class Supervisor:
                 "name": name,
                 "router_id": format_address(self._network.router_ids[name]),
                 "pid": self._daemons[name].pid if self._daemons[name].poll() is None else None,
+                "coordinates": self._network.directory.places.get(self._network.router_ids[name]),
                 "namespace": wiring.namespaces[name].path,
                 **files,
             }
@@ -246,6 +247,7 @@ class Supervisor:
                 "latency_us": link.latency,
                 "jitter_us": link.jitter,
                 "loss_percent": link.loss,
+                "latency_estimated": cable.estimated and cable.config.latency == link.latency,
                 "bandwidth_bps": cable.config.bandwidth,
                 "te_metric": cable.config.te_metric,
                 "igp_metric": cable.config.igp_metric,

@@ -7,9 +7,7 @@ import sys
 from tests.support.command import ROOT
 from tests.support.qemu import run_in_guest
 
-SUITE = " ".join(
-    f"tests/system/{it}.py" for it in ("test_forwarding", "test_stacks", "test_host", "kernel_only")
-)
+SUITE = "tests/system/test_forwarding.py tests/system/kernel_only.py"
 SLOW = "a_thousand or kernel_and_ebpf or ends_with_label_0"  # `make test-kernel-traffic` runs these
 
 

@@ -1,4 +1,4 @@
-"""Interfaces, weights and an L3VPN on kernel MPLS. `make test-kernel-traffic` runs them under QEMU."""
+"""The longer tests of kernel MPLS. `make test-kernel-traffic` runs them under QEMU."""
 
 import re
 
@@ -20,6 +20,11 @@ def test_tunnels_carry_traffic_as_on_the_other_data_planes(tmp_path):
 def test_the_slow_part_of_the_forwarding_suite_passes(tmp_path):
     console = in_guest(tmp_path, "kernel", f"{SUITE} -k '{SLOW}'")
     assert "guest status 0" in console and re.search(r"\b2 passed", console)
+
+
+def test_ipv6_nested_and_protected_lsps_pass_and_the_host_is_repaired(tmp_path):
+    console = in_guest(tmp_path, "kernel", "tests/system/test_stacks.py tests/system/test_host.py")
+    assert "guest status 0" in console and re.search(r"\b\d+ passed", console)
 
 
 def test_an_l3vpn_crosses_the_core(tmp_path):

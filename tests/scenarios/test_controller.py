@@ -2,6 +2,7 @@
 
 import pytest
 
+from rsvpd.display.page import Choice, render
 from tests.support.networks import Network, Untold, link
 
 TARGET = "203.0.113.1"
@@ -242,3 +243,11 @@ def test_a_provisioned_tunnel_is_shut_or_sent_elsewhere_by_command():
         assert net["z"].ask("tunnel-set", name="t", tunnel=keys)[0]["provisioned"] == "config"
         net.run(1)
         assert known(net) == {"t": outcome}
+
+
+def test_the_servers_page_lists_and_draws_the_networks_lsps():
+    net = network(t={"from": "a", "to": "z"}, u={"from": "p", "to": "z"})
+    glances, links = net["z"].ask("glance", most=9), net["z"].show("topology")
+    page = render("z", glances, links, Choice(router="a", tunnel="t"))
+    assert "a → p → z" in page and "p has no stateful session" in page
+    assert page.count('class="path"') == 2

@@ -3,13 +3,13 @@
 from msgspec.structs import replace
 
 from rsvpd.address import Address
-from rsvpd.computation.desk import Desk
 from rsvpd.computation.legacy.client import LegacyClient
 from rsvpd.computation.legacy.server import LegacyServer
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.delegation import Delegation
-from rsvpd.computation.pcep.obedience import Check, Obedience
+from rsvpd.computation.pcep.lsp_requests import Check, LspRequests
 from rsvpd.computation.pcep.server import PcepServer
+from rsvpd.computation.queue import ComputationQueue
 from rsvpd.computation.servers import Servers
 from rsvpd.config.router import RouterConfig
 from rsvpd.signaling.events import Accepted
@@ -25,27 +25,27 @@ class Services:
         self, node: Node, delivery: Delivery, servers: Servers, head_end: HeadEnd, check: Check
     ) -> None:
         self.node, self._delivery, self.servers = node, delivery, servers
-        self._desk = Desk(node)
-        self.pce = PcepServer(node, self._desk, servers)
+        self._computations = ComputationQueue(node)
+        self.pce = PcepServer(node, self._computations, servers)
         self.pcs: LegacyServer | None = None
         self.delegation = Delegation(node, head_end, servers)
-        self.obedience = Obedience(node, head_end, self.delegation, check)
+        self.lsp_requests = LspRequests(node, head_end, self.delegation, check)
 
     def configure(self, config: RouterConfig) -> None:
         clients = self.servers.clients
         for name, client in list(clients.items()):
             new = config.servers.get(name)
-            if new and replace(new, templates=client.config.templates) == client.config:
+            if new and replace(new, templates={}) == replace(client.config, templates={}):
                 client.config = new
             else:
                 clients.pop(name).close()
-        self.obedience.follow_templates()
+        self.lsp_requests.follow_templates()
         for name, wanted in config.servers.items():
             if name not in clients and wanted.protocol == "rsvp":
                 clients[name] = LegacyClient(self.node, self._delivery, name, wanted)
             elif name not in clients:
                 clients[name] = PcepClient(
-                    self.node, name, wanted, self.delegation, self.obedience.obey
+                    self.node, name, wanted, self.delegation, self.lsp_requests.obey
                 )
         self.pce.reconfigure(config.serve.pcep)
         if not config.serve.rsvp:
@@ -53,7 +53,9 @@ class Services:
         elif self.pcs:
             self.pcs.config = config.serve.rsvp
         else:
-            self.pcs = LegacyServer(self.node, self._delivery, config.serve.rsvp, self._desk)
+            self.pcs = LegacyServer(
+                self.node, self._delivery, config.serve.rsvp, self._computations
+            )
 
     def knows(self, address: Address) -> bool:
         """Whether computation messages, and their acknowledgements, may come from there."""

@@ -37,7 +37,7 @@ _BEST = {
 }
 
 
-class Inquest:
+class Diagnosis:
     def __init__(self, topology: Topology, request: PathRequest, budget: Budget) -> None:
         self.topology, self.request, self.budget = topology, request, budget
         self.directory = topology.directory

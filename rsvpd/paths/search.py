@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from rsvpd.address import Prefix
-from rsvpd.paths.explain import Inquest
+from rsvpd.paths.explain import Diagnosis
 from rsvpd.paths.graph import Budget, Work, finish
 from rsvpd.paths.request import Cause, FoundPath, NoPath, PathAnswer, PathRequest
 from rsvpd.paths.solve import solve
@@ -33,7 +33,7 @@ def search(
         return (yield from search(topology, request.unfussy, budget))
     if links is not None:
         return FoundPath(links, not spent.exhausted, request.unmet(links))
-    verdict = yield from Inquest(topology, request, Budget(budget)).verdict()
+    verdict = yield from Diagnosis(topology, request, Budget(budget)).verdict()
     if spent.exhausted:
         return replace(verdict, reason=f"{verdict.reason}; {OUT_OF_BUDGET}", exact=False)
     return verdict

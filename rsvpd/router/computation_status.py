@@ -102,7 +102,7 @@ def _row(router: Router, known: Entry | str) -> Row:
         error = provisioning.obstacle(name)
     request, route = report.request, report.route if report.up else ()
     origin = "command" if name in router.provisioned.commanded else "config"
-    ordered = entry and entry.promise and entry.promise.srp_id
+    ordered = entry and entry.pending and entry.pending.srp_id
     due = config and not error and (not report.up or (entry and entry.is_out_of_line))
     return {
         "name": name,

@@ -210,7 +210,7 @@ class Router(Procedures):
         self._configure(node.config)
         self.drain.restore(stored.get("drains", {}))
         self.sources.restore(stored)
-        self.services.obedience.restore(stored.get("directed", {}))
+        self.services.lsp_requests.restore(stored.get("directed", {}))
         self.provisioned.restore(stored)
 
     def check(self, config: RouterConfig) -> None:

@@ -251,3 +251,33 @@ def test_the_servers_page_lists_and_draws_the_networks_lsps():
     page = render("z", glances, links, Choice(router="a", tunnel="t"))
     assert "a → p → z" in page and "p has no stateful session" in page
     assert page.count('class="path"') == 2
+
+
+def test_a_change_that_fails_on_the_same_path_is_tried_again():
+    keys = {"from": "a", "to": "z"}
+    net = network(t=keys)
+    net.lose = lambda packet: packet.datagram.payload[1] == 1  # each Path
+    net["z"].reload(serve=serving(t=keys | {"setup-priority": 3}))
+    net.run(31)
+    net.lose = lambda packet: False
+    net.run(120)
+    assert net["a"].tunnel("t")["setup_priority"] == 3
+
+
+def test_a_group_stays_apart_while_its_members_are_changed_one_by_one():
+    net = network()
+    for head, name in "at", "bu":
+        net[head].add_tunnel(name, **DELEGATED, disjoint=1)
+        net.run(1)
+    for head, name in "at", "bu":
+        net[head].ask("tunnel-set", name=name, tunnel={"disjoint": {"group": 1, "by": "node"}})
+        net.run(400)
+        assert known(net) == {"t": "pz", "u": "qz"}
+    assert all(it["delegated"] for it in net["z"].show("reported"))
+
+
+def test_a_primary_can_take_its_standbys_place():
+    keys = {"from": "a", "to": "z", "bandwidth": "600Mbps", "standby": "link"}
+    net = network(t=keys)
+    net["z"].reload(serve=serving(t=keys | {"path": ["q"]}))
+    assert net.outage("a", TARGET, 10) == 0 and known(net) == {"t": "qz", "t/standby": "pz"}

@@ -288,3 +288,40 @@ def test_a_server_creates_a_protection_lsp_which_takes_over_and_can_be_removed()
     assert net.outage("a", TARGET, 60) == 0 and net.route("a", "w") == ["b", "d"]
     (gone,) = pce.say(PCINITIATE, srp(4, 1), lsp(made.lsp[0]))
     assert (gone.number(SRP), gone.lsp[1] & REMOVE, net["c"].show("sessions")) == (4, REMOVE, [])
+
+
+def test_orders_in_one_message_each_see_what_the_last_has_done():
+    pce, net = delegated(initiate=True)
+    pce.say(PCINITIATE, *initiate())
+    heard = pce.say(PCINITIATE, srp(2, 1), lsp(2), srp(3, 1), lsp(2), *initiate(4, path=BY_B))
+    assert [(it.number(SRP), it.error) for it in heard] == [(2, None), (3, (19, 3)), (4, None)]
+    moving, widening = (lsp(1, DELEGATE), route(*BY_C)), (lsp(1, DELEGATE), route(), bandwidth(8e6))
+    pce.say(PCUPD, srp(5), *moving, srp(6), *widening)
+    assert net.route("a") == ["c", "d"] and net["a"].tunnel("t")["bandwidth_bps"] == 8e6
+    assert [pce.say(PCINITIATE, srp(n, 1), lsp(0))[0].error for n in (7, 8)] == [None, (19, 3)]
+
+
+def test_an_empty_ero_can_lift_protection_and_exclusions():
+    pce, net = delegated()
+    pce.say(PCUPD, srp(1), lsp(1, DELEGATE), route(*BY_B), lspa(flags=1), xro(C))
+    pce.say(PCUPD, srp(2), lsp(1, DELEGATE), route(), lspa())
+    assert {"protect": "none", "excluded": []}.items() <= net["a"].tunnel("t").items()
+
+
+def test_a_standby_goes_back_to_its_path_if_a_new_one_fails():
+    pce = server(5, None, EVERY_ASSOCIATION, initiate=True)
+    pce.say(PCINITIATE, *initiate(1, b"w", BY_B), association(1, 7, WORKING, PCE))
+    pce.say(PCINITIATE, *initiate(2, b"p"), association(1, 7, PROTECTING, PCE))
+    pce.say(PCUPD, srp(3), lsp(2, DELEGATE), route(BY_C[0], "198.51.9.9", D))
+    assert pce.net["a"].tunnel("w")["standby"]["state"] == "up"
+
+
+def test_an_srp_id_does_not_outlive_its_session_and_leave_to_initiate_can_be_taken_back():
+    pce, net = delegated(initiate=True, templates={"*": {"probe": True}})
+    net.lose = lambda packet: packet.receiver == "d"
+    pce.say(PCUPD, srp(77), lsp(1, DELEGATE), route(*BY_C))
+    net["a"].reload(servers={"pce": {"address": PCE}})
+    net.run(0.1)
+    pce.shake_hands(keepalive=0, stateful=5).net.run(40)
+    assert 77 not in [it.number(SRP) for it in pce.heard]
+    assert pce.say(PCINITIATE, *initiate())[0].error == (24, 1)

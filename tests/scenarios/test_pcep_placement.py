@@ -139,5 +139,5 @@ def test_an_lsp_that_does_not_fit_its_group(first, second, refusal):
     peer = ladder()
     peer.say(PCRPT, *report(1, way(1), groups=[first]), *END)
     heard = peer.say(PCRPT, *report(2, way(1), groups=[second]))
-    assert heard[0].error == refusal and not any(updates(heard).values()) and not peer.closed
+    assert heard[0].error == refusal and not updates(heard).get(2) and not peer.closed
     assert ask(association(2, 9, LINK), peer=peer).error == (26, 4)

@@ -7,7 +7,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import Address
-from rsvpd.computation.desk import Desk
 from rsvpd.computation.legacy.replies import (
     TOTALS,
     totals_tlv,
@@ -17,6 +16,7 @@ from rsvpd.computation.legacy.replies import (
 )
 from rsvpd.computation.legacy.requests import Asked, read_request
 from rsvpd.computation.legacy.solving import Solved, solve_one, solve_set
+from rsvpd.computation.queue import ComputationQueue
 from rsvpd.config.servers import RsvpService
 from rsvpd.paths.request import Cause, NoPath
 from rsvpd.signaling.allowance import Allowance
@@ -55,11 +55,13 @@ class Client(Struct, eq=False):
 
 
 class LegacyServer:
-    def __init__(self, node: Node, delivery: Delivery, config: RsvpService, desk: Desk) -> None:
+    def __init__(
+        self, node: Node, delivery: Delivery, config: RsvpService, computations: ComputationQueue
+    ) -> None:
         self.node, self.config = node, config
         self._delivery = delivery
         self.clients: dict[Address, Client] = {}
-        self._desk = desk
+        self._computations = computations
 
     def hear(self, peer: Neighbor, message: Message) -> None:
         """Raises `Malformed`. What is dropped is not acknowledged, so its client tries again."""
@@ -71,7 +73,7 @@ class LegacyServer:
             self._send([entry] if entry.reply else [])
             return
         if (
-            len(self._desk) + sum(len(it.leads) for it in self.clients.values())
+            len(self._computations) + sum(len(it.leads) for it in self.clients.values())
             >= self.config.queue
         ):
             raise Malformed("queue-full", "too many computation requests are waiting")
@@ -124,7 +126,7 @@ class LegacyServer:
                 self._close_set(lead)
         if asked and not leads:
             search = partial(solve_one, asked, bool(entry.identifier.flags & RequestId.COMPLETE))
-            self._desk.submit(
+            self._computations.submit(
                 search, partial(self._solved, entry), urgency=_urgency(entry), wanted=lambda: True
             )
 
@@ -148,7 +150,9 @@ class LegacyServer:
             solve_set, [it.asked for it in members if it.asked], lead.asked.number.correlation
         )
         done = partial(self._set_solved, lead, members)
-        self._desk.submit(search, done, urgency=max(map(_urgency, members)), wanted=lambda: True)
+        self._computations.submit(
+            search, done, urgency=max(map(_urgency, members)), wanted=lambda: True
+        )
 
     def _solved(self, entry: Entry, result: list[Solved] | NoPath) -> None:
         assert entry.asked
@@ -269,5 +273,5 @@ def _keys(lead: Entry) -> dict[tuple[bytes, int], RequestId]:
 
 
 def _urgency(entry: Entry) -> int:
-    """On PCEP's scale, since they share the desk."""
+    """On PCEP's scale, since they share the computations."""
     return (entry.identifier.flags & RequestId.HIGH) * 7 // RequestId.HIGH

@@ -136,15 +136,16 @@ def overlap_of(topology: Topology, member: Member) -> str | None:
 
 
 def _member(database: Database, entry: Entry, topology: Topology) -> Member:
-    report, promise = entry.report, entry.promise
-    held = {link.id: report.held for link in entry.links if link and entry.shares}
+    report, pending = entry.report, entry.pending
+    partners = [it for it, _ in database.partners(entry, Association.PROTECTION)]
+    sharing = [*partners, entry] if entry.shares else []  # they are LSPs of one session
+    held = {link.id: it.report.held for it in sharing for link in it.links if link}
     request = replace(loosened(topology, entry.request), held=held)
-    known = [topology.links.get(it.id) if it else None for it in (promise or entry).links]
+    known = [topology.links.get(it.id) if it else None for it in (pending or entry).links]
     path = tuple(filter(None, known)) if known and None not in known else None
     # The path of a protection LSP is chosen once that of its working LSP has settled.
-    working = (it for it, _ in database.partners(entry, Association.PROTECTION))
-    early = entry.protecting and any(it.promise or not it.plsp_id for it in working)
-    movable = entry.is_ours and not (promise or entry.resting or early or report.rising)
+    early = entry.protecting and any(it.pending or not it.plsp_id for it in partners)
+    movable = entry.is_ours and not (pending or entry.resting or early or report.rising)
     if path and movable and not _serves(topology, request, path):
         path = None
     short = report.held < request.bandwidth or entry.is_out_of_line

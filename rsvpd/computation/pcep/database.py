@@ -56,7 +56,7 @@ class Database:
         if lsp.word & Lsp.REMOVE:
             if not entry or identifiers.lsp_id not in (0, entry.report.identifiers.lsp_id):
                 return None
-            partners = self.entangled(entry)[1:]
+            partners = self.associated(entry)[1:]
             self.remove(entry)
             return Heard(entry, 0, entry.report, partners)
         if not entry and len(reporter.by_id) >= MOST_LSPS:
@@ -78,7 +78,7 @@ class Database:
             report.up,
             report.groups,
         )
-        entry.report, partners = report, self.entangled(entry)[1:] * changed
+        entry.report, partners = report, self.associated(entry)[1:] * changed
         self.locate(entry)
         self._join_reported(entry, lsp)
         return Heard(entry, srp.srp_id if srp else 0, before, partners)
@@ -118,7 +118,7 @@ class Database:
         for group, role in groups.items():
             self._members.setdefault(group, {})[entry] = role
 
-    def check(self, entry: Entry, group: Group, role: Role) -> None:
+    def _check(self, entry: Entry, group: Group, role: Role) -> None:
         """Raises `Rejection` if it does not fit the other members."""
         others = {it: own for it, own in self._members.get(group, {}).items() if it is not entry}
         if len(others) >= _MOST_IN_GROUP:
@@ -136,20 +136,25 @@ class Database:
                 raise Rejection(errors.ROLE_TAKEN, where)
 
     def _join_reported(self, entry: Entry, lsp: Lsp) -> None:
-        """An LSP that cannot join a group is kept, but its path is not for us to choose."""
+        """One that does not fit is not for us to move. Its disjoint group still keeps off it."""
         wanted = entry.plan.groups if entry.plan else entry.report.groups
-        fitting = dict(wanted)
-        for group, role in wanted.items() if wanted != entry.groups and not entry.plan else ():
+        if wanted == entry.groups and not entry.misfit:
+            return
+        joined, entry.misfit = dict(wanted), False
+        for group, role in () if entry.plan else wanted.items():
             try:
-                self.check(entry, group, role)
+                self._check(entry, group, role)
             except Rejection as rejection:
-                del fitting[group]
-                if entry.trouble != (trouble := str(rejection)):
-                    entry.reporter.session.reject(
-                        Rejection(rejection.error, rejection.detail, (lsp.encode(),))
-                    )
-                entry.trouble = trouble
-        self.join(entry, fitting)
+                if (group.kind, rejection.error) != (
+                    Association.DISJOINT,
+                    errors.ASSOCIATION_MISMATCH,
+                ):
+                    del joined[group]
+                rejection.evidence, entry.misfit = (lsp.encode(),), True
+                if str(rejection) not in (entry.trouble or ""):
+                    entry.reporter.session.reject(rejection)
+                    entry.trouble = str(rejection)
+        self.join(entry, joined)
 
     def partners(self, entry: Entry, kind: int) -> Iterator[tuple[Entry, Role]]:
         """The others in its groups of one type, each with its own role in that group."""
@@ -157,7 +162,7 @@ class Database:
             if group.kind == kind:
                 yield from ((it, role) for it in self._members[group] if it is not entry)
 
-    def entangled(self, entry: Entry) -> list[Entry]:
+    def associated(self, entry: Entry) -> list[Entry]:
         """It, and all whose paths depend on its own, or on theirs in turn."""
         found = {entry: None}
         waiting = [entry]

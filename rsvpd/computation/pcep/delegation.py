@@ -80,6 +80,10 @@ class Delegation:
         self.node.timers.cancel((self, client.name))
         for binding in self.bindings.by_id.values():
             binding.told.pop(client.name, None)
+            if binding.order and binding.order.client.name == client.name:
+                binding.order = replace(
+                    binding.order, srp=Srp(0, 0)
+                )  # its ID was the last session's
             if binding.holder == client.name and not self._may_hold(client, binding):
                 self.orphan(binding, self.node.now + client.config.state_timeout)
         if session.stateful:
@@ -114,7 +118,10 @@ class Delegation:
         again = NEVER if binding.tunnel.creator else self.node.now + _DECLINED_FOR
         binding.declined[client.name] = again
         self.orphan(binding, self.node.now + client.config.state_timeout)
-        self._report(binding, client, srp=order.srp)
+        self.acknowledge(binding, order)
+
+    def acknowledge(self, binding: Binding, order: Order) -> None:
+        self._report(binding, order.client, srp=order.srp)
 
     def orphan(self, binding: Binding, flush_at: int) -> None:
         binding.holder = binding.order = None
@@ -139,6 +146,7 @@ class Delegation:
             self._release(binding)
         else:
             self._head_end.delete(tunnel)
+            self.tunnel_changed(TunnelChanged(tunnel))  # before the next order can name it
 
     def direct(self, binding: Binding, config: TunnelConfig | None, why: str) -> None:
         tunnel = binding.tunnel
@@ -237,8 +245,14 @@ class Delegation:
             self._report(
                 binding, client, srp=order.srp if order and order.client is client else None
             )
-        if order and failed and binding.lsp and binding.slot in binding.tunnel.directed:
-            self.direct(binding, order.before, "keeps the path that it had")
+        if (
+            order
+            and failed
+            and (binding.lsp or binding.slot)
+            and binding.slot in binding.tunnel.directed
+        ):
+            fallback = order.before or (binding.config if binding.tunnel.creator else None)
+            self.direct(binding, fallback, "keeps the path that it had")
 
     def _release(self, binding: Binding) -> None:
         self.bindings.release(binding)

@@ -10,12 +10,12 @@ from functools import partial
 from msgspec.structs import replace
 
 from rsvpd.address import Address
-from rsvpd.computation.desk import Desk
 from rsvpd.computation.pcep.attributes import loosened
 from rsvpd.computation.pcep.client import PcepClient
 from rsvpd.computation.pcep.ledger import Ledger
 from rsvpd.computation.pcep.placement import Placement
 from rsvpd.computation.pcep.requests import Asked
+from rsvpd.computation.queue import ComputationQueue
 from rsvpd.computation.servers import Servers
 from rsvpd.config.servers import PcepService
 from rsvpd.metrics import Metric
@@ -45,10 +45,20 @@ _STAND_IN = 1 << 136  # above every address
 
 class Domains:
     def __init__(
-        self, node: Node, desk: Desk, servers: Servers, ledger: Ledger, placement: Placement
+        self,
+        node: Node,
+        computations: ComputationQueue,
+        servers: Servers,
+        ledger: Ledger,
+        placement: Placement,
     ) -> None:
         self.node = node
-        self._desk, self._servers, self._ledger, self._placement = desk, servers, ledger, placement
+        self._computations, self._servers, self._ledger, self._placement = (
+            computations,
+            servers,
+            ledger,
+            placement,
+        )
 
     def solve(
         self,
@@ -75,7 +85,9 @@ class Domains:
             replies.extend([] if reply is None else [reply])
             if len(replies) == len(peers):
                 search = partial(self._search, asked, config, replies)
-                self._desk.submit(search, done, urgency=asked.rp.flags & Rp.PRIORITY, wanted=wanted)
+                self._computations.submit(
+                    search, done, urgency=asked.rp.flags & Rp.PRIORITY, wanted=wanted
+                )
 
         if looped:
             done(NoPath(Cause.UNKNOWN_ROUTER, "the request has been here before"))

@@ -108,7 +108,7 @@ class Plan(Struct, frozen=True):
     groups: Groups
 
 
-class Promise(Struct, frozen=True):
+class PendingPath(Struct, frozen=True):
     """A path that a client has been given, and is booked until its outcome is known."""
 
     links: Path
@@ -134,9 +134,10 @@ class Entry(Struct, eq=False):
     delegated: bool = False
     plan: Plan | None = None
     told: Plan | None = None  # as it was last sent
-    promise: Promise | None = None
+    pending: PendingPath | None = None
     links: tuple[Link | None, ...] = ()  # of its route, if it is up or rising
     groups: Groups = {}
+    misfit: bool = False  # it asks of a group what the others do not, or could not join it
     stale: bool = False  # a better path may have come since it was last looked at
     failures: int = 0
     resting: bool = False  # its client has just turned an order down

@@ -27,11 +27,11 @@ class Ledger:
             self._changed.add(link_id)
         if entry.gone:
             return
-        report, promise = entry.report, entry.promise
+        report, pending = entry.report, entry.pending
         held = {link.id: report.held for link in entry.links if link}
         lines = [(self._held, it, report.hold_priority, report.held) for it in held if report.held]
-        for link in promise.links if promise else ():
-            if promise and (more := promise.bandwidth - held.get(link.id, 0)) > 0:
+        for link in pending.links if pending else ():
+            if pending and (more := pending.bandwidth - held.get(link.id, 0)) > 0:
                 lines.append((self._promised, link.id, entry.hold_priority, more))
         for amounts, link_id, priority, amount in lines:
             amounts.setdefault(link_id, [*_NONE])[priority] += amount

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
-from rsvpd.computation.desk import Desk
 from rsvpd.computation.pcep import updates
 from rsvpd.computation.pcep.arranging import Outcome, arrange, beside_others, members_of, overlap_of
 from rsvpd.computation.pcep.database import Database, Heard
-from rsvpd.computation.pcep.entries import Entry, Failure, Promise
+from rsvpd.computation.pcep.entries import Entry, Failure, PendingPath
+from rsvpd.computation.queue import ComputationQueue
 from rsvpd.paths.graph import Work
 from rsvpd.paths.request import Answer, Cause, FoundPath, Itinerary, NoPath, PathRequest
 from rsvpd.paths.together import Path
@@ -36,8 +36,8 @@ class _Result(NamedTuple):
 
 
 class Placement:
-    def __init__(self, node: Node, desk: Desk, database: Database) -> None:
-        self.node, self._desk, self._database = node, desk, database
+    def __init__(self, node: Node, computations: ComputationQueue, database: Database) -> None:
+        self.node, self._computations, self._database = node, computations, database
         self._urgent: OrderedDict[Entry, None] = OrderedDict()
         self._routine: OrderedDict[Entry, None] = OrderedDict()
         self._busy = False
@@ -70,22 +70,20 @@ class Placement:
         self.ted_settled(TedSettled(set(), set(), cheaper=False, freed=True))
 
     def heard(self, heard: Heard) -> None:
-        entry, report, promise = heard.entry, heard.entry.report, heard.entry.promise
+        entry, report, pending = heard.entry, heard.entry.report, heard.entry.pending
+        answers = pending and pending.srp_id == heard.srp_id
+        renewed = (report.identifiers, True) != (heard.before.identifiers, heard.before.up)
         if entry.gone:
             self._release(entry)
         elif entry.delegated and (refusal := _objection(entry)):
             self._give_back(entry, refusal)
-        elif promise and self._is_kept(entry, promise):
+        elif pending and answers and (report.failure or report.state == "down"):
+            self.refused(entry, report.failure or Failure("it is down"))
+        elif pending and (answers or renewed) and self._is_kept(entry, pending):
             self._release(entry)
             entry.failures, entry.trouble, entry.shares = 0, None, True
             entry.suspects = frozenset()
-        elif (
-            promise
-            and promise.srp_id == heard.srp_id
-            and (report.failure or report.state == "down")
-        ):
-            self.refused(entry, report.failure or Failure("it is down"))
-        elif promise and promise.srp_id and not entry.delegated:
+        elif pending and pending.srp_id and not entry.delegated:
             self._release(entry)
         elif report.up and not (entry.delegated or heard.before.up):
             entry.trouble = None
@@ -94,9 +92,9 @@ class Placement:
             self.review(it)
 
     @staticmethod
-    def _is_kept(entry: Entry, promise: Promise) -> bool:
-        same = [it and it.id for it in entry.links] == [it.id for it in promise.links]
-        return same and entry.report.up and entry.report.held == promise.bandwidth
+    def _is_kept(entry: Entry, pending: PendingPath) -> bool:
+        same = [it and it.id for it in entry.links] == [it.id for it in pending.links]
+        return same and entry.report.up and entry.report.held == pending.bandwidth
 
     def refused(self, entry: Entry, failure: Failure) -> None:
         """By its client. The order is tried again, less and less often."""
@@ -110,7 +108,7 @@ class Placement:
 
     def _suspects(self, entry: Entry, failure: Failure) -> frozenset[LinkId]:
         """The link after the router that refused. A head end may mean any, so each has its turn."""
-        links, router = entry.promise.links if entry.promise else (), self.node.ted.directory.router
+        links, router = entry.pending.links if entry.pending else (), self.node.ted.directory.router
         if not (links and failure.error) or any(it.id in entry.suspects for it in links):
             return frozenset()  # there was no way round the last ones
         blamed = [it for it in links if it.source == router(failure.node)] or [links[-1]]
@@ -130,26 +128,26 @@ class Placement:
         entry.resting = False
         self.review(entry)
 
-    # Promises
+    # Paths that are pending
 
-    def _promise(self, entry: Entry, promise: Promise) -> None:
+    def _book(self, entry: Entry, pending: PendingPath) -> None:
         self._release(entry)
-        entry.promise = promise
+        entry.pending = pending
         self._database.ledger.book(entry)
-        if promise.srp_id:
-            entry.reporter.ordered[promise.srp_id] = entry
-        wait = _ORDER_WAIT if promise.srp_id else _ANSWER_WAIT
+        if pending.srp_id:
+            entry.reporter.ordered[pending.srp_id] = entry
+        wait = _ORDER_WAIT if pending.srp_id else _ANSWER_WAIT
         self.node.timers.set(entry, self.node.now + wait, self._lapse)
 
     def _release(self, entry: Entry) -> None:
-        if entry.promise:
-            entry.reporter.ordered.pop(entry.promise.srp_id or 0, None)
-        entry.promise, entry.resting = None, False
+        if entry.pending:
+            entry.reporter.ordered.pop(entry.pending.srp_id or 0, None)
+        entry.pending, entry.resting = None, False
         self._database.ledger.book(entry)
         self.node.timers.cancel(entry)
 
     def _lapse(self, entry: Entry) -> None:
-        if entry.promise and entry.promise.srp_id and not entry.gone:
+        if entry.pending and entry.pending.srp_id and not entry.gone:
             self.refused(entry, Failure(f"it has not reported it in {_ORDER_WAIT // SECOND} s"))
         else:
             self._release(entry)
@@ -161,7 +159,7 @@ class Placement:
         """A path for a reported LSP keeps off its group, and is booked as an order's is."""
         self._release(entry)
         topology = self._database.ledger.booked(topology)
-        members = members_of(self._database, self._database.entangled(entry), topology)
+        members = members_of(self._database, self._database.associated(entry), topology)
         member = next(it for it in members if it.entry is entry)
         member.request = request
         found = yield from beside_others(topology, member)
@@ -169,7 +167,7 @@ class Placement:
         if isinstance(found, NoPath):
             return found
         if not entry.gone:
-            self._promise(entry, Promise(found.links, request.bandwidth))
+            self._book(entry, PendingPath(found.links, request.bandwidth))
         return (found,)
 
     # The search
@@ -181,14 +179,16 @@ class Placement:
                 self._busy = True
                 urgency = 0 if queue is self._urgent else -1
                 work = partial(self._arrange, entry)
-                self._desk.submit(work, self._carry_out, urgency=urgency, wanted=lambda: True)
+                self._computations.submit(
+                    work, self._carry_out, urgency=urgency, wanted=lambda: True
+                )
 
     def _arrange(self, entry: Entry, topology: Topology) -> Work[_Result]:
-        topology, entries = self._database.ledger.booked(topology), self._database.entangled(entry)
+        topology, entries = self._database.ledger.booked(topology), self._database.associated(entry)
         for it in entries:
             self._urgent.pop(it, None)
             self._routine.pop(it, None)
-        basis = {it: (it.report, it.plan, it.promise) for it in entries}
+        basis = {it: (it.report, it.plan, it.pending) for it in entries}
         members = members_of(self._database, entries, topology)
         outcome = yield from arrange(topology, members, self.node.config.reoptimize.threshold)
         return _Result(outcome, basis, {it.entry: overlap_of(topology, it) for it in members})
@@ -196,7 +196,7 @@ class Placement:
     def _carry_out(self, result: _Result) -> None:
         """Unless an LSP has changed meanwhile, in which case it is in the queue again."""
         self._busy = False
-        current = all((it.report, it.plan, it.promise) == was for it, was in result.basis.items())
+        current = all((it.report, it.plan, it.pending) == was for it, was in result.basis.items())
         moving = {it for it, found in result.outcome.items() if isinstance(found, tuple)}
         for entry, found in result.outcome.items() if current else ():
             if entry.gone or not entry.is_ours:
@@ -227,7 +227,7 @@ class Placement:
         request = entry.request
         srp_id = updates.give_path(entry, Itinerary.of(request, FoundPath(links)).hops)
         entry.told = entry.plan
-        self._promise(entry, Promise(links, request.bandwidth, srp_id))
+        self._book(entry, PendingPath(links, request.bandwidth, srp_id))
         head = self.node.ted.directory.name(request.source)
         text = f"sent {head} a {'new ' * bool(entry.plsp_id)}path for {entry.name}"
         self.node.report_limited("update", entry.name, text, warning=False)
@@ -245,7 +245,7 @@ def _objection(entry: Entry) -> str | None:
     denied += [it.metric for it in report.request.bounds if it.metric in rules.deny_bounds]
     if report.created:  # it would go on being offered
         return None
-    if report.groups != entry.groups:
+    if entry.misfit:
         return entry.trouble
     if denied:
         return f"policy denies {listing(denied)}"

@@ -139,7 +139,7 @@ class Provisioning:
             if plan != entry.plan:
                 entry.plan, entry.failures = plan, 0
                 self._regroup(entry, plan.groups)
-        elif entry and entry.promise:  # it is on its way, and will be removed when it is reported
+        elif entry and entry.pending:  # it is on its way, and will be removed when it is reported
             entry.plan = None
         else:
             if entry:
@@ -147,7 +147,7 @@ class Provisioning:
             self._remember(name, router, made=False)
 
     def _regroup(self, entry: Entry, groups: Groups) -> None:
-        before = self._database.entangled(entry)
+        before = self._database.associated(entry)
         self._database.join(entry, groups)
         for it in before:
             it.stale = it.stale or it is not entry

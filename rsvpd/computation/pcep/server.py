@@ -8,7 +8,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from rsvpd.address import Address, Prefix
-from rsvpd.computation.desk import MOST_WAITING, Desk
 from rsvpd.computation.pcep.associations import CAPABILITIES, read_groups
 from rsvpd.computation.pcep.attributes import Rules, check_known
 from rsvpd.computation.pcep.database import Database
@@ -20,6 +19,7 @@ from rsvpd.computation.pcep.replies import write_no_path, write_paths
 from rsvpd.computation.pcep.requests import Asked, read_request
 from rsvpd.computation.pcep.session import Session
 from rsvpd.computation.pcep.sets import MOST_IN_SET, RequestSet
+from rsvpd.computation.queue import MOST_WAITING, ComputationQueue
 from rsvpd.computation.servers import Servers
 from rsvpd.config.servers import PcepService
 from rsvpd.paths.request import Cause, NoPath, Reply
@@ -62,14 +62,14 @@ class Peer(Struct, eq=False):
 class PcepServer:
     """It admits no one until it has a configuration."""
 
-    def __init__(self, node: Node, desk: Desk, servers: Servers) -> None:
+    def __init__(self, node: Node, computations: ComputationQueue, servers: Servers) -> None:
         self.node, self.config = node, PcepService(allow=())
         self.peers: dict[Address, Peer] = {}
         self.database = database = Database(node)
-        self.placement = Placement(node, desk, database)
+        self.placement = Placement(node, computations, database)
         self.provisioning = Provisioning(node, database, self.placement)
-        self._desk = desk
-        self._domains = Domains(node, desk, servers, database.ledger, self.placement)
+        self._computations = computations
+        self._domains = Domains(node, computations, servers, database.ledger, self.placement)
         self._session_ids = count()
 
     def reconfigure(self, config: PcepService | None) -> None:
@@ -194,10 +194,11 @@ class PcepServer:
         """The reported LSP that a request is about, which must be in the groups that it names."""
         lsp = Lsp.first_in(objects)
         entry = peer.reporter.by_id.get(lsp.plsp_id) if lsp else None
-        for group, role in read_groups(objects).items():
+        for group in read_groups(objects):
             if not (entry and group in entry.report.groups):
                 raise Rejection(errors.UNKNOWN_ASSOCIATION, f"no report has its LSP in {group}")
-            self.database.check(entry, group, role)
+            if group not in entry.groups:
+                raise Rejection(errors.CANNOT_JOIN, str(group))
         return entry
 
     def _hear_requests(self, peer: Peer, objects: Sequence[bytes]) -> None:
@@ -213,7 +214,7 @@ class PcepServer:
             peer.session.reject(rejection, *about)
             return
         load = len(peer.asked) + len(peer.sets) + len(peer.fragments) + len(requests) + len(sets)
-        if load > MOST_OPEN or len(self._desk) >= MOST_WAITING:
+        if load > MOST_OPEN or len(self._computations) >= MOST_WAITING:
             notice = Notification(0, *errors.OVERLOADED, tail=tlv(Tlv.OVERLOADED_DURATION, 1))
             self.node.counters.drops["pcep-overloaded"] += 1
             peer.session.send(MessageType.PCNtf, *about, notice.encode())

@@ -99,5 +99,5 @@ class Rejection(Exception):
 
     def __init__(self, error: Error, detail: str = "", evidence: tuple[bytes, ...] = ()) -> None:
         super().__init__(f"{detail}: {error}" if detail else str(error))
-        self.error, self.detail = error, detail
+        self.error = error
         self.evidence = evidence  # objects to follow the error

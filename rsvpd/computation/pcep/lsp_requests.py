@@ -38,12 +38,13 @@ from rsvpd.wire.pcep.objects import Association, Class, Ero, Lsp, Lspa, NoPath, 
 
 MOST_INITIATED = 10_000
 _STANDBY = (SecondaryConfig(standby=True, diverse=()),)  # its server keeps it apart
+_NO_ATTRIBUTE = Class.SRP, Class.LSP, Class.END_POINTS, Class.ERO, Class.ASSOCIATION
 _EXCLUSIONS = "exclude", "exclude_link", "exclude_srlg", "exclude_as"
 
 Check: TypeAlias = Callable[[str, TunnelConfig], None]
 
 
-class Obedience:
+class LspRequests:
     def __init__(self, node: Node, head_end: HeadEnd, delegation: Delegation, check: Check) -> None:
         """`check` raises ValueError for a tunnel that clashes with the router's others."""
         self.node, self._head_end, self._check = node, head_end, check
@@ -117,14 +118,15 @@ class Obedience:
             base = replace(base, bandwidth=lsp.bandwidth, min_bandwidth=None)
         path, groups = _path_in(objects), self._joined(binding, objects)
         config = self._ordered(client, base, path, objects)
-        if config == base and not path:
+        if all(raw[0] in _NO_ATTRIBUTE for raw in objects) and not path:
             config = present
-        elif lsp and not path and config.path == present.path:
-            config = self._ordered(client, base, hops_of(lsp), objects)
+        elif lsp and binding.is_in_place and not path and config.path == present.path:
+            same = config == replace(present, bandwidth=lsp.bandwidth, min_bandwidth=None)
+            config = present if same else self._ordered(client, base, hops_of(lsp), objects)
         superseded = binding.order
         before = superseded.before if superseded else tunnel.directed.get(binding.slot)
         if superseded and superseded.creates:
-            client.refuse(superseded.srp, errors.SIGNALING_FAILED.encode())
+            self._delegation.acknowledge(binding, superseded)
         self._hold(binding, replace(order, before=before), groups)
         if config != present or (path and binding.trouble and not lsp):
             what = "standby" if binding.slot else "path"
@@ -228,6 +230,8 @@ class Obedience:
         else:
             primaries = (self._bindings.bind(it, 0) for it in self._created())
             chosen = [it for it in primaries if it.holder == client.name]
+        if not chosen:
+            raise Rejection(errors.UNKNOWN_PLSP_ID, "it has made no LSP")
         for binding in chosen:
             binding.order = order
             self._delegation.remove(binding)

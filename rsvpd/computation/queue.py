@@ -15,7 +15,7 @@ T = TypeVar("T")
 MOST_WAITING = 1000
 
 
-class Desk:
+class ComputationQueue:
     def __init__(self, node: Node) -> None:
         self.node = node
         self._queue: list[tuple[int, int, Any, Callable[[Any], None], Callable[[], bool]]] = []

@@ -37,6 +37,7 @@ def convert(file: Path) -> None:
             "routers:",
             *(f"  {flow(name)}: {flow(it)}" for name, it in data["routers"].items()),
         ]
+        lines[:0] = [f"admin-groups: {flow(network.admin_groups)}"] * bool(network.admin_groups)
         lines += ["links:", *(f"  - {flow(it)}" for it in data["links"])]
     else:
         lines = dump(data, flow=False).splitlines()

@@ -55,7 +55,7 @@ def demo(simulate: bool) -> None:
         _plain(lab)
         _bounded(lab)
         _refused(lab)
-        _promise_kept(lab, lab if forwards and isinstance(lab, Lab) else None)
+        _bound_kept(lab, lab if forwards and isinstance(lab, Lab) else None)
         _black_hole(lab, 5 + forwards)
     say()
     say("Nothing is left running. To explore the same network yourself:", "bold")
@@ -130,7 +130,7 @@ def _refused(lab: AnyLab) -> None:
     say(f"  {refusals[-1]['text'].partition(': ')[2]}")
 
 
-def _promise_kept(lab: AnyLab, pinged: Lab | None) -> None:
+def _bound_kept(lab: AnyLab, pinged: Lab | None) -> None:
     there = _await(lab, "chi", "trading", _has_settled)
     back = _await(lab, "fra", "replies", _has_settled)
     if pinged:

@@ -407,7 +407,7 @@ class TunnelConfig(Course, frozen=True, kw_only=True):
 
     @property
     def recorded(self) -> tuple[Recorded, ...]:
-        """What hops are asked to record. By default, what is needed to check the promise."""
+        """What hops are asked to record. By default, what is needed to check the bounds."""
         asked = tuple(Recorded) if self.te_link and self.record is None else self.record
         if asked is None:
             goals: tuple[Goal, ...] = (self, *self.path)

@@ -138,6 +138,7 @@ def test_a_table_as_a_spreadsheet_saves_it(opened, text, encoding):
     [
         ("source,target,delay\na,b,2ms\nb,c,slow\n", r'net:3: delay: "slow".*\(read as CSV\)'),
         ("source;target;capacity\na;b;1,500\n", "net:2: .*has a comma"),
+        ("source;target;capacity\na;b;10.000\n", "may have a point for thousands"),
         ("source,target,delay\na,b,2,5\n", "more cells than headings"),
         ("a,b\nb,c\n", "a CSV needs the headings source and target"),
         (GML.replace("target 2 L", "target 9 L"), r'net:8: a link ends at "9".*GML'),
@@ -159,6 +160,52 @@ def test_a_table_as_a_spreadsheet_saves_it(opened, text, encoding):
 def test_an_error_names_the_place_the_cause_and_the_format(opened, text, said):
     with pytest.raises(ConfigError, match=said):
         opened(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "said"),
+    [
+        ('from,to,speed,description\na,b,STM-16,"x, y"\n', {"bandwidth": 2_488_320_000}, ""),
+        (
+            'from,to,speed,groups\na,b,"10,000",gold\n',
+            {"bandwidth": 10**10, "groups": 1 << 31},
+            "bits",
+        ),
+        ("from,to,speed\na,b,1000000\nb,c,400000\n", {"bandwidth": 10**12}, "in Mbps"),
+        (
+            "from,to,weight,distance (miles)\na,b,0.0004,10\n",
+            {"igp_metric": 400, "latency": 80},
+            "",
+        ),
+        (
+            "META (\n unit = GBITPERSEC\n)\n" + SNDLIB,
+            {"bandwidth": 622 * 10**9, "igp_metric": 7},
+            "",
+        ),
+        (
+            "nodes: [a, b]\nlinks: [{a: , b: , isis.metric: 5, ospf.cost: 9}]",
+            {"igp_metric": 5},
+            "second ospf",
+        ),
+        ("nodes: [a, b]\nlinks: [{a: , b: , disable: true, bandwidth: 1}, a-b]", {}, "is shut"),
+        (
+            CLAB.replace("eth1}", "eth1, vars: {metric: 9}}").replace('- {endpoints: ["a:e', "#"),
+            {"igp_metric": 9},
+            "",
+        ),
+    ],
+)
+def test_no_value_is_lost(opened, text, values, said):
+    network = opened(text)
+    assert network.cables[0].config.stated() == values and said in network.remark
+
+
+def test_a_nodes_area_and_a_drawings_arrows(opened):
+    assert opened("nodes: {a: {ospf.area: 1}, b: }\nlinks: [a-b]").cables[0].config.area == "1"
+    directed = GRAPHML.replace("undirected", "directed")
+    assert "1 link in one direction only" in opened(directed).remark
+    drawn = directed.replace('attr.name="delay"', 'yfiles.type="edgegraphics"')
+    assert not opened(drawn).cables[0].config.one_way
 
 
 def test_our_own_file_is_never_taken_for_a_table(opened):

@@ -1,5 +1,6 @@
 """What other tools call a link's values, and the units that they leave unsaid."""
 
+import math
 import re
 import unicodedata
 from collections import defaultdict
@@ -8,6 +9,7 @@ from typing import Any
 
 from rsvpd.config.convert import convert, fields_of
 from rsvpd.config.document import canonical, under
+from rsvpd.config.groups import with_bits
 from rsvpd.config.network import LinkConfig
 from rsvpd.config.router import LinkValues
 from rsvpd.text import listing
@@ -31,9 +33,9 @@ _USUAL_UNIT |= dict.fromkeys(("loss", "utilization", "reserved-utilization"), "%
     "reserved": "Mbps"
 }
 _UNIT_IN_NAME = re.compile(
-    r"(.+?)-*[-(\[]([kmgt]?(?:bps|bits?/s|bit|b/s)|[mu]s|s|km|%|percent)[)\]]?"
+    r"(.+?)-*[-(\[]([kmgt]?(?:bps|bits?/s|bit|b/s)|[mu]s|s|km|mi|miles|%|percent)[)\]]?"
 )
-_LABELS = "linklabel", "linktype", "label"  # which may name a speed
+_LABELS = "linklabel", "linktype", "label", "edgegraphics"  # which may name a speed
 _UNIMPORTANT = {
     "id",
     "key",
@@ -44,6 +46,7 @@ _UNIMPORTANT = {
     "graphics",
     *_LABELS,
 }
+_KM_IN_A_MILE = 1.609344
 _CARRIERS = {"oc": 51.84, "stm": 155.52}  # Mbit/s for each
 _CIRCUITS = {"t1": 1.544, "e1": 2.048, "e3": 34.368, "t3": 44.736, "ds3": 44.736}
 
@@ -55,11 +58,13 @@ class AttributeReader:
         self._bare: dict[str, list[float]] = defaultdict(list)
         self._assumed: dict[str, None] = {}
         self._ignored: dict[str, None] = {}
+        self.groups: dict[str, int] = {}  # a bit for each admin group that is named
         for attributes in links:
             for name, value in attributes.items():
                 if re.fullmatch(_NUMBER, str(value).strip()):
                     self._bare[name].append(float(value))
-        self._largest = {name: max(it) for name, it in self._bare.items()}
+        # In Mbit/s these would be a link of 10 Tbit/s, or a network with none under 1 Tbit/s.
+        self._in_bits = {k for k, it in self._bare.items() if max(it) >= 10**7 or min(it) >= 10**6}
         self._scales = {name: _scale(it) for name, it in self._bare.items()}
 
     def read(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,7 +76,8 @@ class AttributeReader:
             if (key := _KEYS.get(stem)) and key not in found:
                 with under(name):
                     found[key] = self._value(name, key, value, unit)
-                    convert(found[key], fields_of(LinkConfig)[key].type)
+                    if field := fields_of(LinkConfig).get(key):
+                        convert(with_bits({key: found[key]}, self.groups)[key], field.type)
             elif stem not in _UNIMPORTANT:
                 self._ignored[name] = None
         labels = (str(it) for name, it in given.items() if canonical(name) in _LABELS)
@@ -85,16 +91,23 @@ class AttributeReader:
         return [*self._assumed, *ignored]
 
     def _value(self, name: str, key: str, value: Any, unit: str | None) -> Any:
-        if is_list(name) and not isinstance(value, list):
-            return re.split(r"[\s,;|]+", str(value).strip())
+        if is_list(name):
+            words = value if isinstance(value, list) else re.split(r"[\s,;|]+", str(value).strip())
+            for word in (it for it in map(str, words) if key == "groups" and it[:1].isalpha()):
+                self._assumed["admin groups get bits from 31 downward"] = None
+                self.groups.setdefault(word, 31 - len(self.groups))
+            return words
         if not re.fullmatch(_NUMBER, text := str(value).strip()):
-            return value
+            circuit = key == "bandwidth" and text[:1].isalpha() and _speed_in(text)
+            return circuit or value
+        if key == "length" and unit in ("mi", "miles"):
+            return f"{float(text) * _KM_IN_A_MILE:f}km"
         if key in ("igp-metric", "te-metric"):
             if (scale := self._scales[name]) > 1:
                 self._assumed[f"{name} is multiplied by {scale}, to be whole"] = None
             return round(float(text) * scale)
         if key in _USUAL_UNIT and not unit:
-            in_bits = _USUAL_UNIT[key] == "Mbps" and self._largest[name] >= 10**6
+            in_bits = _USUAL_UNIT[key] == "Mbps" and name in self._in_bits
             unit = "bps" if in_bits else _USUAL_UNIT[key]
             self._assumed[f"{name} is taken to be in {unit}"] = None
         if unit == "bps" and float(text) >= 0:
@@ -126,7 +139,8 @@ def _precedence(name: str) -> int:
 def _scale(values: Sequence[float]) -> int:
     """What makes all of them whole, or nearly."""
     fitting = (it for it in (1, 10, 100) if all(round(value * it, 6) % 1 == 0 for value in values))
-    return next(fitting, 1000)
+    least = min((it for it in values if it > 0), default=1)
+    return next(fitting, 10 ** min(max(3, 2 - math.floor(math.log10(least))), 20))
 
 
 def _speed_in(label: str) -> str | None:
@@ -140,7 +154,7 @@ def _speed_in(label: str) -> str | None:
     speeds |= {
         _CIRCUITS[it.replace("-", "")] for it in re.findall(r"\b(t1|e1|e3|t3|ds-?3)\b", text)
     }
-    for number, prefix in re.findall(r"(?<![\d.,])(\d{1,6}(?:\.\d+)?) ?([mg])(?:b|e\b|ige)", text):
+    for number, prefix in re.findall(r"(?<![\d.,])(\d{1,6}(?:\.\d+)?) ?([mg])(?:b|e?\b|ige)", text):
         speeds.add(float(number) * (1000 if prefix == "g" else 1))
     return f"{speeds.pop():g}Mbps" if len(speeds) == 1 else None
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from rsvpd.config.convert import convert, mapping_of, text_of
 from rsvpd.config.document import Invalid, under
-from rsvpd.config.formats.sketch import Edge, Node, Sketch
+from rsvpd.config.formats.sketch import Edge, Node, Sketch, add_ends_values
 from rsvpd.text import counted
 
 NAME = "a containerlab topology"
@@ -29,7 +29,8 @@ def read(data: Mapping[str, Any]) -> Sketch | None:
         links = convert(topology.get("links"), tuple[dict[str, Any], ...])
     for index, link in enumerate(links):
         with under("topology", "links", index):
-            ends = list(map(_end, convert(link.get("endpoints"), tuple[Any, ...])))
+            endpoints = convert(link.get("endpoints"), tuple[Any, ...])
+            ends = list(map(_end, endpoints))
             if "endpoint" in link or any(it in _OUTSIDE and it not in names for it, _ in ends):
                 outside += 1
                 continue
@@ -37,6 +38,8 @@ def read(data: Mapping[str, Any]) -> Sketch | None:
                 raise Invalid("expected two, such as [a:eth1, b:eth1]", "endpoints")
             values = {k: it for k, it in link.items() if k not in ("endpoints", "type")}
             values |= mapping_of(values.pop("labels", None)) | mapping_of(values.pop("vars", None))
+            for own in (it for it in endpoints if isinstance(it, dict)):
+                add_ends_values(values, own["node"], mapping_of(own.get("vars")))
         nodes, interfaces = zip(*ends, strict=True)
         sketch.edges.append(Edge(nodes, values, interfaces, where=f"topology.links[{index}]"))
     sketch.remarks.append("every node is taken for a router")

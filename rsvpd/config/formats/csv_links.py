@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import zip_longest
 
 from rsvpd.config.document import MAX_VALUES, canonical
@@ -80,16 +80,26 @@ def _sketch(
             raise Misread(f"a link needs both its {ends[0]} and its {ends[1]}", number)
         else:
             notes += 1
-    _with_points(sketch.edges if separator != "," else ())
+    _read_numbers(sketch, separator)
     sketch.nodes = [Node(name, where=number) for name, number in nodes.items()]
     sketch.remarks += [f"{counted(notes, 'row')} without two ends left out"] * bool(notes)
     return sketch
 
 
-def _with_points(edges: Sequence[Edge]) -> None:
-    """Where a comma is decimal, a point marks thousands. 1,500 alone is ambiguous, and left."""
-    cells = [(it.attributes, k) for it in edges for k in it.attributes if not is_list(k)]
-    if any(_DECIMAL_COMMA.fullmatch(row[heading]) for row, heading in cells):
-        for row, heading in cells:
-            if _CONTINENTAL.fullmatch(row[heading]):
-                row[heading] = row[heading].replace(".", "").replace(",", ".")
+def _read_numbers(sketch: Sketch, separator: str) -> None:
+    """A comma is decimal only where it does not part cells, and a point then marks thousands."""
+    cells = [
+        (it, k, it.attributes[k]) for it in sketch.edges for k in it.attributes if not is_list(k)
+    ]
+    continental = separator != "," and any(_DECIMAL_COMMA.fullmatch(it) for _, _, it in cells)
+    sketch.remarks += ["its commas are decimal"] * continental
+    for edge, heading, cell in cells:
+        if continental and _CONTINENTAL.fullmatch(cell):
+            edge.attributes[heading] = cell.replace(".", "").replace(",", ".")
+        elif separator == "," and re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)? ?\D*", cell):
+            edge.attributes[heading] = cell.replace(",", "")
+        elif separator == ";" and re.fullmatch(r"[1-9]\d{0,2}\.\d00", cell):
+            advice = "write it with no separator for thousands, or with its unit"
+            raise Misread(
+                f'{heading}: "{cell}" may have a point for thousands; {advice}', edge.where
+            )

@@ -64,7 +64,11 @@ class _Reader:
             key = get("id", "")
             self._keys[key] = _Key(get("attr.name") or get("yfiles.type") or key, get("for", "all"))
         elif tag == "graph":
-            self._directed = get("edgedefault") == "directed"
+            drawn = any(it.name == "edgegraphics" for it in self._keys.values())
+            self._directed = get("edgedefault") == "directed" and not drawn
+            self.sketch.remarks += ["yEd's arrows are taken to go both ways"] * (
+                drawn and not self._owners
+            )
         elif tag == "hyperedge":
             self._refuse("a hyperedge is no link between two routers")
         elif tag == "node":

@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
-from rsvpd.config.convert import convert, mapping_of, text_of
+from rsvpd.config.convert import BOOLEANS, convert, mapping_of, text_of
 from rsvpd.config.document import Invalid, Keys, under
-from rsvpd.config.formats.sketch import Edge, Node, Sketch
+from rsvpd.config.formats.sketch import Edge, Node, Sketch, add_ends_values
 from rsvpd.config.router import LinkValues
 from rsvpd.text import counted, listing
 
 NAME = "a netlab topology"
-# The link attributes of its modules that we have a name for. Later ones win.
+# The link attributes of its modules that we have a name for
 _KNOWN = {f"tc.{it}": it for it in ("delay", "jitter", "loss")} | {"tc.rate": "rate (kbps)"}
 _KNOWN |= {"ospf.cost": "cost", "isis.cost": "cost", "isis.metric": "cost", "ospf.area": "area"}
 _KNOWN |= {f"rsvp.{it}": it for it in LinkValues.__struct_fields__}
+_BEARING = "ospf", "isis", "rsvp", "loopback", "components"  # on a path
 
 
 def read(data: Mapping[str, Any]) -> Sketch | None:
@@ -33,11 +34,18 @@ def read(data: Mapping[str, Any]) -> Sketch | None:
                 it: {} for it in plain if made and it not in nodes and it not in data["groups"]
             }
     sketch, stubs = Sketch([Node(name, "", it, f"nodes.{name}") for name, it in nodes.items()]), 0
+    everywhere = _flat(data).get("ospf.area")
     for keys, link in _links(data.get("links"), ("links",), {}):
         with under(*keys):
             ends, values = _link(link, nodes)
         where = str(Invalid("", *keys)).removesuffix(": ")
-        if len(ends) > 2:
+        for name, own in ends:  # an interface is in its node's area, unless it or its link says
+            area = _flat(nodes.get(name, {})).get("ospf.area") or everywhere
+            if area and "ospf.area" not in values:
+                own.setdefault("ospf.area", area)
+        if any(BOOLEANS.get(str(values.get(it)).lower()) for it in ("disable", "shutdown")):
+            sketch.remarks.append(f"{where} is shut, and left out")
+        elif len(ends) > 2:
             sketch.nodes.append(hub := Node(f"lan-{len(sketch.nodes) + 1}"))
             sketch.remarks.append(f"the LAN at {where} is the router {hub.id}")
             sketch.edges += (_edge(it, (hub.id, {}), values, where) for it in ends)
@@ -45,8 +53,8 @@ def read(data: Mapping[str, Any]) -> Sketch | None:
             sketch.edges.append(_edge(ends[0], ends[1], values, where))
         else:
             stubs += 1
-    stated = {key.partition(".")[0] for it in (data, *nodes.values()) for key in it}
-    if unread := sorted(stated & {"ospf", "isis", "rsvp", "loopback", "components"}):
+    stated = {".".join(key.split(".")[:2]) for it in (data, *nodes.values()) for key in _flat(it)}
+    if unread := sorted(it for it in stated - {"ospf.area"} if it.partition(".")[0] in _BEARING):
         sketch.remarks.append(f"ignored outside links: {listing(unread)}")
     sketch.remarks += [f"{counted(stubs, 'stub link')} left out"] * bool(stubs)
     return sketch
@@ -107,14 +115,14 @@ def _split(text: str, nodes: Mapping[str, Any]) -> list[str]:
 
 
 def _edge(near: _End, far: _End, shared: dict[str, Any], where: str) -> Edge:
-    """A link has one value for both directions, so where its ends differ, the rest is ignored."""
     values = dict(shared)
     for node, own in near, far:
-        for key, it in own.items():
-            if key not in ("node", "ifname", "ifindex"):
-                values[key if values.get(key, it) == it else f"{node}.{key}"] = it
-    ordered = sorted(values.items(), key=lambda it: it[0].startswith("rsvp."))
-    known = {_KNOWN.get(key, key): it for key, it in ordered}
+        stated = {k: it for k, it in own.items() if k not in ("node", "ifname", "ifindex")}
+        add_ends_values(values, node, stated)
+    known: dict[str, Any] = {}
+    for key, it in sorted(values.items(), key=lambda it: not it[0].startswith("rsvp.")):
+        name = _KNOWN.get(key, key)
+        known[f"a second {key}" if name in known else name] = it
     return Edge((near[0], far[0]), known, (_ifname(near[1]), _ifname(far[1])), where=where)
 
 

@@ -14,6 +14,7 @@ from msgspec import Struct
 
 from rsvpd.config.convert import convert, load
 from rsvpd.config.formats.attributes import AttributeReader, coordinates_in
+from rsvpd.config.groups import with_bits
 from rsvpd.config.network import LinkConfig
 from rsvpd.config.values import Name
 from rsvpd.text import counted
@@ -69,10 +70,11 @@ class Sketch(Struct):
             with _at(edge.where):
                 link = {"ends": ends} | self._interfaces(edge, taken) | reader.read(edge.attributes)
                 links.append(link | {"one-way": True} if edge.directed else link)
-                load(links[-1], LinkConfig)
+                load(with_bits(links[-1], reader.groups), LinkConfig)
         self._note_gaps(links, routers)
         self.remarks += reader.remarks()
-        return {"routers": routers, "links": links}
+        groups = {"admin-groups": reader.groups} if reader.groups else {}
+        return groups | {"routers": routers, "links": links}
 
     def _names(self) -> dict[str, str]:
         names: dict[str, str] = {}
@@ -116,6 +118,7 @@ class Sketch(Struct):
         return {"interfaces": names} if set(names) != {"auto"} else {}
 
     def _note_gaps(self, links: list[dict[str, Any]], routers: Mapping[str, Any]) -> None:
+        self._count(sum("one-way" in it for it in links), "link", "in one direction only")
         unstated = [it for it in links if "latency" not in it]
         placed = {name for name, it in routers.items() if "coordinates" in it}
         estimated = sum("length" in it or placed.issuperset(it["ends"]) for it in unstated)
@@ -125,6 +128,12 @@ class Sketch(Struct):
 
     def _count(self, number: int, noun: str, rest: str) -> None:
         self.remarks += [f"{counted(number, noun)} {rest}"] * bool(number)
+
+
+def add_ends_values(values: dict[str, Any], node: str, own: Mapping[str, Any]) -> None:
+    """A link has one value for both directions. Another goes by a name that is reported ignored."""
+    for key, it in own.items():
+        values[key if values.get(key, it) == it else f"{node}.{key}"] = it
 
 
 @contextmanager

@@ -15,6 +15,7 @@ def read(text: str) -> Sketch | None:
     if not (text.lstrip().startswith("?SNDlib") or re.search(r"^NODES\s*\(\s*$", text, re.M)):
         return None
     sketch, section, notes = Sketch(), "", dict[str, None]()
+    capacity = "capacity"
     for number, raw in enumerate(text.splitlines(), 1):
         line = raw.partition("#")[0].strip()
         if opening := _SECTION.fullmatch(line):
@@ -27,7 +28,9 @@ def read(text: str) -> Sketch | None:
             place = {"longitude": node[2], "latitude": node[3]}
             sketch.nodes.append(Node(node[1], "", place, number))
         elif section == "LINKS":
-            sketch.edges.append(_edge(line, number, notes))
+            sketch.edges.append(_edge(line, number, capacity, notes))
+        elif section == "META" and (stated := re.fullmatch(r"unit\s*=\s*([KMG]?)BITPERSEC", line)):
+            capacity = f"capacity ({stated[1]}bps)"
         elif section == "DEMANDS":
             notes["its demands are ignored"] = None
     if section in ("NODES", "LINKS"):
@@ -36,7 +39,7 @@ def read(text: str) -> Sketch | None:
     return sketch
 
 
-def _edge(line: str, number: int, notes: dict[str, None]) -> Edge:
+def _edge(line: str, number: int, capacity: str, notes: dict[str, None]) -> Edge:
     link = _LINK.fullmatch(line)
     try:
         installed, _, cost, _ = map(float, link[3].split() if link else ())
@@ -46,5 +49,5 @@ def _edge(line: str, number: int, notes: dict[str, None]) -> Edge:
     assert link
     if modules and not installed:
         notes["a link with no capacity installed has that of its largest module"] = None
-    values = {"capacity": installed or max(modules, default=None), "cost": cost or None}
+    values = {capacity: installed or max(modules, default=None), "cost": cost or None}
     return Edge((link[1], link[2]), values, where=number)

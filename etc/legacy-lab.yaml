@@ -3,7 +3,7 @@
 #   rsvpd lab up etc/legacy-lab.yaml
 #   rsvpd lab exec chi rsvpd show tunnels trading
 #   rsvpd lab exec chi rsvpd path chi fra --server old --count all
-#   rsvpd lab set-link nyc lon --down               # the standby takes over
+#   rsvpd lab set-link nyc lon down                 # the standby takes over
 routers:
   chi:
     servers:

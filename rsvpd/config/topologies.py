@@ -20,7 +20,7 @@ def load_network(path: Path) -> NetworkFile:
     for reader in node_link, gml, graphml, sndlib, csv_links:
         if network := _foreign(path, reader.NAME, partial(reader.read, text)):
             return network
-    document = _document(path, text)
+    document = containerlab.rendered(path, text) or _document(path, text)
     for name, read in (containerlab.NAME, containerlab.read), (netlab.NAME, netlab.read):
         ours = "routers" in map(canonical, document.data)
         if not ours and (network := _foreign(path, name, partial(read, document.data), document)):
@@ -46,9 +46,6 @@ def _document(path: Path, text: str) -> Document:
     try:
         return Document(path, text)
     except ConfigError as error:
-        if "{{" in text and re.search(r"^topology:", text, re.M):
-            advice = "give the topology that containerlab renders from it"
-            raise ConfigError(f"{path}: a containerlab template; {advice}") from None
         if not re.search(r"^[\w\"' {-]+:(\s|$)", text, re.M) and text.strip():
             known = f"The formats are {FORMATS}; a CSV needs the headings source and target"
             raise ConfigError(f"{error}. {known}") from None

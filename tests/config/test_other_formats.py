@@ -150,7 +150,17 @@ def test_a_table_as_a_spreadsheet_saves_it(opened, text, encoding):
         (GRAPHML[:-5], "not valid XML"),
         (SNDLIB.replace("0 0 7", "7"), "net:7: expected a link.*SNDlib"),
         (CLAB.replace("b:eth7", "z:eth7"), r'links\[0\]: a link ends at "z".*containerlab'),
-        ("topology:\n  nodes:\n{{- range }}\n    x{{ . }}:\n", "a containerlab template"),
+        (CLAB + "{{ range seq 2 }}", "net:9: this range has no end.*containerlab template"),
+        (CLAB + "{{ end }}", "net:9: end belongs to no if"),
+        (CLAB + "{{ add 1", "net:9: .. is never closed"),
+        (CLAB + "{{ add 1 }}", "too many or too few"),
+        (CLAB + "{{ rem 1 0 }}", "division by 0"),
+        (CLAB + "{{ .count }}", ".count has no value.*_vars file"),
+        (CLAB + '{{ printf "%d" 1 }}', "printf is not understood"),
+        (CLAB + "{{ if 1 }}" * 40, "nested more than 32"),
+        (CLAB + "{{ range seq 9999 }}" + "#" * 9999 + "{{ end }}", "64 MiB once rendered"),
+        (CLAB + "{{ $n := 2 }}{{ range seq 99 }}{{ $n = mul $n $n }}{{ end }}", "64 bits"),
+        (CLAB + "{{ range seq 999999 }}{{ if or" + " 0" * 50 + " }}{{ end }}{{ end }}", "of work"),
         ("nodes: [a]\nlinks: [a-b]\n", '"b", which is no node.*netlab'),
         (json.dumps(NODE_LINK)[:-1] + ",}", "not valid JSON"),
         ("routers: [a, b]\nlinks: [{ends: [a, b], interfaces: [e1]}]", "a name for each end"),
@@ -259,3 +269,38 @@ def test_values_as_they_are_typed():
     ):
         with pytest.raises(Invalid, match=said):
             load({"router-id": "192.0.2.1", "interfaces": {"a": keys}}, RouterConfig)
+
+
+TEMPLATE = """topology:
+  nodes:
+{{- range $name, $kind := .hubs }}
+    {{ $name }}: {kind: {{ $kind }}}
+{{- end }}
+{{- range seq $.spokes.count }}
+    {{ $.spokes.prefix }}{{ . }}:
+{{- end }}
+  links:
+{{- /* The ports of the
+hubs start at 10. */ -}}
+{{- $port := 10 }}
+{{- range $i := seq .spokes.count 1 }}
+  {{- $port = add $port 1 }}
+    - endpoints: ["s{{ $i }}:e1", "
+  {{- if eq (rem $i 2) 0 }}even{{ else if and $.spare (gt $i 1) }}spare{{ else }}odd{{ end -}}
+      :e{{ $port }}"]
+{{- end }}
+"""
+
+
+def test_a_containerlab_template_is_rendered_with_the_variables_beside_it(tmp_path):
+    (tmp_path / "x.clab.gotmpl").write_text(TEMPLATE)
+    (tmp_path / "x.clab_vars.yaml").write_text(
+        "hubs: {odd: a, even: b, spare: c}\nspokes: {count: 9, prefix: s}\nspare: true"
+    )
+    (tmp_path / "x.clab_vars.z.json").write_text('{"spokes": {"count": 3}}')
+    network = load_network(tmp_path / "x.clab.gotmpl")
+    assert [(*it.config.ends, it.config.interfaces[1]) for it in network.cables] == [
+        ("s3", "spare", "e11"),
+        ("s2", "even", "e12"),
+        ("s1", "odd", "e13"),
+    ]

@@ -1,15 +1,41 @@
 """containerlab's topologies. Every node is taken for a router, whatever its kind."""
 
+import glob
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from rsvpd.config.convert import convert, mapping_of, text_of
-from rsvpd.config.document import Invalid, under
-from rsvpd.config.formats.sketch import Edge, Node, Sketch, add_ends_values
+from rsvpd.config.document import ConfigError, Document, Invalid, under
+from rsvpd.config.formats import go_template
+from rsvpd.config.formats.sketch import Edge, Misread, Node, Sketch, add_ends_values
 from rsvpd.text import counted
 
 NAME = "a containerlab topology"
 _OUTSIDE = "host", "mgmt-net", "macvlan"  # in the place of a node's name
+
+
+def rendered(path: Path, text: str) -> Document | None:
+    """None unless it is a template. Raises `ConfigError`."""
+    if not ("{{" in text and re.search(r"^topology:", text, re.M) and "nodes:" in text):
+        return None
+    variables: dict[str, Any] = {}
+    for file in sorted(path.parent.glob(f"{glob.escape(path.stem)}_vars.*")):
+        if file.suffix in (".yaml", ".yml", ".json"):
+            variables = _merged(variables, Document(file).data)
+    try:
+        text = go_template.render(text, variables)
+    except Misread as fault:
+        line = f":{fault.where}" if fault.where else ""
+        raise ConfigError(f"{path}{line}: {fault} (read as a containerlab template)") from None
+    return Document(path.with_name(f"{path.name} as rendered"), text)
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old | {key: _merged(old.get(key), it) for key, it in new.items()}
+    return new
 
 
 def read(data: Mapping[str, Any]) -> Sketch | None:

@@ -122,6 +122,17 @@ def test_decode_reads_hex_and_keeps_a_peers_text_as_text():
     assert "the header says" in rsvpd("decode", "--hex", data[:-4].hex(), status=1)
 
 
+def test_decode_names_attribute_flags_and_the_payload():
+    lsp = spec.Lsp("192.0.2.1", "192.0.2.9")
+    data = lsp.path("198.51.100.1", extra=[spec.attributes(0, 7, 18, 25, 30)], l3pid=0x86DD)
+    said = rsvpd("decode", "--hex", data.hex())
+    assert "flags end-to-end-rerouting non-php lsi-d-s2e bit-25 record-latency" in said
+    assert "l3pid ipv6" in said
+    objects = {it["name"]: it for it in rsvpd_json("decode", "--hex", data.hex())["objects"]}
+    assert objects["LSP_ATTRIBUTES"]["flags"] == [0, 7, 18, 25, 30]
+    assert objects["LABEL_REQUEST"]["l3pid"] == 0x86DD
+
+
 def test_decode_points_out_a_vlan_and_a_wrong_checksum(captures):
     said = rsvpd("decode", captures / "rsvp/tcpdump_hello_cap_badsum.pcap")
     assert "VLAN 57" in said and "wrong checksum 0x7d4d, should be 0x7d62" in said

@@ -8,10 +8,8 @@ from rsvpd.signaling.state import Arrival, Interface, Node, PathState
 from rsvpd.wire.rsvp import errors
 from rsvpd.wire.rsvp.errors import Refusal
 from rsvpd.wire.rsvp.explicit_route import take_hop
-from rsvpd.wire.rsvp.objects import LabelRequest
+from rsvpd.wire.rsvp.objects import L3PIDS, LabelRequest
 from rsvpd.wire.rsvp.path import Path
-
-_L3PIDS = (0x0800, 0x86DD, 0x8847)  # IPv4, IPv6, MPLS
 
 
 def examine(node: Node, arrival: Arrival, path: Path) -> PathState:
@@ -36,7 +34,7 @@ def examine(node: Node, arrival: Arrival, path: Path) -> PathState:
         hop = hop or Hop(destination, loose=True)
     elif hop:
         raise Refusal(errors.BAD_ERO, "the explicit route goes on past the destination")
-    elif (l3pid := options.label_request.l3pid) not in _L3PIDS:
+    elif (l3pid := options.label_request.l3pid) not in L3PIDS:
         raise Refusal(errors.UNSUPPORTED_L3PID, f"cannot take L3PID {l3pid:#06x}")
     heard = path, interface, arrival.neighbor, arrival.body, arrival.stamp
     return PathState(*heard, interface.policy, recording, hop, beyond, called, within, explicit)

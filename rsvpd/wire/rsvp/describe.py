@@ -22,6 +22,7 @@ from rsvpd.wire.rsvp.intserv import Adspec, SenderTspec
 from rsvpd.wire.rsvp.message import Message, MessageType, verify_checksum
 from rsvpd.wire.rsvp.nodes import LOOSE, node_of
 from rsvpd.wire.rsvp.objects import (
+    L3PIDS,
     REGISTRY,
     AdminStatus,
     Capability,
@@ -30,6 +31,7 @@ from rsvpd.wire.rsvp.objects import (
     ExcludeRoute,
     ExplicitRoute,
     FastReroute,
+    LabelRequest,
     LspAttributes,
     MessageId,
     Object,
@@ -58,6 +60,16 @@ _FLAGS: dict[type, dict[int, str]] = {
 _RECORDED_FLAGS = in_order(
     *("protection-available", "protection-in-use", "bandwidth-protection", "node-protection"),
     *("preemption-pending", "node-id"),
+)
+_ATTRIBUTE_FLAGS = dict(  # by bit, from the top (RFC 5420 3.1)
+    enumerate(
+        (
+            *("end-to-end-rerouting", "boundary-rerouting", "segment-rerouting", "integrity"),
+            *("contiguous", "stitching", "pre-planned", "non-php", "oob-mapping", "entropy-label"),
+            *("oam-mep", "oam-mip", "srlg-collection", "loopback", "p2mp-reevaluate", "rtm"),
+            *("te-link-label", "lsi-d", "lsi-d-s2e"),
+        )
+    )
 )
 _ADDRESS_FIELDS = ("address", "destination", "extended_tunnel_id", "node")
 
@@ -131,7 +143,11 @@ def _fields(value: Object, codes: CodePoints) -> Fields:
         case LspAttributes():
             asked = [str(metric) for metric in Recorded if codes.flag(metric) in value.flags]
             others = [kind for kind, _ in value.tlvs if kind != value.FLAGS_TLV]
-            return {"flags": value.flags, "record": asked, "other_tlvs": others}
+            known = _ATTRIBUTE_FLAGS | {codes.flag(it): f"record-{it}" for it in Recorded}
+            set_ = [known.get(bit, f"bit-{bit}") for bit in value.flags]
+            return {"flags": value.flags, "flag_names": set_, "record": asked, "other_tlvs": others}
+        case LabelRequest():
+            fields["l3pid_names"] = [L3PIDS.get(value.l3pid, f"{value.l3pid:#06x}")]
         case Style():
             return {"style": {Style.FF: "FF", Style.SE: "SE"}.get(value.options, value.options)}
         case Adspec():

@@ -4,6 +4,7 @@ import json
 import struct
 from contextlib import suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 from rsvpd.config.convert import load
@@ -125,9 +126,7 @@ def rsvp(data):
 
 
 def pcep(data):
-    for message, dialect in zip(
-        (data, *[framed_pcep(data)] * 3), (*DIALECTS, "rfc8233"), strict=True
-    ):
+    for message, dialect in product((data, framed_pcep(data)), DIALECTS):
         with suppress(Malformed):
             words = pcep_words.describe(message, DIALECTS[dialect], PROFILES["default"])
             json.dumps(words, allow_nan=False)

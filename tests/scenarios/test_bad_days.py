@@ -5,8 +5,13 @@ import pytest
 from tests.soak.day import hunt
 from tests.soak.planted import FAULTS
 
+ONCE_BAD = {
+    8502: "a bound is added while the LSP is on a bypass",
+    9290: "min-bandwidth, where only a narrow path in another area keeps the bound",
+}
 
-@pytest.mark.parametrize("seed", range(1, 21))
+
+@pytest.mark.parametrize("seed", [*range(1, 21), *ONCE_BAD])
 def test_a_random_network_settles_in_order(seed):
     assert hunt(seed) is None
 

@@ -94,13 +94,13 @@ FAULTS = {
         "return (ExplicitRoute",
         "return () and (ExplicitRoute",
         "could be up",
-        88,
+        129,
     ),
     "min-bandwidth learns nothing from a refusal": Fault(
         crankback._ask_for_less, "not (least and", "not (False and", "could be up", 83
     ),
     "a server is not told of our own dead link": Fault(
-        Setup._whole, "avoid_links=down", "avoid_links=frozenset()", "could be up", 150
+        Setup._whole, "avoid_links=down", "avoid_links=frozenset()", "could be up", 192
     ),
     "a lab does not tell of link state": Fault(
         Simulation.flood,
@@ -113,7 +113,7 @@ FAULTS = {
         Shutdown.leave, "self._hellos.say_goodbye()", "set()", "a clean stop", 65
     ),
     "a restart takes down a violating tunnel": Fault(
-        Supervision._verify, " and not kept", "", "restarting", 9
+        Supervision._verify, " and not kept", "", "restarting", 7
     ),
     "a label leads astray": Fault(
         Switching.bind, "nested(via, out_label)", "nested(via, 99)", "the labels lead", 1

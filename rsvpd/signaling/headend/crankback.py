@@ -19,7 +19,7 @@ _STEP, _MOST_STEPS = 0.9, 24  # down to `min-bandwidth`
 def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     """Take what a fault shows, and say whether another try would now differ."""
     findings = lsp.tunnel.round.findings
-    lsp.tunnel.round.too_wide |= fault.error == NO_BANDWIDTH and lsp is lsp.tunnel.pending
+    lsp.tunnel.round.too_wide |= lsp is lsp.tunnel.pending and _may_be_too_wide(node, fault)
     if suspect := exclude_probed(node, lsp):
         news = suspect not in findings and len(findings) < _MOST_FINDINGS
         findings.add(suspect)
@@ -37,6 +37,12 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
         return _ask_for_less(node, lsp)
     findings.add(finding)
     return True
+
+
+def _may_be_too_wide(node: Node, fault: Fault) -> bool:
+    """A border blames a bound also where only the paths that are too narrow would keep it."""
+    blames_a_bound = fault.error == node.codes.out_of_bounds and fault.node != node.router_id
+    return fault.error == NO_BANDWIDTH or blames_a_bound
 
 
 def crank_back_across(node: Node, lsp: TunnelLsp, fault: Fault, findings: set[object]) -> bool:

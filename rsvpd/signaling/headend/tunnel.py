@@ -218,7 +218,7 @@ class Round(Struct):
     spent: dict[tuple[int, Metric], int] = field(default_factory=dict)
     thrift: Metric | None = None
     bandwidth: int | None = None  # less than the tunnel's, since that was refused
-    too_wide: bool = False  # at that bandwidth, some path has lacked only that
+    too_wide: bool = False  # at that bandwidth, some path may have lacked only that
     overtaken: bool = False  # by a change of the topology
 
 

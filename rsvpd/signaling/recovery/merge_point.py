@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from rsvpd.signaling.lsr.branches import Branches, branch_from
 from rsvpd.signaling.lsr.examine import examine
 from rsvpd.signaling.lsr.reconcile import Reconciler
+from rsvpd.signaling.lsr.recording import agree_to_record
 from rsvpd.signaling.state import Arrival, Lsp, LspTable, Node, PathState, lifetime
 from rsvpd.wire.rsvp.envelope import Envelope
 from rsvpd.wire.rsvp.errors import Refusal
@@ -15,7 +16,8 @@ from rsvpd.wire.rsvp.message import Message, MessageType, split
 from rsvpd.wire.rsvp.objects import Class, split_route
 from rsvpd.wire.rsvp.path import Path
 
-_OF_THE_HOP = Class.RSVP_HOP, Class.TIME_VALUES, Class.RECORD_ROUTE
+# The way it came, and what is to be recorded: a head end may change that during a repair.
+_OF_THE_BACKUP = Class.RSVP_HOP, Class.TIME_VALUES, Class.LSP_ATTRIBUTES, Class.RECORD_ROUTE
 
 
 class MergePoint:
@@ -57,11 +59,11 @@ class MergePoint:
         return False
 
     def _merge(self, lsp: Lsp, arrival: Arrival, backup: Path) -> None:
-        """Its Path stays as it was, but for what tells of the way it came."""
         old = lsp.path_state
         path = merged(old.path, backup)
         state = replace(old, path=path, interface=self.node.bypassed, repairer=backup.key.sender)
         state = replace(state, neighbor=arrival.neighbor, body=arrival.body, stamp=arrival.stamp)
+        state = replace(state, recording=agree_to_record(path.options, old.policy, self.node.codes))
         # Of two points of repair, the one nearer the head end has the packets.
         nearer = len(split_route(path.record_route)) < len(split_route(old.path.record_route))
         if old.repairer and old.neighbor is not state.neighbor and not nearer:
@@ -80,8 +82,10 @@ class MergePoint:
 
 
 def merged(protected: Path, backup: Path) -> Path:
-    objects = [raw for raw in protected.message.objects if raw[2] not in _OF_THE_HOP]
-    return Path.read(b"".join((*objects, *backup.message.pick(*_OF_THE_HOP))), protected.ttl)
+    objects = [raw for raw in protected.message.objects if raw[2] not in _OF_THE_BACKUP]
+    place = [raw[2] for raw in objects].index(Class.SENDER_TEMPLATE)  # the descriptor comes last
+    objects[place:place] = backup.message.pick(*_OF_THE_BACKUP)
+    return Path.read(b"".join(objects), protected.ttl)
 
 
 def _is_backup_of(lsp: Lsp, arrival: Arrival, path: Path) -> bool:

@@ -1,17 +1,17 @@
 """Where each router goes in a drawing.
 
 Routers are placed by their coordinates. Without those, their distances follow their hop counts, by
-stochastic gradient descent on the stress.
-Boxes that still overlap are then pushed apart, or in a big network dealt into a
-grid. The same graph gives the same places.
+stochastic gradient descent on the stress. Boxes that overlap are then pushed apart, or in a big
+network dealt into a grid. The same graph gives the same places.
 """
 
 import cmath
 import math
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from itertools import product
+from itertools import combinations, pairwise, product
 from random import Random
 from typing import TypeAlias
 
@@ -23,6 +23,7 @@ _ROUNDS = 30
 _MOST_TERMS = 25_000  # past this, only near pairs and some pivots count
 _MOST_STEPS = 750_000  # past this there are fewer rounds
 _MOST_PUSHED = 500  # routers
+_ROOM = (0, 1), (0.4, 1), (0.8, 1), (0.8, 1.15), (0.8, 1.4)  # evenness and scale, tried in turn
 _NEAR = 20
 _MARGIN = 70 + 24j
 _GAP = 9
@@ -51,20 +52,20 @@ def place(
         terms, seeds = list(_terms(near)), range(6 if len(names) < 40 else 1)
         tries = [_descend(terms, len(names), Random(seed)) for seed in seeds]
         points = _fitted(_turned(min(tries, key=lambda it: _stress(terms, it))), size)
-    if len(names) > _MOST_PUSHED:
-        size = _deal(points, max(map(box_width, names)), size)
-    else:
-        _separate(points, [box_width(name) for name in names], size)
+    widths = [box_width(name) for name in names]
+    for evenness, scale in _ROOM if len(names) <= _MOST_PUSHED else ():
+        spread = [it * scale for it in _evened(points, evenness, size)]
+        if _separate(spread, widths, size * scale):
+            return dict(zip(names, spread, strict=True)), size * scale
+    size = _deal(points, max(widths), size)
     return dict(zip(names, points, strict=True)), size
 
 
 def _on_the_map(known: Mapping[int, complex], near: Sequence[Sequence[int]]) -> list[complex]:
     """A router with no coordinates goes among its neighbours."""
     easts = sorted(it.real for it in known.values())
-    # A network across the Pacific is cut where it has the widest gap.
-    cut = max(zip(easts, [*easts[1:], easts[0] + 360], strict=True), key=lambda it: it[1] - it[0])[
-        1
-    ]
+    # A network across the Pacific is cut in the middle of its widest gap.
+    cut = sum(max(pairwise([*easts, easts[0] + 360]), key=lambda it: it[1] - it[0])) / 2
     places = {n: complex((it.real - cut) % 360, it.imag) for n, it in known.items()}
     centre, dice = sum(places.values()) / len(places), Random(0)
     span = max(abs(it - centre) for it in places.values())
@@ -132,6 +133,13 @@ def _fitted(points: list[complex], size: complex) -> list[complex]:
     return [_MARGIN + it for it in map(complex, across, down)]
 
 
+def _evened(points: list[complex], share: float, size: complex) -> list[complex]:
+    """Part of the way to equal spacing. Crowds get room, and keep their order across and down."""
+    across, down = sorted(it.real for it in points), sorted(it.imag for it in points)
+    ranks = [complex(bisect(across, it.real), bisect(down, it.imag)) for it in points]
+    return [it + share * (even - it) for it, even in zip(points, _fitted(ranks, size), strict=True)]
+
+
 def _deal(points: list[complex], width: float, size: complex) -> complex:
     """Into columns by their order across, then into rows by their order down. Returns the size."""
     rows = math.ceil(math.sqrt(len(points)))
@@ -146,7 +154,8 @@ def _deal(points: list[complex], width: float, size: complex) -> complex:
     return 2 * _MARGIN + rows * complex(across, down)
 
 
-def _separate(points: list[complex], widths: list[float], size: complex) -> None:
+def _separate(points: list[complex], widths: list[float], size: complex) -> bool:
+    """Whether no boxes are left overlapping."""
     cell, tall = max(widths, default=0) + _GAP, BOX_HEIGHT + _GAP
     for _ in range(200):
         grid, moved = defaultdict[tuple[float, float], list[int]](list), False
@@ -169,7 +178,11 @@ def _separate(points: list[complex], widths: list[float], size: complex) -> None
                     moved = True
             grid[column, row].append(a)
         if not moved:
-            return
+            break
+    return not any(  # in a crowd, the gap may be less than is wished
+        abs((a - b).real) < (one + other) / 2 + 2 and abs((a - b).imag) < BOX_HEIGHT + 2
+        for (a, one), (b, other) in combinations(zip(points, widths, strict=True), 2)
+    )
 
 
 def _within(point: complex, width: float, size: complex) -> complex:

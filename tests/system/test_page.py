@@ -114,6 +114,21 @@ def test_a_daemons_page_is_legible_with_143_routers_and_says_when_it_is_stale(tm
     until(lambda: browser.run("!document.getElementById('stale').hidden"))
 
 
+@pytest.mark.parametrize("name", ["TataNld", "Uninett2010", "Uninett2011", "VtlWavenet2011"])
+def test_routers_that_crowd_on_the_map_are_given_room(name):
+    graph = networkx.node_link_graph(topohub.get(f"topozoo/{name}"), edges="edges")
+    graph = networkx.relabel_nodes(graph, lambda it: f"{graph.nodes[it]['name']}-{it}")
+    located = {router: (north, east) for router, (east, north) in graph.nodes(data="pos")}
+    places, _ = place(frozenset(graph.edges), frozenset((it, *at) for it, at in located.items()))
+    for a, b in combinations(places, 2):
+        apart = places[a] - places[b]
+        assert abs(apart.real) > (box_width(a) + box_width(b)) / 2 or abs(apart.imag) > BOX_HEIGHT
+        if abs(northward := located[a][0] - located[b][0]) > 6:
+            assert northward * apart.imag < 0
+        if abs(eastward := located[a][1] - located[b][1]) > 8:
+            assert eastward * apart.real > 0
+
+
 def test_five_thousand_routers_are_placed_near_their_neighbours_and_none_overlaps():
     graph = networkx.convert_node_labels_to_integers(networkx.grid_2d_graph(70, 72))
     places, size = place(frozenset((f"r{a}", f"r{b}") for a, b in graph.edges))

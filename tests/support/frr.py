@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -43,7 +44,8 @@ class Frr(frr.Frr):
         until(lambda: self.ask(daemon, "show version"))
 
     def kill(self, daemon):
-        os.kill(int(self.file(daemon, "pid").read_text()), signal.SIGKILL)
+        with suppress(ProcessLookupError):
+            os.kill(int(self.file(daemon, "pid").read_text()), signal.SIGKILL)
         until(lambda: self.ask(daemon, "show version") is None)
 
     def link_params(self, interface):

@@ -304,3 +304,10 @@ def test_a_containerlab_template_is_rendered_with_the_variables_beside_it(tmp_pa
         ("s2", "even", "e12"),
         ("s1", "odd", "e13"),
     ]
+
+
+def test_a_templates_unknown_block_is_refused_by_its_name(tmp_path):
+    file = tmp_path / "x.clab.gotmpl"
+    file.write_text("topology:\n  nodes:\n{{ with .a }}\n    a:\n{{ end }}\n")
+    with pytest.raises(ConfigError, match=":3: with is not understood"):
+        load_network(file)

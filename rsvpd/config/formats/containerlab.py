@@ -69,6 +69,8 @@ def read(data: Mapping[str, Any]) -> Sketch | None:
         nodes, interfaces = zip(*ends, strict=True)
         sketch.edges.append(Edge(nodes, values, interfaces, where=f"topology.links[{index}]"))
     sketch.remarks.append("every node is taken for a router")
+    if any("$" in it for it in names):
+        sketch.remarks.append("environment variables in names are left as they are written")
     sketch.remarks += [f"{counted(outside, 'link')} to the host left out"] * bool(outside)
     return sketch
 

@@ -19,6 +19,7 @@ _ACTION = re.compile(r"\{\{(-\s)?(.*?)(?:(\s-)?(\}\})|\Z)", re.S)
 _WORD = re.compile(r'"[^"\\]*"|:=|[(),=|]|[^\s(),=|:]+|\S')
 _MOST_STEPS = 1_000_000
 _KEYWORDS = "if", "range", "else", "end"
+_OTHER_BLOCKS = "with", "define", "block"
 _ADVICE = "give the topology that containerlab renders from it"
 
 
@@ -102,6 +103,8 @@ def _block(
     """The parts up to an `else` or an `end`, and that."""
     block: list[_Action | str] = []
     for part in parts:
+        if isinstance(part, _Action) and part.words[0] in _OTHER_BLOCKS:
+            raise Misread(f"{part.words[0]} is not understood; {_ADVICE}", part.line)
         if isinstance(part, _Action) and part.words[0] in _KEYWORDS:
             if part.words[0] in ("else", "end"):
                 return block, part

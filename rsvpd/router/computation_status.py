@@ -102,13 +102,14 @@ def _row(router: Router, known: Entry | str) -> Row:
         error = provisioning.obstacle(name)
     request, route = report.request, report.route if report.up else ()
     origin = "command" if name in router.provisioned.commanded else "config"
+    unseen = not entry and provisioning.is_out_of_sight(name)
     ordered = entry and entry.pending and entry.pending.srp_id
     due = config and not error and (not report.up or (entry and entry.is_out_of_line))
     return {
         "name": name,
         "client": _client_of(router, known),
         "plsp_id": (entry and entry.plsp_id) or None,
-        "state": "up" if report.up else report.state,
+        "state": "unknown" if unseen else "up" if report.up else report.state,
         "delegated": bool(entry and entry.delegated),
         "created": report.created,
         "provisioned": origin if config or (entry and entry.plan) else None,

@@ -281,3 +281,25 @@ def test_a_primary_can_take_its_standbys_place():
     net = network(t=keys)
     net["z"].reload(serve=serving(t=keys | {"path": ["q"]}))
     assert net.outage("a", TARGET, 10) == 0 and known(net) == {"t": "qz", "t/standby": "pz"}
+
+
+def test_a_member_makes_room_by_a_link_that_has_just_come_back():
+    keys = {"to": "z", "disjoint": {"group": 1, "by": "node"}}
+    net = network(t={"from": "a"} | keys, u={"from": "b"} | keys)
+    net.set_link("a", "p", up=False)
+    net.set_link("b", "q", up=False)
+    net.run(70)
+    assert known(net) == {"t": "qz", "u": "pz"}
+    net.set_link("b", "p", up=False)
+    net.run(2)
+    net.set_link("b", "p", up=True)
+    net.set_link("a", "q", up=False)
+    net.run(15)
+    assert known(net) == {"t": "rz", "u": "pz"}
+
+
+def test_the_server_does_not_call_down_what_it_cannot_see():
+    net = network(t={"from": "a", "to": "z"})
+    net["a"].stop(crash=True, keep_forwarding=True)
+    net.run(1)
+    assert [it["state"] for it in net["z"].show("reported")] == ["unknown"]

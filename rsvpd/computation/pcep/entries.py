@@ -249,4 +249,8 @@ def failure_in(value: Object) -> Failure | None:
             "", unpack_address(spec[4:-4]), RsvpError(spec[-3], int.from_bytes(spec[-2:]))
         )
     code = value.tlv(Tlv.LSP_ERROR_CODE)
-    return Failure(_LSP_ERRORS.get(int.from_bytes(code), "for no given reason")) if code else None
+    return (
+        Failure(_LSP_ERRORS.get(int.from_bytes(code), "its own events may say why"))
+        if code
+        else None
+    )

@@ -66,7 +66,10 @@ class Placement:
         self.node.each(list(self._database), look)
 
     def _review_all(self, _: object) -> None:
-        """Bandwidth may have been freed, of which no topology tells."""
+        """Bandwidth may have been freed, or a suspect link mended, of which no topology tells."""
+        for entry in self._database:
+            if entry.suspects and not entry.failures:
+                entry.suspects = frozenset()
         self.ted_settled(TedSettled(set(), set(), cheaper=False, freed=True))
 
     def heard(self, heard: Heard) -> None:

@@ -85,6 +85,10 @@ class Provisioning:
         reporter = self._heads.get(self._head_of(self.tunnels[name]))
         return reporter.by_name.get(name) if reporter else None
 
+    def is_out_of_sight(self, name: str) -> bool:
+        """Its head end has no session, and may or may not have the tunnel."""
+        return self._head_of(self.tunnels[name]) not in self._heads
+
     def obstacle(self, name: str) -> str | None:
         """Why a tunnel cannot be ordered, whatever its path."""
         config, entry = self.tunnels[name], self.entry_of(name)

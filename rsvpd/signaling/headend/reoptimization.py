@@ -8,7 +8,7 @@ from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.standby import Standbys
 from rsvpd.signaling.headend.supervision import Supervision
 from rsvpd.signaling.headend.survey import Surveys
-from rsvpd.signaling.headend.tunnel import ReviewDue, Tunnel, TunnelLsp
+from rsvpd.signaling.headend.tunnel import ReviewDue, Tunnel, TunnelChanged, TunnelLsp
 from rsvpd.signaling.lsr.reoptimization import TedSettled, asked_again
 from rsvpd.signaling.lsr.routes import recognized
 from rsvpd.signaling.lsr.routing import Routing
@@ -38,7 +38,9 @@ class TunnelReview:
                 lsp.route = recognized(self.node, lsp.route)
                 if lsp.lsp:
                     lsp.lsp.route = recognized(self.node, lsp.lsp.route)
-            settled.pardon(tunnel.excluded)
+            if not settled.returned.isdisjoint(tunnel.excluded):
+                settled.pardon(tunnel.excluded)
+                self.node.announce(TunnelChanged(tunnel))  # its server may be keeping it off them
             active = tunnel.active
             if (
                 not active

@@ -6,6 +6,10 @@ from tests.soak.day import hunt
 from tests.soak.planted import FAULTS
 
 ONCE_BAD = {
+    237: "a server's better path is refused while a link is down",
+    394: "min-bandwidth, with a bound that no path keeps",
+    572: "a server's better path is refused while a link lies",
+    2372: "a restart and a reload come after `tunnel set`",
     8502: "a bound is added while the LSP is on a bypass",
     9290: "min-bandwidth, where only a narrow path in another area keeps the bound",
 }

@@ -378,3 +378,17 @@ def test_a_tunnel_that_is_asked_to_move_takes_no_worse_secondary_on_the_same_way
     for _ in range(90):
         net.run(1)
         assert net["a"].tunnel("t")["secondary"] == 1
+
+
+def test_a_tunnel_that_was_set_loses_nothing_by_a_restart_and_a_reload():
+    keys = {"to": "z", "prefixes": PREFIX}
+    net = Network(*WAYS, a={"tunnels": {"t": keys}})
+    net.run(1)
+    change(net, path=["d"])
+    for up in False, True:  # so that its LSP is younger than the change
+        net.set_link("a", "d", up=up)
+        net.run(10)
+    net["a"].stop(crash=True, keep_forwarding=True)
+    net["a"].start()
+    net["a"].reload(tunnels={"t": keys | {"path": ["c"]}})
+    assert way(net) == "adz" and net.outage("a", "203.0.113.1", 40) == 0 and way(net) == "acz"

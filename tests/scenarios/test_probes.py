@@ -283,3 +283,21 @@ def test_the_egresss_rate_limit_is_no_loss():
     net = probed(Network(*LADDER, f={"limits": {"echo-rate": 8}}), bounds={"loss": "1%"})
     net.run(10)
     assert net.drops("f")["echo-rate-limited"] > 100 and net.story("a") == ["up"]
+
+
+def test_explicit_paths_that_have_just_failed_their_probes_are_passed_over_once():
+    net = Network(
+        *LADDER,
+        link("a-g", "5ms", 50, **{"igp-metric": 1}),
+        link("g-f", "5ms", 50, **{"igp-metric": 1}),
+    )
+    probed(net, path=["b", "c"], secondary=[{"path": ["d", "e"], "standby": True}, {}])
+    net.set_link("b", "c", black_hole=True)
+    net.run(4)
+    assert way(net) == list("adef")
+    net.set_link("d", "e", black_hole=True)
+    assert outage(net, 3) <= 150 + 200 and way(net) == list("agf")
+    net.set_link("b", "c", black_hole=False)
+    net.set_link("g", "f", up=False)
+    net.run(8)
+    assert way(net) == list("abcf")

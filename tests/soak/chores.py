@@ -17,7 +17,10 @@ def drain(day):
     interface = next(name for name, it in net[near].ports.items() if it.far.router == far)
     interface = interface if near == tunnel.head or day.dice.random() < 0.5 else None
     day.tell("drain", near, interface)
-    with day.watching(day.bystanders(tunnel), f"draining {near} {interface}"):
+    watched = day.bystanders(tunnel)
+    if any("setup-priority" in it for it in world.tunnels.values()):  # those that move may preempt
+        watched = [it for it in watched if "setup-priority" in it.keys]
+    with day.watching(watched, f"draining {near} {interface}"):
         stuck = net[near].ask("drain", name=interface)[-1]["stuck"]
     shut = [
         it for pair, it in world.cables.items() if near in pair and (far in pair or not interface)
@@ -82,7 +85,10 @@ def fall_back(day):
         day.set_link(pair, up)
         net.run(40)
         taken = oracle.send(net, way[0], SPARE)
-        assert taken[-1] == way[-1] and (taken == way) == up, f"{pair} is {up}, and it goes {taken}"
+        rest, nested = iter(taken), any("te-link" in it for it in day.world.tunnels.values())
+        # A strict hop may be reached through a tunnel that is a link.
+        back = all(it in rest for it in way) if nested and up else taken == way
+        assert taken[-1] == way[-1] and back == up, f"{pair} is {up}, and it goes {taken}"
     net[way[0]].ask("tunnel-delete", name="spare")
 
 

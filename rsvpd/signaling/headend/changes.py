@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from rsvpd.config.tunnel import TunnelConfig
 from rsvpd.signaling.headend.headend import HeadEnd
-from rsvpd.signaling.headend.tunnel import ChangeRefused, Directed, Tunnel, TunnelChanged
+from rsvpd.signaling.headend.tunnel import ChangeRefused, Directed, Origin, Tunnel, TunnelChanged
 from rsvpd.signaling.state import Node
 
 Done = Callable[[str | None], None]  # with why it was not made
@@ -27,6 +27,7 @@ class Changes:
 
     def set(self, tunnel: Tunnel, config: TunnelConfig, done: Done) -> None:
         self._begin(tunnel, config, done)
+        tunnel.overridden = tunnel.origin is not Origin.COMMAND
         if (config.bandwidth, config.auto_bandwidth) != (
             tunnel.config.bandwidth,
             tunnel.config.auto_bandwidth,

@@ -19,7 +19,10 @@ _STEP, _MOST_STEPS = 0.9, 24  # down to `min-bandwidth`
 def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     """Take what a fault shows, and say whether another try would now differ."""
     findings = lsp.tunnel.round.findings
-    lsp.tunnel.round.too_wide |= lsp is lsp.tunnel.pending and _may_be_too_wide(node, fault)
+    if lsp is lsp.tunnel.pending:
+        by_another = fault.node != node.router_id
+        lsp.tunnel.round.too_wide |= fault.error == NO_BANDWIDTH
+        lsp.tunnel.round.too_slow |= fault.error == node.codes.out_of_bounds and by_another
     if suspect := exclude_probed(node, lsp):
         news = suspect not in findings and len(findings) < _MOST_FINDINGS
         findings.add(suspect)
@@ -37,12 +40,6 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
         return _ask_for_less(node, lsp)
     findings.add(finding)
     return True
-
-
-def _may_be_too_wide(node: Node, fault: Fault) -> bool:
-    """A border blames a bound also where only the paths that are too narrow would keep it."""
-    blames_a_bound = fault.error == node.codes.out_of_bounds and fault.node != node.router_id
-    return fault.error == NO_BANDWIDTH or blames_a_bound
 
 
 def crank_back_across(node: Node, lsp: TunnelLsp, fault: Fault, findings: set[object]) -> bool:
@@ -100,9 +97,13 @@ def exclude_probed(node: Node, lsp: TunnelLsp) -> Suspect | None:
         return None
     ends = [node.ted.directory.router(it) for it in (suspect.near, suspect.far)]
     own = [it for it in lsp.route.segment.links if [it.source, it.target] == ends]
-    if own:
-        tunnel.excluded[own[0].id] = node.now + EXCLUDE_FOR
-    else:
+    if any(not it.loose and node.ted.directory.router(it.address) == ends[1] for it in lsp.legs):
+        held = {path: until for path, until in tunnel.disproved.items() if until > node.now}
+        tunnel.disproved = held | {lsp.config.path: node.now + EXCLUDE_FOR}
+    # It may be in our topology all the same, if it came after a hop of the user's.
+    for link in filter(None, own[:1] or node.ted.source.links_along((suspect.near, suspect.far))):
+        tunnel.excluded[link.id] = node.now + EXCLUDE_FOR
+    if not own:
         tunnel.avoided[suspect.far] = node.now + EXCLUDE_FOR
     return suspect
 
@@ -158,18 +159,21 @@ def _save(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
 
 def _ask_for_less(node: Node, lsp: TunnelLsp) -> bool:
     """Every path has refused, and a PathErr does not say how much is left: go down by steps."""
-    tunnel, least = lsp.tunnel, lsp.config.min_bandwidth
-    if not (least and tunnel.round.too_wide and lsp is tunnel.pending):
+    tunnel, round_, least = lsp.tunnel, lsp.tunnel.round, lsp.config.min_bandwidth
+    if not (least and (round_.too_wide or round_.too_slow) and lsp is tunnel.pending):
         return False
     if not (lsp.lsp or (lsp.legs and node.ted.source.borders_to(lsp.legs[0].address))):
         return False  # our own search refused it, and has said how much is left
     step = min(_STEP, (least / lsp.config.bandwidth) ** (1 / _MOST_STEPS))
     less = max(bits_per_second(rate_within(int(lsp.bandwidth * step))), least)
     held = tunnel.active.bandwidth if tunnel.active and not tunnel.must_move else 0
+    if not (round_.too_wide or held):  # one try shows whether any bandwidth keeps the bound
+        less = least
     less = max(less, held)  # at what it holds, there may still be a better path
     if less >= lsp.bandwidth:
         return False
-    for finding in [it for it in tunnel.excluded if it in tunnel.round.findings]:
+    for finding in [it for it in tunnel.excluded if it in round_.findings]:
         del tunnel.excluded[finding]
-    tunnel.round.findings, tunnel.round.bandwidth, tunnel.round.too_wide = set(), less, False
+    round_.findings, round_.bandwidth = set(), less
+    round_.too_wide = round_.too_slow = False
     return True

@@ -83,7 +83,8 @@ class Identities:
     def remember(self, lsp: TunnelLsp) -> None:
         tunnel, route = lsp.tunnel, lsp.route
         if lsp.lsp and route and tunnel.origin is not Origin.BYPASS:
-            current = not (tunnel.directed or tunnel.outgrew(lsp) or tunnel.on_trial)
+            fleeting = tunnel.directed or tunnel.on_trial or tunnel.overridden
+            current = not (fleeting or tunnel.outgrew(lsp))
             config = lsp.wanted if current else lsp.config
             ids = lsp.tunnel_id, lsp.lsp_id, lsp.bandwidth, _fingerprint(config)
             hops = route.hops.hex(), lsp.lsp.path_state.beyond.hex()

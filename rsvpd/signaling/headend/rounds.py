@@ -75,7 +75,7 @@ class Rounds:
         """One path has failed for good in this round: try the next, or give up."""
         was, troubles = tunnel.round, tunnel.path_troubles
         troubles[was.option] = trouble
-        distinct = [n for n, it in enumerate(tunnel.options) if tunnel.option_with(it.config) == n]
+        distinct = tunnel.distinct_options
         if later := [it for it in distinct if was.option < it <= was.last]:
             if tunnel.must_move and not tunnel.failures:
                 text = f"cannot have its {path_name(was.option)}: {trouble.text}"

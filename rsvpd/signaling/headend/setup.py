@@ -67,6 +67,8 @@ class Setup:
     def _search_for(self, lsp: TunnelLsp, done: Done) -> _Search:
         """Raises `Refusal`, or ValueError for a name that the topology lacks."""
         node, config, directory = self.node, lsp.config, self.node.ted.directory
+        if _is_passed_over(lsp, node.now):
+            raise Refusal(errors.NO_ROUTE, "that path has just failed its probes")
         lsp.legs = legs_of(config, directory, node.addresses, lsp.tunnel.round.thrift)
         lsp.signalled, active = lsp.terms, lsp.tunnel.active
         held = [far for far, until in lsp.tunnel.avoided.items() if until > node.now]
@@ -235,6 +237,15 @@ class Setup:
 
     def _refuse(self, lsp: TunnelLsp, refusal: Refusal) -> None:
         self.node.announce(SetupFailed(lsp, Fault.of(refusal, self.node.router_id)))
+
+
+def _is_passed_over(lsp: TunnelLsp, now: int) -> bool:
+    """Traffic is waiting, so the first round goes on to a secondary that may work."""
+    tunnel = lsp.tunnel
+    if lsp.slot or tunnel.failures or tunnel.disproved.get(lsp.config.path, 0) <= now:
+        return False
+    later = any(lsp.option < it <= tunnel.round.last for it in tunnel.distinct_options)
+    return later and tunnel.is_failing
 
 
 def _apart_from(node: Node, active: TunnelLsp, kinds: tuple[str, ...]) -> tuple[Exclusion, ...]:

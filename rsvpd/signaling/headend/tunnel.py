@@ -10,7 +10,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from rsvpd.address import Address
-from rsvpd.config.tunnel import TunnelConfig
+from rsvpd.config.tunnel import Hops, TunnelConfig
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.paths.topology import LinkId
 from rsvpd.route import Exclusion, Hop
@@ -218,7 +218,8 @@ class Round(Struct):
     spent: dict[tuple[int, Metric], int] = field(default_factory=dict)
     thrift: Metric | None = None
     bandwidth: int | None = None  # less than the tunnel's, since that was refused
-    too_wide: bool = False  # at that bandwidth, some path may have lacked only that
+    too_wide: bool = False  # at that bandwidth, some path has lacked only that
+    too_slow: bool = False  # says a border, which may know a narrower path that is not
     overtaken: bool = False  # by a change of the topology
 
 
@@ -228,6 +229,7 @@ class Tunnel:
         self.sized: int | None = None  # its bandwidth, if auto-bandwidth has chosen one
         self.peak: int | None = None  # of its traffic in the present interval
         self.on_trial = False  # its settings will be taken back if no LSP can be had for them
+        self.overridden = False  # by a command, so that a restart may find other settings
         self.directed: Directed = {}
         self.creator: str | None = None  # if a server made it
         self.delegated_to: str | None = None
@@ -245,6 +247,7 @@ class Tunnel:
         self.retry_at = NEVER
         self.excluded: dict[LinkId, int] = {}  # links that failed it, and until when
         self.avoided: dict[Address, int] = {}  # the same in other areas, by their far ends
+        self.disproved: dict[Hops, int] = {}  # paths with a strict hop over such a link
         self.routers: list[Address | None] = []  # of the LSP that was last taken down
         self.reroutes = 0  # changes of path: our own moves, and others' repairs
         self.moves = self.violations = self.black_holes = 0
@@ -268,6 +271,10 @@ class Tunnel:
     def option_with(self, config: TunnelConfig, otherwise: int = 0) -> int:
         """The first that has these settings. A standby that is only diverse has the primary's."""
         return next((n for n, it in enumerate(self.options) if it.config == config), otherwise)
+
+    @property
+    def distinct_options(self) -> list[int]:
+        return [n for n, it in enumerate(self.options) if self.option_with(it.config) == n]
 
     def partner_of(self, option: int) -> tuple[str, ...]:
         """What it must not share with a standby that is found together with it."""

@@ -159,6 +159,9 @@ class _Forwarding(Program):
         self._tables, self._punted = tables, punted
         self._reasons: set[Drop] = set()
         self.let(PACKET, "=", R1)
+        # Without CAP_PERFMON, newer verifiers do not count what a helper writes as initialised.
+        for offset in range(0, stack.size, sizeof(c_uint64)):
+            self.store(stack.as_(c_uint64, offset), 0)
 
     def read(self, offset: int, into: Memory, size: int) -> None:
         self.call(Helper.LOAD_BYTES, PACKET, offset, Pointer(into), size)

@@ -25,12 +25,13 @@ routers:
       pcep:
         allow: [192.0.2.0/24]
         tunnels:
-          gold-1: {from: chi, to: fra, objective: latency, disjoint: {group: 1, by: node}}
+          # Both would go by lon. `shortest` gives it to gold-1, whichever head end connects first.
+          gold-1: {from: chi, to: fra, objective: latency, disjoint: {group: 1, by: node, shortest: true}}
           gold-2: {from: nyc, to: fra, bounds: {latency: 33ms}, disjoint: {group: 1, by: node}}
 
 links:
   - {ends: [chi, lon], latency: 32ms}
-  - {ends: [chi, ams], latency: 34ms}
+  - {ends: [chi, ams], latency: 40ms}
   - {ends: [nyc, lon], latency: 27.9ms}
   - {ends: [nyc, par], latency: 29.2ms, te-metric: 20}
   - {ends: [lon, fra], latency: 3.2ms}

@@ -1,8 +1,12 @@
 """Our server as the controller of our head ends: standbys, disjoint groups and provisioning."""
 
 import pytest
+import yaml
 
+from rsvpd.config.network import NetworkFile
 from rsvpd.display.page import Choice, render
+from rsvpd.lab.simulator import Simulation
+from tests.support.command import ROOT
 from tests.support.networks import Network, Untold, link
 
 TARGET = "203.0.113.1"
@@ -71,6 +75,17 @@ def test_tunnels_of_two_head_ends_are_kept_apart_each_within_its_bound():
     net.run(30)
     assert [known(net)[it] for it in "tuv"] == ["qz", "rz", "pz"]
     assert net["b"].tunnel("w")["state"] == "down"
+
+
+@pytest.mark.parametrize("late", ["chi", "nyc"])
+def test_the_example_lab_settles_on_the_same_paths_whichever_head_end_is_late(late):
+    net = Simulation(NetworkFile(yaml.safe_load((ROOT / "etc/controller-lab.yaml").read_text())))
+    net[late].stop(crash=True)
+    net.run(3)
+    net[late].start()
+    net.run(5)
+    paths = {it["name"]: it["routers"] for it in net["pce"].show("reported")}
+    assert paths == {"gold-1": ["lon", "fra"], "gold-2": ["par", "fra"]}
 
 
 def test_a_strict_group_that_has_no_room_says_so():

@@ -116,6 +116,14 @@ def test_the_shortest_flag_says_which_stays_and_leaving_the_group_frees_the_othe
     assert updates(peer.say(PCRPT, *left)) == {1: way(1)}
 
 
+def test_the_shortest_member_gets_the_path_that_another_had_just_been_promised():
+    peer, plain, first = ladder(), [association(2, 1, NODE)], [association(2, 1, NODE | SHORTEST)]
+    assert updates(peer.say(PCRPT, *report(1, [], groups=plain), *END)) == {1: way(1)}
+    assert updates(peer.say(PCRPT, *report(2, [], groups=first))) == {2: way(5)}
+    both = *report(1, way(1), lsp_id=2), *report(2, way(5), lsp_id=2)
+    assert updates(peer.say(PCRPT, *both)) == {1: way(5), 2: way(1)}
+
+
 @pytest.mark.parametrize("strict", [0, STRICT])
 def test_a_group_that_cannot_be_had_is_relaxed_or_refused(strict):
     peer, group = ladder(), [association(2, 1, NODE | strict)]

@@ -302,9 +302,11 @@ def test_tcp_md5_needs_the_same_key_and_never_shows_it(start):
 
 def test_the_controllers_lab_carries_packets_through_restarts_and_a_failure(tmp_path):
     def known():
-        return {it["name"]: it["routers"] for it in lab.show("pce", "reported")}
+        rows = lab.show("pce", "reported")
+        return {it["name"]: it["routers"] for it in rows if it["state"] == "up"}
 
     def arrive():
+        until(lambda: "192.0.2.9" in lab.sh("chi", "ip route show proto 46"))  # it follows `up`
         before = lab.tunnel("chi", "gold-1")["traffic"]["packets"]
         lab.sh("chi", "ping -c 1 -W 5 -I 192.0.2.1 192.0.2.9")
         return lab.tunnel("chi", "gold-1")["traffic"]["packets"] > before
@@ -331,7 +333,7 @@ def test_the_controllers_lab_carries_packets_through_restarts_and_a_failure(tmp_
         until(lambda: known().get("gold-1") == ["lon", "fra"])
         assert lab.tunnel("chi", "gold-1")["lsp_id"] == before
         lab.set_link("lon", "fra", up=False)
-        until(lambda: known()["gold-1"] == ["ams", "fra"])
+        until(lambda: known().get("gold-1") == ["ams", "fra"])
         assert arrive()
         file = wire.save(tmp_path / "controller.pcap")
     assert not tshark(file, "pcep && _ws.malformed")

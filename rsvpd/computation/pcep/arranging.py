@@ -6,7 +6,7 @@ together; and if that fails too, each does what it can.
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, takewhile
 from operator import or_
 from typing import NamedTuple, TypeAlias
 
@@ -91,12 +91,11 @@ def arrange(topology: Topology, members: Sequence[Member], margin: float) -> Wor
         found = found or (yield from _all_together(topology, members, movable + waiting))
         if found:
             moves = {it: path for it, path in found.items() if it.movable}
-            # A protection LSP gives way to its working LSP, whatever that costs it.
             gains = (
-                sum(_gain(it, path) for it, path in moves.items() if it.entry.protecting == kind)
-                for kind in (False, True)
+                sum(_gain(it, path) for it, path in moves.items() if _precedence(it) == rank)
+                for rank in sorted(set(map(_precedence, moves)))
             )
-            worth = bool(needy) or next(filter(None, gains), 0) > margin
+            worth = bool(needy) or max(takewhile(lambda it: it >= 0, gains), default=0) > margin
             chosen = {it: path for it, path in moves.items() if worth and _is_news(it, path)}
             return {it.entry: chosen.get(it) for it in movable}
     outcome: Outcome = {}
@@ -163,6 +162,11 @@ def _serves(topology: Topology, request: PathRequest, path: Path) -> bool:
 
 def _rank(member: Member) -> tuple[bool, ...]:
     return member.entry.protecting, member.movable, not _is_shortest(member), member.path is None
+
+
+def _precedence(member: Member) -> tuple[bool, bool]:
+    """The higher gives way to the lower, whatever that costs it (RFC 8800 5.2)."""
+    return member.entry.protecting, not _is_shortest(member)
 
 
 def _is_shortest(member: Member) -> bool:

@@ -19,7 +19,8 @@ def test_tunnels_carry_traffic_as_on_the_other_data_planes(tmp_path):
 
 def test_the_slow_part_of_the_forwarding_suite_passes(tmp_path):
     console = in_guest(tmp_path, "kernel", f"{SUITE} -k '{SLOW}'")
-    assert "guest status 0" in console and re.search(r"\b2 passed", console)
+    named = len(SLOW.split(" or "))
+    assert "guest status 0" in console and re.search(rf"\b{named} passed", console)
 
 
 def test_ipv6_nested_and_protected_lsps_pass_and_the_host_is_repaired(tmp_path):

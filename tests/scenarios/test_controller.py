@@ -1,9 +1,8 @@
 """Our server as the controller of our head ends: standbys, disjoint groups and provisioning."""
 
 import pytest
-import yaml
 
-from rsvpd.config.network import NetworkFile
+from rsvpd.config.topologies import load_network
 from rsvpd.display.page import Choice, render
 from rsvpd.lab.simulator import Simulation
 from tests.support.command import ROOT
@@ -79,7 +78,7 @@ def test_tunnels_of_two_head_ends_are_kept_apart_each_within_its_bound():
 
 @pytest.mark.parametrize("late", ["chi", "nyc"])
 def test_the_example_lab_settles_on_the_same_paths_whichever_head_end_is_late(late):
-    net = Simulation(NetworkFile(yaml.safe_load((ROOT / "etc/controller-lab.yaml").read_text())))
+    net = Simulation(load_network(ROOT / "etc/controller-lab.yaml"))
     net[late].stop(crash=True)
     net.run(3)
     net[late].start()

@@ -124,6 +124,16 @@ def test_the_shortest_member_gets_the_path_that_another_had_just_been_promised()
     assert updates(peer.say(PCRPT, *both)) == {1: way(5), 2: way(1)}
 
 
+@pytest.mark.parametrize(("other", "moves"), [(5, {}), (7, {1: way(1), 2: way(5)})])
+def test_a_small_gain_for_the_shortest_member_is_taken_only_with_a_large_one(other, moves):
+    first = report(1, way(3), groups=[association(2, 1, NODE | SHORTEST)])  # 9 % from its best
+    second = report(2, way(other), groups=[association(2, 1, NODE)])
+    peer = ladder()
+    peer.say(PCRPT, *first, *second, *END)
+    peer.net.run(305)  # to the periodic review
+    assert updates(peer.heard) == moves
+
+
 @pytest.mark.parametrize("strict", [0, STRICT])
 def test_a_group_that_cannot_be_had_is_relaxed_or_refused(strict):
     peer, group = ladder(), [association(2, 1, NODE | strict)]

@@ -165,7 +165,7 @@ def _rank(member: Member) -> tuple[bool, ...]:
 
 
 def _precedence(member: Member) -> tuple[bool, bool]:
-    """The higher gives way to the lower, whatever that costs it (RFC 8800 5.2)."""
+    """Working LSPs before protection LSPs, and `shortest` ones before the rest (RFC 8800 5.2)."""
     return member.entry.protecting, not _is_shortest(member)
 
 

@@ -17,6 +17,10 @@ from tests.support.networks import lab
 SUITES = os.environ.get("RSVPD_TEST_FRR", "bookworm trixie").split()
 
 
+def both_ways(*links):
+    return {*links, *(it[::-1] for it in links)}
+
+
 def need_frr(suite=SUITES[-1]):
     need("unshare")
     if not (root := ROOT / f".cache/frr-{suite}").is_dir():
@@ -77,6 +81,12 @@ class IgpLab(RealLab):
         """The usable links that a router knows, by their ends, as in "a-b"."""
         rows = self.show(router, "topology")
         return {f"{it['from']}-{it['to']}": it for it in rows if it["state"] == "up"}
+
+    def converge(self):
+        """In one area. Each daemon polls its own FRR, so any of them may be the last to know."""
+        status = self.status()
+        whole = both_ways(*("-".join(it["ends"]) for it in status["links"]))
+        until(lambda: all(self.links(it["name"]).keys() == whole for it in status["routers"]))
 
     def skipped(self, router):
         rows = self.show(router, "topology")

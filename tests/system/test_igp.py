@@ -8,15 +8,11 @@ from msgspec.structs import replace
 from rsvpd_frr import isis, ospf
 from rsvpd_frr.release import Release
 from tests.support.command import ROOT, rsvpd
-from tests.support.frr import Frr, IgpLab, need_frr
+from tests.support.frr import Frr, IgpLab, both_ways, need_frr
 from tests.support.labs import until
 from tests.support.networks import link
 
 both = pytest.mark.parametrize("igp", ["ospf", "isis"])
-
-
-def both_ways(*links):
-    return {*links, *(it[::-1] for it in links)}
 
 
 def value(lab, router, ends, key):
@@ -33,7 +29,7 @@ def has_room(lab, router, to, bandwidth):
 def test_a_head_end_two_hops_away_learns_of_a_slow_link_and_of_its_bookings(start_igp, igp):
     far = link("c-d", te=7, bandwidth="10Gbps", groups=[3], measure="stamp", **{"igp-metric": 999})
     lab = start_igp(igp, link("a-b", bandwidth=None), link("b-c", loss="0.001%"), far)
-    until(lambda: lab.links("a").keys() == both_ways("a-b", "b-c", "c-d"))
+    lab.converge()
     seen = lab.links("a")
     keys = "te_metric", "igp_metric", "bandwidth_bps", "groups"
     assert [seen["c-d"][key] for key in keys] == [7, 999, 10**10, [3]]
@@ -162,7 +158,7 @@ def test_frr_starts_late_on_a_broadcast_link_and_then_a_router_dies(
 @both
 def test_a_restart_of_frr_loses_neither_the_topology_nor_our_values(start_igp, igp):
     lab = start_igp(igp, link("a-b"), link("b-c"), b={"interfaces": {"eth2": {"latency": "8ms"}}})
-    until(lambda: lab.links("b").keys() == both_ways("a-b", "b-c"))
+    lab.converge()
     tunnel = lab.add("b", to="c", bandwidth="600Mbps")
     until(lambda: not has_room(lab, "a", "c", "401Mbps"))  # so its LSA is past the first number
     frr = lab.frr("b")
@@ -205,7 +201,7 @@ def test_the_example_lab_carries_pings_and_moves_when_a_link_slows(tmp_path, sui
 @both
 def test_a_link_that_was_silent_for_a_while_is_flooded_again(start_igp, igp):
     lab = start_igp(igp, link("a-b", bandwidth=None), link("b-c", bandwidth=None))
-    until(lambda: len(lab.links("a")) == 4)
+    lab.converge()
     ends = {"b": "eth2", "c": "eth1"}
     for router, name in ends.items():
         lab.sh(router, f"tc qdisc add dev {name} root pfifo limit 0")  # the carrier stays
@@ -218,7 +214,7 @@ def test_a_link_that_was_silent_for_a_while_is_flooded_again(start_igp, igp):
 @both
 def test_a_tunnel_keeps_off_a_link_in_a_group_that_it_excludes(start_igp, igp):
     lab = start_igp(igp, link("a-b"), link("b-d", groups=[3]), link("b-c"), link("c-d"))
-    until(lambda: len(lab.links("a")) == 8)
+    lab.converge()
     lab.add("a", to="d", affinities={"exclude-any": [3]})
     assert lab.route("a") == ["b", "c", "d"]
 

@@ -117,7 +117,7 @@ def test_the_doctor_names_the_release_reads_and_writes_and_leaves_no_trace(start
     lab = start_igp("ospf", link("a-b"))
     frr, writer = lab.frr("a"), "mgmtd" if lab.frr("a").managed else "zebra"
     release = frr.ask("zebra", "show version").split()[1]
-    until(lambda: len(lab.links("a")) == 2)
+    lab.converge()
 
     said = lab.sh("a", "rsvpd doctor", None)
     assert f"FRR {release}'s ospfd gave 2 TE links, and {writer} took a trial" in said

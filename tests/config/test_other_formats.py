@@ -72,9 +72,9 @@ def links(network):
             [
                 ("São Paulo", "x#1", {"bandwidth": 2_488_320_000, "latency": 50_038}),
                 ("São Paulo", "x#1", {"bandwidth": 155_000_000, "latency": 50_038}),
-                ("x#1", "x#2", {}),
+                ("x#1", "x#2", {"bandwidth": 20 * 10**9}),
             ],
-            "GML: .*1 link with no latency; 1 link with unlimited.*ignored on links: LinkStatus",
+            "GML: .*1 link with no latency; .*a bundle is one link.*ignored on links: LinkStatus",
         ),
         (
             GRAPHML,
@@ -82,7 +82,11 @@ def links(network):
             "delay is taken to be in ms",
         ),
         (SNDLIB, [("a", "b", {"bandwidth": 622_000_000, "igp_metric": 7})], "largest module"),
-        (CLAB, [("a", "b", {"latency": 3000}), ("a", "b", {})], "2 links to the host left out"),
+        (
+            CLAB,
+            [("a", "b", {"latency": 3000}), ("a", "b", {})],
+            "2 links to the host left out.*2 links with unlimited",
+        ),
         (
             NETLAB,
             [
@@ -125,6 +129,8 @@ def test_interface_names_are_kept_as_far_as_linux_allows(opened):
             "Links: 2026;;\r\n\r\nFrom;To;Capacity (Mbps);Delay;SRLG\r\na;b;10.000;2,5;1,2\r\n;;\r\nEnd",
             "utf-8-sig",
         ),
+        ("source,target,speed,RTT (ms),srlg\na,b,4 x 2.5G,5,1 2\n", "utf-8"),
+        ("source,target,speed,rtt,srlg\na,b,10x1GE,5ms,1 2\n", "utf-8"),
         ('src\tdst\tspeed_gbps\tdelay [µs]\tsrlg\n"a"\t b \t10\t2500\t1;2\n', "utf-16"),
     ],
 )
@@ -137,6 +143,8 @@ def test_a_table_as_a_spreadsheet_saves_it(opened, text, encoding):
     ("text", "said"),
     [
         ("source,target,delay\na,b,2ms\nb,c,slow\n", r'net:3: delay: "slow".*\(read as CSV\)'),
+        ("source,target,rtt\na,b,slow\n", 'net:2: rtt: "slow"'),
+        ("source,target,speed (Gbps)\na,b,2x100\n", 'net:2: .*"100" needs a unit'),
         ("source;target;capacity\na;b;1,500\n", "net:2: .*has a comma"),
         ("source;target;capacity\na;b;10.000\n", "may have a point for thousands"),
         ("source,target,delay\na,b,2,5\n", "more cells than headings"),
@@ -155,6 +163,10 @@ def test_a_table_as_a_spreadsheet_saves_it(opened, text, encoding):
         (CLAB + "{{ add 1", "net:9: .. is never closed"),
         (CLAB + "{{ add 1 }}", "too many or too few"),
         (CLAB + "{{ rem 1 0 }}", "division by 0"),
+        (CLAB + "{{ range .spines }}{{ end }}", ".spines has no value"),
+        (CLAB + "{{ add 1 .count }}", ".count has no value"),
+        (CLAB + "{{ if $typo }}{{ end }}", "typo is not defined"),
+        (CLAB + "{{ .a = 1 }}", ".a is not defined"),
         (CLAB + "{{ .count }}", ".count has no value.*_vars file"),
         (CLAB + '{{ printf "%d" 1 }}', "printf is not understood"),
         (CLAB + "{{ if 1 }}" * 40, "nested more than 32"),
@@ -311,3 +323,8 @@ def test_a_templates_unknown_block_is_refused_by_its_name(tmp_path):
     file.write_text("topology:\n  nodes:\n{{ with .a }}\n    a:\n{{ end }}\n")
     with pytest.raises(ConfigError, match=":3: with is not understood"):
         load_network(file)
+
+
+def test_a_key_that_a_templates_variables_lack_is_false(opened):
+    optional = '{{ if .spare }}spare{{ else }}{{ or .name "b" }}{{ end }}'
+    assert links(opened(CLAB.replace("b:eth7", f"{optional}:eth7"))) == links(opened(CLAB))

@@ -13,13 +13,13 @@ from rsvpd.config.groups import with_bits
 from rsvpd.config.network import LinkConfig
 from rsvpd.config.router import LinkValues
 from rsvpd.text import listing
-from rsvpd.units import format_bandwidth
+from rsvpd.units import format_bandwidth, parse_bandwidth, parse_duration
 
 _NUMBER = r"[-+]?(?:\d{1,20}\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?"
 # For each of our keys, the others' names for it. The first that a link has wins.
 _NAMES = {key: (key,) for key in map(canonical, LinkValues.__struct_fields__)} | {
     "bandwidth": ("bandwidth", "capacity", "speed", "bw", "rate", "linkspeedraw"),
-    "latency": ("latency", "delay"),
+    "latency": ("latency", "delay", "rtt"),
     "igp-metric": ("igp-metric", "metric", "cost", "weight"),
     "srlgs": ("srlgs", "srlg"),
     "groups": ("groups", "admin-groups", "admin-group"),
@@ -46,6 +46,7 @@ _UNIMPORTANT = {
     "graphics",
     *_LABELS,
 }
+_BUNDLE = re.compile(r"([1-9]\d{0,2}) ?[xX*\N{MULTIPLICATION SIGN}] ?(\w.*)")
 _KM_IN_A_MILE = 1.609344
 _CARRIERS = {"oc": 51.84, "stm": 155.52}  # Mbit/s for each
 _CIRCUITS = {"t1": 1.544, "e1": 2.048, "e3": 34.368, "t3": 44.736, "ds3": 44.736}
@@ -76,12 +77,17 @@ class AttributeReader:
             if (key := _KEYS.get(stem)) and key not in found:
                 with under(name):
                     found[key] = self._value(name, key, value, unit)
+                    if stem == "rtt":
+                        found[key] = f"{parse_duration(str(found[key])) // 2}us"
+                        self._assumed[f"the latency is half of {name}"] = None
                     if field := fields_of(LinkConfig).get(key):
                         convert(with_bits({key: found[key]}, self.groups)[key], field.type)
             elif stem not in _UNIMPORTANT:
                 self._ignored[name] = None
         labels = (str(it) for name, it in given.items() if canonical(name) in _LABELS)
-        if "bandwidth" not in found and (speed := next(filter(None, map(_speed_in, labels)), None)):
+        if "bandwidth" not in found and (
+            speed := next(filter(None, map(self._speed, labels)), None)
+        ):
             found["bandwidth"] = speed
             self._assumed["speeds are read from the links' labels"] = None
         return found
@@ -89,6 +95,15 @@ class AttributeReader:
     def remarks(self) -> list[str]:
         ignored = [f"ignored on links: {listing(self._ignored)}"] if self._ignored else []
         return [*self._assumed, *ignored]
+
+    def _speed(self, label: str) -> str | None:
+        bundle = _BUNDLE.fullmatch(label.strip())
+        member = bundle and _speed_in(bundle[2])
+        return self._bundle(int(bundle[1]), member) if bundle and member else _speed_in(label)
+
+    def _bundle(self, members: int, speed: str) -> str:
+        self._assumed["a bundle is one link, with the sum of its speeds"] = None
+        return format_bandwidth(members * parse_bandwidth(speed)).replace(" ", "")
 
     def _value(self, name: str, key: str, value: Any, unit: str | None) -> Any:
         if is_list(name):
@@ -98,6 +113,8 @@ class AttributeReader:
                 self.groups.setdefault(word, 31 - len(self.groups))
             return words
         if not re.fullmatch(_NUMBER, text := str(value).strip()):
+            if key == "bandwidth" and (bundle := _BUNDLE.fullmatch(text)):
+                return self._bundle(int(bundle[1]), _speed_in(bundle[2]) or bundle[2])
             circuit = key == "bandwidth" and text[:1].isalpha() and _speed_in(text)
             return circuit or value
         if key == "length" and unit in ("mi", "miles"):

@@ -23,7 +23,23 @@ _OTHER_BLOCKS = "with", "define", "block"
 _ADVICE = "give the topology that containerlab renders from it"
 
 
+class _Absent(Struct):
+    """A key that its map lacks. It is false, as in Go, and any other use of it is an error."""
+
+    word: str
+
+    def __bool__(self) -> bool:
+        return False
+
+
+def _present(value: Any) -> Any:
+    if isinstance(value, _Absent):
+        raise ValueError(f"{value.word} has no value, here or in a _vars file beside this one")
+    return value
+
+
 def _number(value: Any) -> int:
+    value = _present(value)
     if isinstance(value, int) and abs(value) < 2**63:
         return value
     raise ValueError(f"expected a whole number of 64 bits, not {str(value)[:40]!r}")
@@ -162,10 +178,11 @@ class _Run:
             case [name, ":=", *words]:
                 scope[name] = _evaluate(words, scope)
             case [name, "=", *words]:
-                _operand(name, scope)
+                if name not in scope:
+                    raise ValueError(f"{name} is not defined")
                 next(it for it in scope.maps if name in it)[name] = _evaluate(words, scope)
             case words:
-                value = _evaluate(words, scope)
+                value = _present(_evaluate(words, scope))
                 if not isinstance(value, str | int):
                     raise ValueError(f"{' '.join(words)} is more than one value")
                 self._write(str(value).lower() if isinstance(value, bool) else str(value))
@@ -173,7 +190,7 @@ class _Run:
     def _loop(
         self, action: _Action, over: Any, names: tuple[str, str], scope: ChainMap[str, Any]
     ) -> None:
-        if not isinstance(over, dict | list | range):
+        if not isinstance(_present(over), dict | list | range):
             raise ValueError(f"cannot range over {str(over)[:40]!r}")
         pairs: Iterable[tuple[Any, Any]]
         pairs = sorted(over.items()) if isinstance(over, dict) else enumerate(over)
@@ -229,11 +246,14 @@ def _operand(word: str, scope: ChainMap[str, Any]) -> Any:
         if isinstance(value := _typed(word), str):
             raise ValueError(f"{word or 'an empty action'} is not understood; {_ADVICE}")
         return value
-    value = scope
-    for name in word.removesuffix(".").split("."):
-        if not (isinstance(value, dict | ChainMap) and name in value):
-            raise ValueError(f"{word} has no value, here or in a _vars file beside this one")
-        value = _typed(value[name])
+    variable, *keys = word.removesuffix(".").split(".")
+    if variable not in scope:
+        raise ValueError(f"{variable} is not defined")
+    value = _typed(scope[variable])
+    for key in keys:
+        if not isinstance(_present(value), dict):
+            raise ValueError(f"{word}: {str(value)[:40]!r} has no keys")
+        value = _typed(value.get(key, _Absent(word)))
     return value
 
 

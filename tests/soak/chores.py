@@ -20,20 +20,31 @@ def drain(day):
     watched = day.bystanders(tunnel)
     if any("setup-priority" in it for it in world.tunnels.values()):  # those that move may preempt
         watched = [it for it in watched if "setup-priority" in it.keys]
-    with day.watching(watched, f"draining {near} {interface}"):
-        stuck = net[near].ask("drain", name=interface)[-1]["stuck"]
     shut = [
         it for pair, it in world.cables.items() if near in pair and (far in pair or not interface)
     ]
-    shut = [it for it in shut if it.up]
-    for cable in shut:
-        cable.up = False
-    others = tunnel.paths(oracle.mbps(tunnel.keys["bandwidth"]), oracle.unbooked(world))
-    for cable in shut:
-        cable.up = True
-    stays = any((it["from_name"], it["name"]) == (tunnel.head, tunnel.name) for it in stuck)
-    assert not (stays and others), f"{tunnel} could leave {near} by {others}: {tunnel.row['error']}"
+    for _ in range(2):  # room that comes free as the first gives up must serve the second
+        before = oracle.unbooked(world)
+        with day.watching(watched, f"draining {near} {interface}"):
+            stuck = net[near].ask("drain", name=interface)[-1]["stuck"]
+        free = oracle.unbooked(world)
+        if (tunnel.head, tunnel.name) not in [(it["from_name"], it["name"]) for it in stuck]:
+            break
+        others = _paths_without(tunnel, shut, {it: min(before[it], free[it]) for it in free})
+        assert not others, f"{tunnel} could leave {near} by {others}: {tunnel.row['error']}"
+        if not _paths_without(tunnel, shut, free):
+            break
     net[near].ask("undrain", name=interface)
+
+
+def _paths_without(tunnel, cables, free):
+    cables = [it for it in cables if it.up]
+    for cable in cables:
+        cable.up = False
+    paths = tunnel.paths(oracle.mbps(tunnel.keys["bandwidth"]), free)
+    for cable in cables:
+        cable.up = True
+    return paths
 
 
 def set_keys(day):
@@ -66,10 +77,15 @@ def shut(day):
 def _two_ways(day):
     """From a head end that sees them both, with no link in common."""
     world, head = day.world, day.dice.choice(day.world.names)
-    graph = networkx.Graph([it for it in world.seen_by(head) if world.cables[it].up])
+    graph = networkx.Graph([it for it in sorted(world.seen_by(head)) if world.cables[it].up])
     far = [it for it in sorted(graph) if head in graph and it != head]
     far = [it for it in far if networkx.edge_connectivity(graph, head, it) > 1]
-    return far and max(networkx.edge_disjoint_paths(graph, head, day.dice.choice(far)), key=len)
+    if not far:
+        return None
+    # networkx walks sets, and the order of a set of names differs from run to run.
+    numbered = networkx.Graph(sorted(tuple(map(ord, it)) for it in graph.edges))
+    ways = networkx.edge_disjoint_paths(numbered, ord(head), ord(day.dice.choice(far)))
+    return [chr(it) for it in max(ways, key=len)]
 
 
 def fall_back(day):

@@ -102,7 +102,7 @@ class Tunnel:
 
         def every(chooser, source, to):
             seen = world.cables if self.crosses else world.seen_by(chooser)
-            graph = networkx.Graph([it for it in seen if world.cables[it].up])
+            graph = networkx.Graph([it for it in sorted(seen) if world.cables[it].up])
             graph.add_nodes_from(world.names)
             found = [it for it in networkx.all_simple_paths(graph, source, to) if fits(it)]
             return sorted(found, key=lambda it: self.total(it, self.metric))

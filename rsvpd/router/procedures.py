@@ -132,7 +132,6 @@ class Procedures:
             notices.LabelFailed: [lifecycle.label_failed],
             notices.LspTimedOut: [lifecycle.timed_out],
             notices.LspReserved: [
-                learning.learn,
                 partial(note_recorded, node),
                 segments.lsp_reserved,
                 supervision.lsp_reserved,

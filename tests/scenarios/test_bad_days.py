@@ -12,6 +12,8 @@ ONCE_BAD = {
     2372: "a restart and a reload come after `tunnel set`",
     8502: "a bound is added while the LSP is on a bypass",
     9290: "min-bandwidth, where only a narrow path in another area keeps the bound",
+    20298: "a head end restarts on a bypass, with an RRO that is out of date",
+    20623: "room for a drained LSP comes free only as the drain gives up",
 }
 
 

@@ -343,3 +343,20 @@ def test_a_head_end_on_an_unnumbered_link_finds_another_address_for_its_backup()
     net.set_link("a", "b", up=False)
     net.run(1)
     assert {it.body(spec.SENDER)[:4] for it in net.sent("a", "y", PATH)} == {spec.ip("198.51.3.1")}
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_what_was_recorded_before_a_repair_does_not_override_the_topology(restart):
+    net = protected("link", path=PINNED, bounds={"latency": "99ms"})
+    to_e = bytes([192, 0, 2, 5])  # in the SESSION of the tunnel, and not of its bypass
+    net.lose = lambda packet: packet.receiver == "a" and to_e in packet.datagram.payload
+    net.set_link("c", "d", latency="30ms")  # and no Resv tells a of it
+    net.set_link("a", "b", up=False)
+    net.run(1)
+    if restart:
+        net["a"].stop(crash=True, keep_forwarding=True)
+        net["a"].start()
+        net.run(1)
+    assert "in-use" in protection(net)[0]
+    rows = {(it["from"], it["to"]): it for it in net["a"].show("topology")}
+    assert rows["c", "d"]["latency_us"] == 30_000

@@ -69,6 +69,8 @@ class Reconciler:
                 self._upstream.confirm(lsp, confirm)
             elif not lsp.ingress and (lsp.egress or self._install_label(lsp, confirm)):
                 self._upstream.answer(lsp, confirm)
+            if heard and _teaches(lsp):  # an RRO that a repair has kept may be long out of date
+                node.announce(notices.RecordConfirmed(lsp))
             if lsp.route and (lsp.ingress or lsp.route.expanded):
                 node.announce(notices.LspReserved(lsp))
         elif lsp.resv_expires == NEVER:  # while another is awaited, the previous hop keeps ours

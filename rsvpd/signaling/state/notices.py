@@ -55,7 +55,7 @@ class LspReserved(LspNotice, frozen=True):
 
 
 class RecordConfirmed(LspNotice, frozen=True):
-    """What it records has stood for another refresh period."""
+    """What it records has just come in a Resv, or has stood for another refresh period."""
 
 
 class LspChanged(LspNotice, frozen=True):

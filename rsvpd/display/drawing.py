@@ -25,6 +25,18 @@ class Line(Struct):
         return [it for it in self.links if it["state"] == "up"]
 
     @property
+    def parallel(self) -> list[str]:
+        """How many links the line stands for, if more than one."""
+        cables: dict[frozenset[object], bool] = {}
+        for it in self.links:
+            ends = frozenset((it["local"], it["remote"]))
+            cables[ends] = cables.get(ends, True) and it["state"] == "up"
+        up = sum(cables.values())
+        return [f"{up} links" if up == len(cables) else f"{up} of {len(cables)} up"] * (
+            len(cables) > 1
+        )
+
+    @property
     def load(self) -> float | None:
         return max((it for it in map(_load, self.live) if it is not None), default=None)
 
@@ -45,7 +57,8 @@ class Line(Struct):
         about = "~" * any(it.get("latency_estimated") for it in self.live)
         digits = 1 if (latency or 0) >= 1000 else 2
         words = [] if latency is None else [f"{about}{round(latency / 1000, digits):g} ms"]
-        return " · ".join(words + ([] if self.load is None else [f"{self.load:.0f}%"]))
+        words += [] if self.load is None else [f"{self.load:.0f}%"]
+        return " · ".join(self.parallel + words)
 
 
 def _load(link: Row) -> float | None:

@@ -217,7 +217,7 @@ def _interface(router: Router, interface: Interface) -> Row:
         "addresses": list(map(str, interface.addresses)),
         "neighbor": interface.advertised and node.ted.directory.name(interface.advertised.target),
         "mtu": interface.mtu or None,
-        "drained": not node.drained.isdisjoint((interface.name, None)),
+        "drained": node.is_drained(interface),
         "group_names": named(link.groups, node.config.admin_groups),
         **link_row(link),
         "reserved_bps": pool.reserved,
@@ -231,7 +231,7 @@ def _interface(router: Router, interface: Interface) -> Row:
 def reservations(router: Router) -> dict[str, tuple[int, ...]]:
     """What is unreserved on each interface that has reservations, for a lab to flood."""
     node = router.node
-    used = (it for it in node.interfaces.values() if it.pool.reserved or it.name in node.drained)
+    used = (it for it in node.interfaces.values() if it.pool.reserved or node.is_drained(it))
     return {it.name: left for it in used if (left := node.advertised(it))}
 
 

@@ -312,6 +312,46 @@ def test_a_member_makes_room_by_a_link_that_has_just_come_back():
     assert known(net) == {"t": "rz", "u": "pz"}
 
 
+def stays_apart(net, seconds):
+    for _ in range(seconds * 10):
+        net.run(0.1)
+        ways = [
+            {it["router"] for it in net[head].tunnel(name)["hops"]} for head, name in ("at", "bu")
+        ]
+        assert ways[0] & ways[1] <= {"z"}
+
+
+@pytest.mark.parametrize("kind", [Network, Untold])
+def test_a_strict_group_stays_apart_where_a_drain_leaves_room_for_only_one(kind):
+    keys = {"to": "z", "disjoint": {"group": 1, "by": "node"}, "bounds": {"latency": "5ms"}}
+    net = network(kind, t={"from": "a"} | keys, u={"from": "b"} | keys)  # q is too slow
+    net.run(10)
+    assert [it["name"] for it in net["p"].ask("drain")[-1]["stuck"]] == ["t"]
+    stays_apart(net, 200)
+    assert known(net) == {"t": "pz", "u": "rz"}
+
+
+def test_a_new_member_does_not_take_a_path_until_its_holder_has_left():
+    keys = {"to": "z", "disjoint": {"group": 1, "by": "node"}}
+    net = network(t={"from": "a"} | keys)
+    net.lose = lambda packet: packet.sender == "a" and packet.datagram.payload[1] == 1  # Paths
+    net["z"].add_tunnel("u", from_="b", **keys, bounds={"latency": "3ms"})  # only by p
+    net.run(20)
+    assert net.route("a") == ["p", "z"] and not names(net, "b")
+    net.lose = lambda packet: False
+    net.run(30)
+    assert known(net)["u"] == "pz" and known(net)["t"] in ("qz", "rz")
+
+
+@pytest.mark.parametrize(("kind", "seconds"), [(Network, 3), (Untold, 62)])
+def test_a_provisioned_tunnel_returns_soon_after_a_drain(kind, seconds):
+    net = network(kind, t={"from": "a", "to": "z"})
+    assert net["p"].ask("drain")[-1]["remaining"] == 0
+    net.run(15)
+    net["p"].ask("undrain")
+    assert net.outage("a", TARGET, seconds) == 0 and known(net) == {"t": "pz"}
+
+
 def test_the_server_does_not_call_down_what_it_cannot_see():
     net = network(t={"from": "a", "to": "z"})
     net["a"].stop(crash=True, keep_forwarding=True)

@@ -4,6 +4,7 @@ import pytest
 
 from rsvpd.config.document import Invalid
 from rsvpd.config.network import NetworkFile
+from rsvpd.display.page import Choice, render
 from rsvpd.lab.simulator import Simulation
 from tests.soak.oracle import send
 from tests.support.networks import Network, Untold, chain, lab, link, two_areas
@@ -61,6 +62,43 @@ def test_a_drain_moves_lsps_away_turns_new_ones_away_and_lasts_until_undrain(dra
     net[router].ask("undrain", name=interface)
     net.run(75)
     assert way(net) == "abz"
+
+
+@pytest.mark.parametrize("drained", [("b", None), ("b", "eth1"), ("b", "eth2"), ("z", "eth1")])
+def test_lsps_return_as_soon_as_the_igp_shows_that_a_drain_has_ended(drained):
+    router, interface = drained
+    net = losing_nothing(with_tunnel(Network(*WAYS), bandwidth="1Gbps"))
+    net[router].ask("drain", name=interface)
+    net.run(15)  # the full links that it left are free again, which is no such sign
+    assert (way(net), net.story("a")) == ("acz", ["up", "notice", "move"])
+    net[router].ask("undrain", name=interface)
+    net.run(2)
+    assert way(net) == "abz"
+
+
+def test_reoptimize_asks_whether_a_drain_has_ended():
+    net = losing_nothing(with_tunnel(Untold(*WAYS)))
+    net["b"].ask("drain")
+    for expected in "acz", "abz":
+        net["a"].ask("tunnel-reoptimize", name="t")
+        net.run(1)
+        assert (way(net), net.error("a")) == (expected, None)
+        net["b"].ask("undrain")
+
+
+def test_reoptimize_does_not_forget_the_head_ends_own_drain():
+    net = losing_nothing(with_tunnel(Network(*WAYS)))
+    net["a"].ask("drain", name="eth1")
+    net["a"].ask("tunnel-reoptimize", name="t")
+    net.run(1)
+    assert way(net) == "acz" and "retry" not in net.story("a")
+
+
+def test_a_new_lsp_on_the_same_path_is_not_called_a_move():
+    net = with_tunnel(Network(*WAYS))
+    change(net, bandwidth="1Mbps")
+    assert last_said(net) == "has a new LSP on the same path: a → b → z"
+    assert change(net, path=["c"])["reroutes"] == 1 and last_said(net) == "moved to a → c → z"
 
 
 def test_one_router_is_drained_straight_after_another():
@@ -392,3 +430,16 @@ def test_a_tunnel_that_was_set_loses_nothing_by_a_restart_and_a_reload():
     net["a"].start()
     net["a"].reload(tunnels={"t": keys | {"path": ["c"]}})
     assert way(net) == "adz" and net.outage("a", "203.0.113.1", 40) == 0 and way(net) == "acz"
+
+
+@pytest.mark.parametrize("unnumbered", [False, True])
+def test_the_page_says_how_many_parallel_links_a_line_stands_for(unnumbered):
+    net = Network(*[link("a-b", unnumbered=unnumbered)] * 2, link("b-c", "2ms"))
+
+    def page():
+        return render("a", net["a"].ask("glance", most=9), net["a"].show("topology"), Choice())
+
+    assert ">2 links · 1 ms" in page() and ">2 ms" in page()
+    net.set_link("a", "eth1", up=False)
+    net.run(1)
+    assert ">1 of 2 up · 1 ms" in page()

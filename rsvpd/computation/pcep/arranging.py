@@ -30,7 +30,7 @@ from rsvpd.paths.request import (
 )
 from rsvpd.paths.search import improves, search
 from rsvpd.paths.together import Path, apart, barred_by, passes, shared_by
-from rsvpd.paths.topology import Topology
+from rsvpd.paths.topology import Link, Topology
 from rsvpd.route import Hop
 from rsvpd.text import listing
 from rsvpd.wire.pcep.objects import Association
@@ -106,6 +106,28 @@ def arrange(topology: Topology, members: Sequence[Member], margin: float) -> Wor
     return outcome
 
 
+def held_back(topology: Topology, members: Sequence[Member], outcome: Outcome) -> set[Entry]:
+    """The moves that must wait for another, since any order may fail.
+
+    A protection LSP follows its working LSP, and a strict partner's path is taken only once that
+    has left it. Where sound paths are to be exchanged, no order of moves would help.
+    """
+    moves = {it: path for it in members if isinstance(path := outcome.get(it.entry), tuple)}
+    promised = {it: it.entry.pending.links for it in members if it.entry.pending}
+    leaving = {it: path for it, path in (promised | moves).items() if not it.entry.protecting}
+
+    def waits_for(member: Member, other: Member) -> bool:
+        rule, present = member.others[other], _known(topology, other.entry.links) or ()
+        taken = shared_by(topology, moves[member], present, rule.diversity)
+        exchanged = shared_by(topology, leaving[other], member.path or (), rule.diversity)
+        return bool(rule.strict and taken and not exchanged)
+
+    followers = {it for it in moves if any(_protects(it, other) for other in moves)}
+    waiting = {it for it in moves if any(waits_for(it, k) for k in it.others if k in leaving)}
+    in_a_circle = not promised and (waiting | followers) == moves.keys()
+    return {it.entry for it in (followers if in_a_circle else followers | waiting)}
+
+
 def beside_others(topology: Topology, member: Member) -> Work[PathAnswer]:
     """Its best path with the others where they are. A group that is not strict gives way."""
     loose = [it.diversity for it in member.others.values() if not it.strict]
@@ -140,8 +162,7 @@ def _member(database: Database, entry: Entry, topology: Topology) -> Member:
     sharing = [*partners, entry] if entry.shares else []  # they are LSPs of one session
     held = {link.id: it.report.held for it in sharing for link in it.links if link}
     request = replace(loosened(topology, entry.request), held=held)
-    known = [topology.links.get(it.id) if it else None for it in (pending or entry).links]
-    path = tuple(filter(None, known)) if known and None not in known else None
+    path = _known(topology, (pending or entry).links)
     # The path of a protection LSP is chosen once that of its working LSP has settled.
     early = entry.protecting and any(it.pending or not it.plsp_id for it in partners)
     movable = entry.is_ours and not (pending or entry.resting or early or report.rising)
@@ -149,6 +170,12 @@ def _member(database: Database, entry: Entry, topology: Topology) -> Member:
         path = None
     short = report.held < request.bandwidth or entry.is_out_of_line
     return Member(entry, request, path, movable, movable and (path is None or short))
+
+
+def _known(topology: Topology, links: Iterable[Link | None]) -> Path | None:
+    """As they are now, if the topology has them all."""
+    known = [topology.links.get(it.id) if it else None for it in links]
+    return tuple(filter(None, known)) if known and None not in known else None
 
 
 def _serves(topology: Topology, request: PathRequest, path: Path) -> bool:

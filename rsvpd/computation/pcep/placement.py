@@ -10,7 +10,14 @@ from functools import partial
 from typing import NamedTuple
 
 from rsvpd.computation.pcep import updates
-from rsvpd.computation.pcep.arranging import Outcome, arrange, beside_others, members_of, overlap_of
+from rsvpd.computation.pcep.arranging import (
+    Outcome,
+    arrange,
+    beside_others,
+    held_back,
+    members_of,
+    overlap_of,
+)
 from rsvpd.computation.pcep.database import Database, Heard
 from rsvpd.computation.pcep.entries import Entry, Failure, PendingPath
 from rsvpd.computation.queue import ComputationQueue
@@ -22,7 +29,6 @@ from rsvpd.signaling.lsr.reoptimization import TedSettled
 from rsvpd.signaling.state import Node
 from rsvpd.text import listing
 from rsvpd.units import SECOND
-from rsvpd.wire.pcep.objects import Association
 
 _ORDER_WAIT = 35 * SECOND  # a little longer than a head end waits for a Resv
 _ANSWER_WAIT = 5 * SECOND
@@ -33,6 +39,7 @@ class _Result(NamedTuple):
     outcome: Outcome
     basis: Mapping[Entry, object]  # what was known of each LSP
     overlaps: Mapping[Entry, str | None]
+    held_back: set[Entry]
 
 
 class Placement:
@@ -90,8 +97,9 @@ class Placement:
             self._release(entry)
         elif report.up and not (entry.delegated or heard.before.up):
             entry.trouble = None
+        pardoned = not {*heard.before.request.exclude} <= {*report.request.exclude}
         for it in entry, *heard.partners:
-            it.stale |= it is not entry
+            it.stale |= it is not entry or pardoned
             self.review(it)
 
     @staticmethod
@@ -194,24 +202,24 @@ class Placement:
         basis = {it: (it.report, it.plan, it.pending) for it in entries}
         members = members_of(self._database, entries, topology)
         outcome = yield from arrange(topology, members, self.node.config.reoptimize.threshold)
-        return _Result(outcome, basis, {it.entry: overlap_of(topology, it) for it in members})
+        overlaps = {it.entry: overlap_of(topology, it) for it in members}
+        return _Result(outcome, basis, overlaps, held_back(topology, members, outcome))
 
     def _carry_out(self, result: _Result) -> None:
         """Unless an LSP has changed meanwhile, in which case it is in the queue again."""
         self._busy = False
         current = all((it.report, it.plan, it.pending) == was for it, was in result.basis.items())
-        moving = {it for it, found in result.outcome.items() if isinstance(found, tuple)}
+        moving = any(isinstance(it, tuple) for it in result.outcome.values())
         for entry, found in result.outcome.items() if current else ():
             if entry.gone or not entry.is_ours:
                 continue
             entry.stale, by_event = False, entry.stale
-            working = {it for it, _ in self._database.partners(entry, Association.PROTECTION)}
             entry.shares |= not isinstance(found, tuple)
             if isinstance(found, NoPath):
                 self._lacks_path(entry, found, by_event=by_event)
             elif found is None:
                 entry.trouble, entry.failures = None if moving else result.overlaps[entry], 0
-            elif not (entry.protecting and working & moving):
+            elif entry not in result.held_back:
                 self._order(entry, found)
         for entry in () if current else result.basis:
             self.review(entry)

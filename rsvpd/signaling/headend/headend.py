@@ -87,6 +87,8 @@ class HeadEnd:
         """Try now for any better path, however slight the gain."""
         tunnel.excluded.clear()
         tunnel.avoided.clear()
+        ted = self.node.ted
+        ted.end_maintenance(ted.under_maintenance, self.node.now)  # one that lasts will say so
         if tunnel.directed and not tunnel.creator:
             self.steer(tunnel, tunnel.config, {}, "takes its delegation back")
         self._rounds.abandon(tunnel)

@@ -11,7 +11,7 @@ def is_worth_moving_to(node: Node, lsp: TunnelLsp) -> bool:
     tunnel = lsp.tunnel
     if tunnel.active and tunnel.must_move:
         in_vain = tunnel.may_stay or _is_only_measured_badly(tunnel.active)
-        return not (in_vain and _is_same_path(tunnel.active, lsp))
+        return not (in_vain and is_same_path(tunnel.active, lsp))
     return tunnel.must_move or _is_better(node, lsp)
 
 
@@ -21,7 +21,7 @@ def _is_only_measured_badly(active: TunnelLsp) -> bool:
     return sound and any(it.measured for it in active.violations)
 
 
-def _is_same_path(one: TunnelLsp, other: TunnelLsp) -> bool:
+def is_same_path(one: TunnelLsp, other: TunnelLsp) -> bool:
     """One's first segment may be shorter, if its hops are strict."""
     segments = (it.route.segment.link_ids if it.route else () for it in (one, other))
     alike = all(this == that for this, that in zip(*segments, strict=False))
@@ -37,7 +37,7 @@ def _is_better(node: Node, lsp: TunnelLsp) -> bool:
     if lsp.bandwidth != active.bandwidth:
         return lsp.bandwidth > active.bandwidth
     old, new = active.audit(node), lsp.audit(node)
-    if _is_same_path(active, lsp):
+    if is_same_path(active, lsp):
         return False
     if lsp.paired and any(it in lsp.tunnel.path_troubles for it in lsp.tunnel.standby_slots):
         return True

@@ -38,7 +38,7 @@ class TunnelReview:
                 lsp.route = recognized(self.node, lsp.route)
                 if lsp.lsp:
                     lsp.lsp.route = recognized(self.node, lsp.lsp.route)
-            if not settled.returned.isdisjoint(tunnel.excluded):
+            if settled.returned and (tunnel.excluded or tunnel.creator):
                 settled.pardon(tunnel.excluded)
                 self.node.announce(TunnelChanged(tunnel))  # its server may be keeping it off them
             active = tunnel.active

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from rsvpd.signaling.headend.crankback import crank_back, exclude_probed, exclude_suspect
 from rsvpd.signaling.headend.identities import Identities
 from rsvpd.signaling.headend.measurement import Forwarding
-from rsvpd.signaling.headend.preference import is_worth_moving_to
+from rsvpd.signaling.headend.preference import is_same_path, is_worth_moving_to
 from rsvpd.signaling.headend.reconcile import TunnelReconciler
 from rsvpd.signaling.headend.rounds import Rounds
 from rsvpd.signaling.headend.standby import Standbys
@@ -173,11 +173,13 @@ class Supervision:
         lsp.up_since = node.now
         tunnel.path_troubles.pop(lsp.option, None)
         self._identities.remember(lsp)
-        tunnel.reroutes += bool(old) or tunnel.routers not in ([], lsp.routers)
+        stays = is_same_path(old, lsp) if old else tunnel.routers in ([], lsp.routers)
+        tunnel.reroutes += not stays
         if lsp.is_black_hole:
             self._leave_black_hole(lsp)
             return
-        kind, verb = ("move", "moved to") if old else ("up", "is up:")
+        moved = "has a new LSP on the same path:" if stays else "moved to"
+        kind, verb = ("move", moved) if old else ("up", "is up:")
         tunnel.note(node, kind, f"{verb} {describe_route(node, lsp)}")
         self._rounds.rest(tunnel)
         self._standbys.renew(tunnel)

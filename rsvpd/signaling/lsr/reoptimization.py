@@ -4,7 +4,7 @@ A router never moves a segment while it works, which would lose packets. It tell
 a better one exists, and the head end makes before it breaks.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 
 from msgspec import Struct
@@ -86,13 +86,14 @@ class SegmentReview:
         self._settled = new
         for link_id in old.keys() - new.keys():
             node.timers.set(link_id, node.now + EXCLUDE_FOR + SECOND, self._reconsider)
+        changed = {it for it in old.keys() | new.keys() if old.get(it) != new.get(it)}
+        undrained = node.ted.end_maintenance(_reopened(changed, old, new), node.now)
         for link_id in excluded_links(node, {}):
             node.timers.set(link_id, node.ted.under_maintenance[link_id] + SECOND, self._reconsider)
-        changed = {it for it in old.keys() | new.keys() if old.get(it) != new.get(it)}
         pairs = [(old.get(it), new[it]) for it in changed if it in new]
-        cheaper = any(not was or _is_cheaper(was, now) for was, now in pairs)
+        cheaper = bool(undrained) or any(not was or _is_cheaper(was, now) for was, now in pairs)
         freed = any(was and _is_freer(was, now) for was, now in pairs)
-        node.announce(TedSettled(changed, new.keys() - old.keys(), cheaper, freed))
+        node.announce(TedSettled(changed, (new.keys() - old.keys()) | undrained, cheaper, freed))
 
     def _reconsider(self, link_id: LinkId) -> None:
         """A link that was held against LSPs all this while is news only now."""
@@ -119,6 +120,20 @@ class SegmentReview:
             told.unmet = present.unmet
             if told.unmet and not (better and not better.unmet):
                 self._errors.tell_unmet(lsp, route, told.unmet)
+
+
+def _reopened(
+    changed: Iterable[LinkId], old: Mapping[LinkId, Link], new: Mapping[LinkId, Link]
+) -> Iterator[LinkId]:
+    """A drained link floods no unreserved bandwidth, but only from one end (RFC 5817 4.1)."""
+    for there in changed:
+        both = there, there[::-1]
+        if _is_closed(old.get(there)) and not any(_is_closed(new.get(it)) for it in both):
+            yield from both
+
+
+def _is_closed(link: Link | None) -> bool:
+    return bool(link and link.unreserved and not any(link.unreserved))
 
 
 def _is_freer(old: Link, new: Link) -> bool:

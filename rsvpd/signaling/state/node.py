@@ -108,7 +108,10 @@ class Node(Runtime):
     def advertised(self, interface: Interface) -> tuple[int, ...] | None:
         """What others are told is unreserved: none, if it is drained (RFC 5817 4.1)."""
         unreserved = interface.pool.unreserved
-        return (0,) * 8 if unreserved and interface.name in self.drained else unreserved
+        return (0,) * 8 if unreserved and self.is_drained(interface) else unreserved
+
+    def is_drained(self, interface: Interface) -> bool:
+        return not self.drained.isdisjoint((interface.name, None))
 
     def topology_changed(self) -> None:
         self.ted.changed()

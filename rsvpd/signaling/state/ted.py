@@ -4,7 +4,7 @@ It has three layers. The topology source is at the bottom. What RROs have lately
 remote links lies over it. Our own links, as they are this instant, lie on top.
 """
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 from msgspec import Struct
@@ -61,6 +61,12 @@ class TeDatabase:
         """Our own, which are under maintenance until we say otherwise."""
         ended = [it for it, until in self.under_maintenance.items() if until == NEVER]
         self.under_maintenance |= dict.fromkeys(ended, now + SECOND) | dict.fromkeys(links, NEVER)
+
+    def end_maintenance(self, links: Iterable[LinkId], now: int) -> set[LinkId]:
+        """Forget what other routers have said of these, and return those that it was said of."""
+        ended = {it for it in links if now < self.under_maintenance.get(it, 0) < NEVER}
+        self.under_maintenance |= dict.fromkeys(ended, now)
+        return ended
 
     def interface_at(self, local: Address) -> Interface | None:
         for interface in *self._interfaces.values(), *self._adjacencies.values():

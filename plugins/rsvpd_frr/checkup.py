@@ -70,9 +70,10 @@ async def try_writing(folder: Path) -> str:
     trial = {"delay": "1"}
     try:
         with closing(await open_editor(folder)) as editor:
-            await editor.change(_TRIAL_INTERFACE, None, trial)
-            held = (await editor.read()).get(_TRIAL_INTERFACE)
-            await editor.configure(f"no interface {_TRIAL_INTERFACE}")
+            async with editor.lock():
+                await editor.change(_TRIAL_INTERFACE, None, trial)
+                held = await editor.held(_TRIAL_INTERFACE)
+                await editor.configure(f"no interface {_TRIAL_INTERFACE}")
     except (Silent, Refused) as error:
         remedy = "start that daemon" if isinstance(error, Silent) else "see FRR's log"
         remedy = "end the other `configure` session" if isinstance(error, Locked) else remedy

@@ -20,6 +20,8 @@ _TRIES = 5
 class Editor(ABC):
     """None stands for an interface that has no `link-params`."""
 
+    excludes_others = False  # by its lock
+
     def __init__(self, vty: Vty) -> None:
         self.vty = vty
 
@@ -28,6 +30,14 @@ class Editor(ABC):
 
     async def read(self) -> dict[str, Params]:
         return params.parse(await self.vty.ask("show running-config"))
+
+    @asynccontextmanager
+    async def lock(self) -> AsyncIterator[None]:
+        """The methods below need it. Raises `Locked`."""
+        yield
+
+    async def held(self, name: str) -> Params | None:
+        return (await self.read()).get(name)
 
     @abstractmethod
     async def change(self, name: str, held: Params | None, wanted: Params | None) -> None:
@@ -103,25 +113,26 @@ class _Zebra(Editor):
 
 
 class _Mgmtd(Editor):
+    excludes_others = True
+
     async def change(self, name: str, held: Params | None, wanted: Params | None) -> None:
         """Before FRR 10.4 any session that ends discards what another has not yet committed.
 
         So a commit may lack its first lines, or be refused for that. It is read back, and redone.
         """
-        async with self._lock():
-            former = held
-            for tries_left in reversed(range(_TRIES)):
-                try:
-                    await self._change(name, held, wanted)
-                except Refused:
-                    if not tries_left:
-                        with suppress(Refused):
-                            await self._change(name, await self._held(name), former)
-                        raise
-                if (held := await self._held(name)) == wanted:
-                    return
+        former = held
+        for tries_left in reversed(range(_TRIES)):
+            try:
+                await self._change(name, held, wanted)
+            except Refused:
+                if not tries_left:
+                    with suppress(Refused):
+                        await self._change(name, await self.held(name), former)
+                    raise
+            if (held := await self.held(name)) == wanted:
+                return
 
-    async def _held(self, name: str) -> Params | None:
+    async def held(self, name: str) -> Params | None:
         return params.parse(await self.vty.ask("do show running-config")).get(name)
 
     async def _change(self, name: str, held: Params | None, wanted: Params | None) -> None:
@@ -133,8 +144,7 @@ class _Mgmtd(Editor):
             await self._set(name, held or {}, wanted)
 
     async def configure(self, *lines: str) -> None:
-        async with self._lock():
-            await self._commit(*lines)
+        await self._commit(*lines)
 
     async def _set(self, name: str, held: Params, wanted: Params) -> None:
         lines = [f"no {key}" for key in KEYS if key in held and key not in wanted]
@@ -142,7 +152,7 @@ class _Mgmtd(Editor):
         await self._commit(f"interface {name}", "link-params", *lines)
 
     @asynccontextmanager
-    async def _lock(self) -> AsyncIterator[None]:
+    async def lock(self) -> AsyncIterator[None]:
         deadline = monotonic() + _LOCK_PATIENCE_SECONDS
         while True:
             try:

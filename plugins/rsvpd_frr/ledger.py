@@ -28,10 +28,20 @@ class Account(Struct):
         if held is None or former is None:
             self.operators = held
             return True
-        theirs = [key for key in held | former if held.get(key) != former.get(key)]
-        kept = {key: it for key, it in (self.operators or {}).items() if key not in theirs}
-        self.operators = kept | {key: held[key] for key in theirs if key in held}
+        self._adopt(held, [key for key in held | former if held.get(key) != former.get(key)])
         return True
+
+    def see_beside(self, wanted: Params | None, held: Params | None) -> None:
+        """Take in what the operator changed while rsvpd was writing `wanted`."""
+        former = self.held
+        if former is not None and wanted is not None and held is not None:
+            untouched = (key for key in held | former if former.get(key) == wanted.get(key))
+            self._adopt(held, [key for key in untouched if held.get(key) != former.get(key)])
+
+    def _adopt(self, held: Params, theirs: list[str]) -> None:
+        if theirs:
+            kept = {key: it for key, it in (self.operators or {}).items() if key not in theirs}
+            self.operators = kept | {key: held[key] for key in theirs if key in held}
 
 
 class Ledger:

@@ -16,7 +16,7 @@ from rsvpd_frr.editors import Editor, open_editor
 from rsvpd_frr.ledger import Account, Ledger
 from rsvpd_frr.notices import Notices
 from rsvpd_frr.params import Params
-from rsvpd_frr.vty import Locked, Refused, Silent
+from rsvpd_frr.vty import Refused, Silent
 
 _TICK_SECONDS = 0.1
 _HOLD_SECONDS = 1  # between writes to one interface
@@ -132,34 +132,55 @@ class Writer:
         self, editor: Editor, name: str, link: Advertisement | None, held: Params | None
     ) -> None:
         it, account = self._interfaces[name], self._ledger.accounts.setdefault(name, Account())
-        disturbed = account.see(held)
-        wanted = account.operators
-        if link:
-            wanted = (wanted or {}) | params.stated_by(link, wanted or {}, editor.vty.release)
-        if wanted != held and (wanted != it.asked or disturbed or not (link and it.told)):
-            it.written, it.asked = monotonic(), None
-            await self._change(editor, name, account, wanted)
-        if it.prod_at <= monotonic() and (held := account.held) is not None:
-            # ospfd flushes a TE LSA when it loses a neighbour there, and issues another only when
-            # a parameter changes. So one is changed by a hair, and changed back.
-            it.prods = min(it.prods + 1, len(_PROD_SECONDS) - 1)
-            it.prod_at, it.asked = monotonic() + _PROD_SECONDS[it.prods], None
-            await self._change(editor, name, account, params.barely_changed(held))
-            await self._change(editor, name, account, held)
-        it.asked, it.told = wanted, link
+        if self._needs_writing(editor, name, link, held) or it.prod_at <= monotonic():
+            async with editor.lock():
+                # Whoever had the lock meanwhile may have changed this interface.
+                if self._needs_writing(editor, name, link, await editor.held(name)):
+                    it.written, it.asked = monotonic(), None
+                    await self._change(editor, name, wanted := _wanted(editor, account, link))
+                    it.asked = wanted
+                if it.prod_at <= monotonic():
+                    await self._prod(editor, name)
+        it.told = link
         if not link:
             del self._ledger.accounts[name]
 
-    async def _change(
-        self, editor: Editor, name: str, account: Account, wanted: Params | None
-    ) -> None:
+    def _needs_writing(
+        self, editor: Editor, name: str, link: Advertisement | None, held: Params | None
+    ) -> bool:
+        it, account = self._interfaces[name], self._ledger.accounts[name]
+        disturbed, wanted = account.see(held), _wanted(editor, account, link)
+        if disturbed or wanted == held:
+            it.asked = None
+        return wanted != held and (wanted != it.asked or not (link and it.told))
+
+    async def _prod(self, editor: Editor, name: str) -> None:
+        """ospfd flushes a TE LSA when it loses a neighbour there, and issues another only when a
+        parameter changes. So one is changed by a hair, and changed back.
+        """
+        it, account = self._interfaces[name], self._ledger.accounts[name]
+        if (held := account.held) is not None:
+            it.prods = min(it.prods + 1, len(_PROD_SECONDS) - 1)
+            it.prod_at, it.asked = monotonic() + _PROD_SECONDS[it.prods], None
+            await self._change(editor, name, params.barely_changed(held))
+            await self._change(editor, name, held)
+
+    async def _change(self, editor: Editor, name: str, wanted: Params | None) -> None:
+        account = self._ledger.accounts[name]
         account.changing = True
         self._ledger.save()
         try:
             await editor.change(name, account.held, wanted)
-        except Locked:
-            account.changing = False
-            raise
         except Refused as error:
             self._notices.once((name, error.subject), f"cannot tell FRR of {name}: {error}")
-        account.held, account.changing = (await editor.read()).get(name), False
+        held = await editor.held(name)
+        if not editor.excludes_others:
+            account.see_beside(wanted, held)
+        account.held, account.changing = held, False
+
+
+def _wanted(editor: Editor, account: Account, link: Advertisement | None) -> Params | None:
+    if not link:
+        return account.operators
+    operators = account.operators or {}
+    return operators | params.stated_by(link, operators, editor.vty.release)

@@ -6,6 +6,7 @@ import shutil
 import socket
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 from rsvpd.plugin import Unavailable
@@ -123,21 +124,43 @@ class Frr:
         except OSError:
             return None
 
+    def connect(self, daemon: str) -> "Session":
+        """Raises OSError."""
+        return Session(daemon, self.file(daemon, "vty"))
+
     def _say(self, daemon: str, *lines: str) -> str:
-        with socket.socket(socket.AF_UNIX) as vty:
-            vty.settimeout(_PATIENCE_SECONDS)
-            vty.connect(str(self.file(daemon, "vty")))
-            for line in "enable", *lines:
-                vty.sendall(line.encode() + b"\0")
-                said = b""
-                while said[-4:-1] != _END:
-                    if not (more := vty.recv(2**16)):
-                        raise ConnectionResetError("it has ended")
-                    said += more
-                text = said[:-4].decode(errors="replace")
-                if said[-1]:
-                    raise Unavailable(f"FRR's {daemon} refused `{line.strip()}`: {text.strip()}")
+        with closing(self.connect(daemon)) as session:
+            return session.say("enable", *lines)
+
+
+class Session:
+    """With one daemon, as vtysh has it."""
+
+    def __init__(self, daemon: str, path: Path) -> None:
+        self._daemon, self._vty = daemon, socket.socket(socket.AF_UNIX)
+        self._vty.settimeout(_PATIENCE_SECONDS)
+        try:
+            self._vty.connect(str(path))
+        except OSError:
+            self.close()
+            raise
+
+    def say(self, *lines: str) -> str:
+        """The answer to the last line. Raises OSError, or `Unavailable` if one is refused."""
+        for line in lines:
+            self._vty.sendall(line.encode() + b"\0")
+            said = b""
+            while said[-4:-1] != _END:
+                if not (more := self._vty.recv(2**16)):
+                    raise ConnectionResetError("it has ended")
+                said += more
+            text = said[:-4].decode(errors="replace")
+            if said[-1]:
+                raise Unavailable(f"FRR's {self._daemon} refused `{line.strip()}`: {text.strip()}")
         return text
+
+    def close(self) -> None:
+        self._vty.close()
 
 
 def _contents(file: Path) -> bytes:

@@ -10,7 +10,9 @@ from rsvpd.plugin import Context, Link, format_address
 from rsvpd_frr import FrrTopology, isis, ospf
 from rsvpd_frr.attributes import te_link
 from rsvpd_frr.database import links_in
+from rsvpd_frr.editors import _Mgmtd
 from rsvpd_frr.labels import pairs_in_text
+from rsvpd_frr.ledger import Account
 from rsvpd_frr.release import Release
 from rsvpd_frr.writer import Damper
 from tests.support.command import rsvpd
@@ -270,3 +272,32 @@ def test_a_bad_option_is_named(tmp_path, options, said):
         f"router-id: 192.0.2.1\ninterfaces: [eth1]\ntopology: {{source: frr, {options}}}\n"
     )
     assert said in rsvpd("check", file, status=2)
+
+
+def test_what_an_operator_types_in_the_midst_of_a_write_is_the_operators():
+    account, theirs = Account(), {"metric 10": "", "delay": "500", "max-bw": "1e+08"}
+    account.see(theirs)
+    wanted = theirs | {"delay": "7000"}
+    account.see_beside(wanted, {"metric 7": "", "delay": "7000", "max-bw": "5e+07"})
+    assert account.operators == {"metric 7": "", "delay": "500", "max-bw": "5e+07"}
+
+
+class DiscardingMgmtd:
+    """Its first commit lacks a line, as when another session has ended in the midst of it."""
+
+    def __init__(self):
+        self.running, self.candidate, self.commits = [], [], 0
+
+    async def ask(self, line, meaning=None):
+        if line == "XFRR_end_configuration":
+            self.running += self.candidate[not self.commits :]
+            self.candidate, self.commits = [], self.commits + 1
+        elif line.startswith("delay"):
+            self.candidate.append(line)
+        return "interface eth1\n link-params\n" + "".join(f"  {it}\n" for it in self.running)
+
+
+def test_a_commit_that_mgmtd_has_partly_discarded_is_made_again():
+    mgmtd = DiscardingMgmtd()
+    asyncio.run(_Mgmtd(mgmtd).change("eth1", {}, {"delay": "7", "delay-variation": "1"}))
+    assert (mgmtd.running, mgmtd.commits) == (["delay-variation 1", "delay 7"], 2)

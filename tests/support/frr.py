@@ -47,6 +47,21 @@ class Frr(frr.Frr):
         self.lab.start(self.router, [*logged, *self.command(daemon, *options)])
         until(lambda: self.ask(daemon, "show version"))
 
+    def ask(self, daemon, *lines):
+        """In a session that is kept: one that ends during a commit can wreck mgmtd 10.3."""
+        sessions, key = self.lab.sessions, (self.router, daemon)
+        if daemon != "mgmtd":
+            return super().ask(daemon, *lines)
+        try:
+            if key not in sessions:
+                sessions[key] = self.connect(daemon)
+                sessions[key].say("enable")
+            return sessions[key].say(*lines)
+        except OSError:
+            if key in sessions:
+                sessions.pop(key).close()
+            return None
+
     def kill(self, daemon):
         with suppress(ProcessLookupError):
             os.kill(int(self.file(daemon, "pid").read_text()), signal.SIGKILL)

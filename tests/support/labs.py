@@ -84,6 +84,8 @@ class RealLab(Lab):
         self.down()
         for process in self.revived.values():
             process.communicate()
+        for session in self.sessions.values():
+            session.close()
         for name, log in logs.items():
             print(f"--- {name}\n{log[-3000:]}")
         assert not any("Traceback" in log for log in logs.values())
@@ -152,6 +154,11 @@ class RealLab(Lab):
 
     @cached_property
     def revived(self):
+        return {}
+
+    @cached_property
+    def sessions(self):
+        """With FRR's daemons."""
         return {}
 
     def socket(self, router, *kind):

@@ -1,12 +1,29 @@
 """What rsvpd writes into a real FRR's configuration, and what it leaves there."""
 
 import signal
-import socket
+import time
+from contextlib import closing, contextmanager, suppress
 
 import pytest
 
+from rsvpd.plugin import Unavailable
 from tests.support.labs import until
 from tests.support.networks import link
+
+
+@contextmanager
+def holding_the_lock(frr):
+    """As an operator, once rsvpd has written what it knows."""
+
+    def lock():
+        with suppress(Unavailable):
+            return operator.say("configure terminal file-lock") is not None
+
+    until(lambda: any(it.startswith("res-bw") for it in frr.link_params("eth1")))
+    with closing(frr.connect("mgmtd")) as operator:
+        operator.say("enable")
+        until(lock)
+        yield operator
 
 
 def test_the_operators_values_return_when_rsvpd_has_no_more_to_say(start_igp):
@@ -81,11 +98,7 @@ def test_a_reload_that_stops_advertising_takes_our_values_back(start_igp):
 def test_a_write_waits_for_an_operator_who_holds_the_lock(start_igp):
     lab = start_igp("isis", link("a-b"))
     frr = lab.frr("a")
-    until(lambda: any(it.startswith("res-bw") for it in frr.link_params("eth1")))
-    with socket.socket(socket.AF_UNIX) as operator:
-        operator.connect(str(frr.file("mgmtd", "vty")))
-        for line in b"enable\0", b"configure terminal file-lock\0":
-            until(lambda line=line: operator.send(line) and operator.recv(999) == bytes(4))
+    with holding_the_lock(frr):
         lab.cli("a", "link", "set", "eth1", "--latency", "7ms")
         until(lambda: "FRR 10.3's mgmtd refused `configure terminal" in lab.log("a"))
         assert lab.add("a", to="b")["state"] == "up"
@@ -97,20 +110,29 @@ def test_a_write_waits_for_an_operator_who_holds_the_lock(start_igp):
 def test_an_operators_slow_transaction_is_not_spoiled(start_igp):
     lab = start_igp("isis", link("a-b"))
     frr = lab.frr("a")
-    until(lambda: any(it.startswith("res-bw") for it in frr.link_params("eth1")))
-    with socket.socket(socket.AF_UNIX) as operator:
-        operator.connect(str(frr.file("mgmtd", "vty")))
-
-        def say(*lines):
-            for line in lines:
-                until(lambda line=line: operator.send(line) and operator.recv(999)[-1] == 0)
-
-        say(b"enable\0", b"configure terminal file-lock\0", b"XFRR_start_configuration\0")
-        say(b"interface eth1\0", b"description mine\0")
+    with holding_the_lock(frr) as operator:
+        operator.say("XFRR_start_configuration")
+        operator.say("interface eth1", "description mine")
         lab.cli("a", "link", "set", "eth1", "--latency", "7ms")
         until(lambda: "mgmtd refused `configure terminal" in lab.log("a"))
-        say(b"XFRR_end_configuration\0")
+        operator.say("XFRR_end_configuration")
     assert "description mine" in frr.link_params("eth1")
+
+
+@pytest.mark.parametrize("suite", ["trixie"])
+def test_what_an_operator_commits_while_a_write_waits_for_the_lock_stays(start_igp):
+    lab = start_igp("isis", link("a-b"))
+    frr = lab.frr("a")
+    with holding_the_lock(frr) as operator:
+        operator.say("XFRR_start_configuration")
+        operator.say("interface eth1", "link-params", "metric 77", "delay 500")
+        lab.cli("a", "link", "set", "eth1", "--latency", "7ms")
+        time.sleep(1.5)  # rsvpd waits 3 s for the lock, and nothing shows that it has begun to
+        operator.say("XFRR_end_configuration", "end")
+        until(lambda: "delay 7000" in frr.link_params("eth1"))
+    assert "metric 77" in frr.link_params("eth1")
+    lab.kill("a", signal.SIGTERM)
+    assert {"metric 77", "delay 500"} <= {*frr.link_params("eth1")}
 
 
 def test_the_doctor_names_the_release_reads_and_writes_and_leaves_no_trace(start_igp, suite):

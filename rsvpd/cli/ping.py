@@ -76,7 +76,7 @@ def _summary(name: str, rows: list[Row]) -> None:
     wrong = f", {counted(errors, 'error')}" if errors else ""
     say()
     say(f"--- {name} LSP ping statistics ---")
-    say(f"{len(rows)} sent, {len(times)} reached the egress{wrong}, {lost}% loss")
+    say(f"{len(rows)} sent, {len(times)} answered by the egress{wrong}, {lost}% loss")
     if times:
         figures = min(times), sum(times) // len(times), max(times)
         say(f"round trip min/avg/max = {' / '.join(map(format_duration, figures))}")

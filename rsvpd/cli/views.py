@@ -108,7 +108,9 @@ def tunnel(row: Row, *, history: bool = True) -> None:
         say(f"  {', '.join(f'{role} {name}' for role, name in roles if name)}")
     for line in *words.settings(row), *words.load(row), *words.probes(row):
         say(f"  {line}")
-    if row["hops"]:
+    if row.get("signalled_route"):
+        say(f"  signalled by {route(row)}")
+    elif row["hops"]:
         _hops(row)
     if row["bounds"]:
         say()

@@ -77,6 +77,8 @@ def route(row: Row) -> str:
         "(bypass) " * ("in-use" in before["protection"]) + (hop["router"] or "?")
         for before, hop in pairwise(row["hops"])
     ]
+    if signalled := row.get("signalled_route"):
+        return f"{' '.join(signalled)} (not recorded)"
     return " ".join(names) or "-"
 
 
@@ -141,7 +143,7 @@ def probes(tunnel: Row) -> list[str]:
     if not found:
         return [f"probes: {_FORWARDING[verdict]}"] if verdict else []
     loss = f"loss {shown(found, 'loss_percent')} (at most {shown(found, 'loss_at_most_percent')})"
-    return [f"probes: one-way latency {measured(tunnel)}, {loss}"]
+    return [f"probes: {verdict}, one-way latency {measured(tunnel)}, {loss}"]
 
 
 def history(tunnel: Row) -> list[tuple[str, str]]:

@@ -14,8 +14,10 @@ from rsvpd.metrics import Recorded
 from rsvpd.router.router import Router
 from rsvpd.router.rows import Row
 from rsvpd.signaling import events
+from rsvpd.signaling.headend.measurement import Forwarding
 from rsvpd.signaling.lsr.flowspec import payload_mtu
-from rsvpd.signaling.lsr.recording import downstream_trace
+from rsvpd.signaling.lsr.recording import downstream_trace, expected_hops
+from rsvpd.signaling.lsr.trace import Trace
 from rsvpd.signaling.oam.responder import downstream
 from rsvpd.units import SECOND, parse_integer
 from rsvpd.wire.echo import Code, Mapping, meaning
@@ -56,7 +58,7 @@ def ping(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row | Non
         "sent": query.count,
         "received": len(replies),
         "replies": replies,
-    } | {"problem": None if replies else _too_big(router, query)}
+    } | {"problem": None if replies else _too_big(router, query) or _no_reply(router, query)}
 
 
 def traceroute(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row | None]:
@@ -64,7 +66,7 @@ def traceroute(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row
     node, lsp = router.node, router.lsp_to_test(query.name, query.standby)
     assert lsp.route and lsp.reservation
     trace, ipv6 = downstream_trace(node, lsp), is_ipv6(lsp.key.sender)
-    recorded = [node.ted.directory.router(it.address or 0) for it in trace.hops]
+    recorded = [node.ted.directory.router(it.address or 0) for it in expected_hops(node, lsp)]
     via = lsp.route.interface.way_to(lsp.route.peer)
     mapping: Mapping | None = downstream(node, via, lsp.reservation.label, ())
     hops: list[Row] = []
@@ -89,14 +91,15 @@ def traceroute(router: Router, handle: Handle, query: PingQuery) -> Iterator[Row
         hops.append(row)
         yield row
         mapping = outcome.mapping if outcome else None
-        if outcome.code not in _GOING_ON if outcome else silent >= _patience(recorded[place + 1 :]):
+        if (
+            outcome.code not in _GOING_ON
+            if outcome
+            else silent >= _patience(trace, recorded[place + 1 :])
+        ):
             break
     if not problem and hops[-1]["return_code"] != Code.EGRESS:
-        there = f"nothing answers beyond {node.ted.directory.name(last)}"
-        too_big = _too_big(router, query)
-        problem = (
-            f"{there}: {too_big}" if too_big else _silence(router, last, recorded[place + 1 :])
-        )
+        why = _too_big(router, query) or _silence(router, query, recorded[place + 1 :])
+        problem = f"nothing answers beyond {node.ted.directory.name(last)}: {why}"
     yield {"name": query.name, "hops": hops, "problem": problem}
 
 
@@ -127,9 +130,10 @@ def _too_big(router: Router, query: PingQuery) -> str | None:
     return f"the size is above the LSP's MTU of {mtu}" if (query.size or 0) > mtu else None
 
 
-def _patience(still_to_come: list[Address]) -> int:
+def _patience(trace: Trace, still_to_come: list[Address]) -> int:
     """How many silent hops in a row end it. A router may forward, and yet not answer."""
-    return len(still_to_come) or _MOST_SILENT
+    known = len(still_to_come)
+    return (known or _MOST_SILENT) if trace.whole else max(known, _MOST_SILENT)
 
 
 def _disagreement(
@@ -139,7 +143,8 @@ def _disagreement(
     who = directory.introduce(it.source)
     if it.code not in (*_GOING_ON, Code.EGRESS):
         expected = told and directory.router(told.router)
-        astray = expected in directory.names and expected != directory.router(it.source)
+        both = {expected, directory.router(it.source)}
+        astray = len(both) == 2 and both <= directory.names.keys()
         where = (
             f"; it should have gone to {directory.name(expected)}" if expected and astray else ""
         )
@@ -148,10 +153,24 @@ def _disagreement(
     return f"{who} says that it is the egress, which it is not" if early else None
 
 
-def _silence(router: Router, last: Address, still_to_come: list[Address]) -> str:
-    name = router.node.ted.directory.name
-    beyond = name(still_to_come[0]) if still_to_come else "the next hop"
+def _is_verified(router: Router, query: PingQuery) -> bool:
+    tunnel = router.tunnel(query.name)
+    lsp = tunnel.ready_standby if query.standby else tunnel.active
+    return bool(lsp and lsp.forwarding is Forwarding.VERIFIED)
+
+
+def _no_reply(router: Router, query: PingQuery) -> str:
+    """An egress need not support LSP ping (RFC 8029 4.8)."""
+    if _is_verified(router, query):
+        return "the LSP's probes pass, so its egress does not answer LSP ping"
+    return "packets are lost, or the egress does not answer LSP ping, or it cannot reach us by IP"
+
+
+def _silence(router: Router, query: PingQuery, still_to_come: list[Address]) -> str:
+    if _is_verified(router, query):
+        return "the LSP's probes pass, so the routers from there on do not answer LSP ping"
+    beyond = router.node.ted.directory.name(still_to_come[0]) if still_to_come else "the next hop"
     return (
-        f"nothing answers beyond {name(last)}: packets are lost between it and {beyond}, "
-        "or the routers from there on cannot reach us by IP"
+        f"packets are lost between it and {beyond}, "
+        "or the next router does not answer LSP ping, or it cannot reach us by IP"
     )

@@ -14,9 +14,9 @@ from rsvpd.signaling.headend.states import State
 from rsvpd.signaling.headend.tunnel import Trouble, Tunnel
 from rsvpd.signaling.headend.wording import and_then, describe_violations, path_name
 from rsvpd.signaling.lsr.flowspec import payload_mtu
-from rsvpd.signaling.lsr.recording import downstream_trace
+from rsvpd.signaling.lsr.recording import downstream_trace, expected_hops
 from rsvpd.signaling.lsr.trace import Trace
-from rsvpd.signaling.state import Fault, Node
+from rsvpd.signaling.state import Fault, Lsp, Node
 from rsvpd.signaling.timers import NEVER
 
 
@@ -60,6 +60,7 @@ def tunnel_row(router: Router, tunnel: Tunnel) -> Row:
         "out_label": lsp.reservation.label if lsp and lsp.reservation else None,
         "mtu": payload_mtu(lsp, lsp.next_hop) if lsp else None,
         "route": [format_address(hop.address) for hop in trace.hops[1:] if hop.address],
+        "signalled_route": _signalled(node, lsp) if lsp and not trace.whole else None,
         "hops": hop_rows(node, trace),
         "recorded": totals_row(trace, active.signalled.recorded if active and lsp else ()),
         "back": back_row(node, trace, config.recorded) if config.bidirectional else None,
@@ -82,6 +83,10 @@ def tunnel_row(router: Router, tunnel: Tunnel) -> Row:
             for entry in tunnel.history.entries
         ],
     }
+
+
+def _signalled(node: Node, lsp: Lsp) -> list[str]:
+    return [node.ted.directory.name(it.address or 0) for it in expected_hops(node, lsp)[1:]]
 
 
 def _measured(found: Measurement) -> Row | None:

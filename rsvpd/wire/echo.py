@@ -48,6 +48,7 @@ class Tlv(IntEnum):
 
 
 class Code(IntEnum):
+    NONE = 0
     MALFORMED = 1
     NOT_UNDERSTOOD = 2
     EGRESS = 3

@@ -230,7 +230,11 @@ def test_a_size_above_the_lsps_mtu_is_named():
 
 def test_traceroute_goes_past_a_router_that_does_not_answer(it):
     it.net["b"].stop(crash=True, keep_forwarding=True)
+    it.net.packets.clear()
     assert trace(it.net) == ([(None, None), ("c", 8), ("d", 3)], None)
+    own = [k.datagram for k in it.net.packets if k.sender == "a"]
+    validate = [k.payload[11] & 1 for k in own if k.protocol != RSVP_PROTOCOL]
+    assert validate == [1, 0, 1]  # RFC 8029 4.8
 
 
 def test_a_standby_a_bypass_and_a_repaired_lsp():

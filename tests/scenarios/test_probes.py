@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from rsvpd.signaling.events import Punted
 from rsvpd.wire.ip import RSVP_PROTOCOL, UDP
 from tests.soak.oracle import send
-from tests.support.networks import Network, chain, ipv6, link, two_areas
+from tests.support.networks import Network, chain, ipv6, link, plain, two_areas
 
 FAST = {"interval": "50ms", "multiplier": 3}
 PREFIX = "203.0.113.0/24"
@@ -301,3 +301,43 @@ def test_explicit_paths_that_have_just_failed_their_probes_are_passed_over_once(
     net.set_link("g", "f", up=False)
     net.run(8)
     assert way(net) == list("abcf")
+
+
+@pytest.mark.parametrize("hole", ["ab", "bc", "cd"])
+def test_a_black_hole_on_a_strict_path_is_placed_though_nothing_is_recorded(hole):
+    links = *map(link, ("a-b", "b-c", "c-d", "d-f")), link("a-e", te=99), link("e-f", te=99)
+    net = Network(*links, **plain("abcdef")).strip_rros("a")
+    row = probed(net, path=list("bcd"), secondary=[{}])["a"].tunnel("t")
+    assert (row["route"], row["signalled_route"]) == ([], list("bcdf"))
+    net.set_link(*hole, black_hole=True)
+    net.run(1)
+    assert f"lost between {hole[0]} and {hole[1]}" in net["a"].tunnel("t")["history"][1]["text"]
+    assert way(net) == list("aef")
+
+
+def test_a_reply_with_no_return_code_says_nothing_of_the_lsp():
+    """freeRtr's come from 127.0.0.1."""
+    net = Network(*LADDER)
+    handle = net["a"].handle
+
+    def blanked(event):
+        if isinstance(event, Punted) and event.packet[22:24] == (3503).to_bytes(2):
+            packet = bytearray(event.packet)
+            packet[12:16], packet[34:36] = bytes([127, 0, 0, 1]), bytes(2)
+            event = replace(event, packet=bytes(packet[:60]))
+        return handle(event)
+
+    net["a"].handle = blanked
+    assert probed(net)["a"].tunnel("t")["forwarding"] == "verified"
+    assert outage(net, 3) == 0 and net.story("a") == ["up"]
+    assert net["a"].ask("traceroute", name="t")[-1]["problem"] == "127.0.0.1 says: no return code"
+
+
+@pytest.mark.parametrize(("probe", "said"), [(FAST, "probes pass"), (False, "does not answer")])
+def test_ping_and_traceroute_allow_for_an_egress_that_has_no_lsp_ping(probe, said):
+    net = Network(*LADDER)
+    lose_replies(net)
+    probed(net, probe=probe)
+    for command in "ping", "traceroute":
+        problem = net["a"].ask(command, name="t", count=1)[-1]["problem"]
+        assert said in problem and "LSP ping" in problem

@@ -2,13 +2,15 @@
 
 from itertools import dropwhile
 
+from msgspec.structs import replace
+
 from rsvpd.address import ip_of, parse_address
 from rsvpd.config.network import LinkStates, NetworkFile
 from rsvpd.lab.simulator import Simulation
 from rsvpd.signaling.actions import LabelRoute
 from rsvpd.signaling.events import PacketReceived
 from rsvpd.wire.ip import RSVP_PROTOCOL, Datagram
-from tests.support.spec import ACK, BUNDLE, HELLO, SREFRESH, Seen, unbundled
+from tests.support.spec import ACK, BUNDLE, HELLO, RRO, SREFRESH, Seen, message, unbundled
 
 
 def lab(*links, **routers):
@@ -137,6 +139,22 @@ class Network(Simulation):
             return hit
 
         self.lose = lose
+
+    def strip_rros(self, router):
+        """From what a router of `plain` receives, as if freeRtr stood before it."""
+        handle = self[router].handle
+
+        def stripped(event):
+            if isinstance(event, PacketReceived):
+                seen = Seen(event.datagram.payload)
+                data = message(
+                    seen.kind, *(it for it in seen.objects if it[2] != RRO), ttl=seen.ttl
+                )
+                event = replace(event, datagram=replace(event.datagram, payload=data))
+            return handle(event)
+
+        self[router].handle = stripped
+        return self
 
     def is_empty(self):
         return not any(

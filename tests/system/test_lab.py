@@ -76,7 +76,7 @@ def test_the_tutorial_does_what_it_says(monkeypatch):
         "100% packet loss",
         "east is up: chi → nyc → lon → fra",
         " 2 received",
-        "2 reached the egress",
+        "2 answered by the egress",
         "label implicit-null",
         "router lon",
         " 2 received",
@@ -113,7 +113,7 @@ def test_a_lab_from_another_tools_file_keeps_its_names_and_carries_packets(tmp_p
             ],
         )
         assert "dev xe-0-0-1" in rsvpd(*there, "ip", "route")
-        assert "1 reached the egress" in rsvpd(*there, RSVPD, "ping", "t", "--count", "1")
+        assert "1 answered by the egress" in rsvpd(*there, RSVPD, "ping", "t", "--count", "1")
     finally:
         rsvpd("lab", "down")
 

@@ -34,7 +34,7 @@ def lab(tmp_path_factory, dataplane):
 def test_ping_and_traceroute(lab, tmp_path, dataplane):
     wire = lab.capture("b", "eth1")
     said = lab.cli("a", "ping", "t", "--count", 2, "-i", "0.01", "--size", 1001)
-    assert "reply from d (192.0.2.4): seq=2" in said and "2 sent, 2 reached the egress" in said
+    assert "reply from d (192.0.2.4): seq=2" in said and "2 sent, 2 answered by the egress" in said
     label = lab.tunnel("a")["out_label"]
     first = rf" 1  b \(198.51.1.2\)  label {label}  .* \(recorded 1 ms one way\)  label switched"
     assert re.match(first, lab.cli("a", "traceroute", "t"))
@@ -93,7 +93,7 @@ def test_probes_leave_a_black_hole_and_bear_a_stall_and_a_broken_way_back(lab, d
     lab.cli("a", "tunnel", "add", "p", "--to", "d", "--prefix", address, "--probe", interval)
     forwarding = lambda: lab.tunnel("a", "p")["forwarding"]  # noqa: E731
     until(lambda: (lab.tunnel("a", "p")["measured"] or {}).get("latency_us"))
-    assert "probes: one-way latency" in lab.cli("a", "show", "tunnels", "p")
+    assert "probes: verified, one-way latency" in lab.cli("a", "show", "tunnels", "p")
     for router in "ad":
         os.kill(lab.router(router)["pid"], signal.SIGSTOP)
         time.sleep(1.5 if slow else 0.6)

@@ -5,7 +5,7 @@ In Path and Resv alike a router records its link toward the egress, and the egre
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import takewhile
+from itertools import groupby, takewhile
 
 from rsvpd.address import Address
 from rsvpd.config.router import Policy
@@ -14,6 +14,7 @@ from rsvpd.signaling.lsr.trace import Trace, routers_in
 from rsvpd.signaling.state import Interface, Lsp, Node
 from rsvpd.wire.codepoints import CodePoints
 from rsvpd.wire.rsvp.errors import Code, Error, Refusal
+from rsvpd.wire.rsvp.explicit_route import read_route
 from rsvpd.wire.rsvp.objects import LspAttributes
 from rsvpd.wire.rsvp.path import PathOptions
 from rsvpd.wire.rsvp.record_route import (
@@ -95,6 +96,21 @@ def downstream_trace(node: Node, lsp: Lsp) -> Trace:
     """From this router to the egress, by the Resv's RRO."""
     hops = routers_in(node, (lsp.reservation and lsp.reservation.record_route) or b"")
     return Trace([_own_hop(node, lsp), *hops], bool(hops))
+
+
+def expected_hops(node: Node, lsp: Lsp) -> list[RecordedHop]:
+    """As `downstream_trace`; or, where another make has dropped the RRO, the hops of our ERO."""
+    trace = downstream_trace(node, lsp)
+    if trace.whole or not lsp.route:
+        return trace.hops
+    later = read_route([lsp.path_state.beyond], node.codes)
+    named = [
+        *(link.remote for link in lsp.route.segment.links),
+        *(hop.address for hop in later if not hop.host_bits),
+        lsp.key.session.destination,
+    ]
+    routers = groupby(named, node.ted.directory.router)
+    return [*trace.hops, *(RecordedHop(next(addresses), {}) for _, addresses in routers)]
 
 
 def upstream_trace(node: Node, lsp: Lsp) -> Trace:

@@ -6,7 +6,7 @@ from itertools import pairwise
 from rsvpd.address import Address
 from rsvpd.metrics import Metric, Recorded
 from rsvpd.signaling.headend.measurement import Suspect
-from rsvpd.signaling.lsr.recording import downstream_trace
+from rsvpd.signaling.lsr.recording import expected_hops
 from rsvpd.signaling.oam.requests import Answer, Requests
 from rsvpd.signaling.state import Lsp, Node
 from rsvpd.wire import echo
@@ -24,10 +24,8 @@ class Locator:
         self._round_trips: defaultdict[Address, dict[int, int]] = defaultdict(dict)  # by router
         self._ttls: dict[Address, int] = {}  # the least at which each has answered
         self._egress = node.ted.directory.router(lsp.key.session.destination)
-        trace, route = downstream_trace(node, lsp), lsp.route
-        self._path = [(hop.address or 0, hop.metrics.get(Recorded.LATENCY)) for hop in trace.hops]
-        if route and not trace.whole:
-            self._path += [(link.remote, None) for link in route.segment.links]
+        hops = expected_hops(node, lsp)
+        self._path = [(hop.address or 0, hop.metrics.get(Recorded.LATENCY)) for hop in hops]
         for copy in range(_COPIES[metric]):
             for ttl in range(1, len(self._path) + _SPARE_HOPS):
                 requests.echo(lsp, self._handle, copy << 8 | ttl, echo.fec_stack(lsp.key), ttl)

@@ -34,7 +34,9 @@ def ask_echo(node: Node, requests: Requests, lsp: Lsp, asked: EchoAsked) -> None
             end(EchoOutcome(answer.source, code, round_trip, mapping))
 
     handle = requests.open(hear)
-    requests.echo(lsp, handle, asked.sequence, tlvs, asked.ttl)
+    past_silence = asked.mapping and asked.mapping.router in echo.ALL_ROUTERS
+    flags = 0 if past_silence else echo.VALIDATE_FEC  # RFC 8029 4.8
+    requests.echo(lsp, handle, asked.sequence, tlvs, asked.ttl, flags)
     node.timers.set(end, node.now + asked.timeout, lambda _: end(None))
 
 

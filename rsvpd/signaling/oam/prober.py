@@ -114,6 +114,8 @@ class Prober:
         node, egress, found, reply = self.node, self.egress, self._found, answer.reply
         if (sent := self._awaited.get(answer.number)) is None:
             return
+        if reply and reply.code == Code.NONE:  # as from freeRtr, which does not read the request
+            return
         if reply and not self._is_from_the_egress(answer.source, reply.code):
             self._strayed_until = node.now + self.config.detection_time + _LEAST_PATIENCE
             return

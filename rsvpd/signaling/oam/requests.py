@@ -56,11 +56,19 @@ class Requests:
         if self.turns:
             self.node.timers.set(self, self.node.now, self._take_turns, exact=True)
 
-    def echo(self, lsp: Lsp, handle: int, number: int, tlvs: bytes, ttl: int = 255) -> None:
+    def echo(
+        self,
+        lsp: Lsp,
+        handle: int,
+        number: int,
+        tlvs: bytes,
+        ttl: int = 255,
+        flags: int = echo.VALIDATE_FEC,
+    ) -> None:
         """RFC 8029 4.3."""
         sender = lsp.key.sender
         to = echo.LOOPBACK[is_ipv6(sender)]
-        payload = self._request(sender, to, handle, number, tlvs)
+        payload = self._request(sender, to, handle, number, tlvs, flags)
         self._send_down(lsp, Datagram(sender, to, payload, 1, True, UDP), ttl)
 
     def self_ping(self, lsp: Lsp, handle: int, number: int) -> None:
@@ -73,7 +81,7 @@ class Requests:
     def routed_echo(self, key: LspKey, handle: int, number: int, tlvs: bytes) -> None:
         """An echo request that goes to the egress by IP routing, and not down the LSP."""
         sender, to = key.sender, key.session.destination
-        payload = self._request(sender, to, handle, number, tlvs)
+        payload = self._request(sender, to, handle, number, tlvs, echo.VALIDATE_FEC)
         self.node.actions.append(Send(None, to, Datagram(sender, to, payload, protocol=UDP)))
 
     def routed_ping(self, key: LspKey, handle: int, number: int) -> None:
@@ -90,10 +98,10 @@ class Requests:
             hear(Answer(token & 0xFFFFFFFF, source, time_us, None))
 
     def _request(
-        self, sender: Address, to: Address, handle: int, number: int, tlvs: bytes
+        self, sender: Address, to: Address, handle: int, number: int, tlvs: bytes, flags: int
     ) -> bytes:
         which = handle, number, echo.ntp_time(self.node.now), 0
-        request = Echo(echo.VALIDATE_FEC, echo.REQUEST, echo.BY_UDP, 0, 0, *which, tlvs)
+        request = Echo(flags, echo.REQUEST, echo.BY_UDP, 0, 0, *which, tlvs)
         self.node.counters.oam["sent", "echo-request"] += 1
         return udp.wrap(sender, to, (echo.PORT, echo.PORT), request.encode())
 

@@ -1,5 +1,7 @@
 """FRR's configuration for each router of a lab that names an `igp`."""
 
+from math import inf
+
 from rsvpd.address import format_address, is_ipv6
 from rsvpd.config.document import Invalid
 from rsvpd.config.network import Cable, LinkConfig, NetworkFile
@@ -74,8 +76,9 @@ def live_values(link: LinkConfig, was: LinkConfig, igp: str) -> dict[str, list[s
     """By daemon, for a running interface whose link `set-link` has changed."""
     cost = f"{'ip ospf cost' if igp == 'ospf' else 'isis metric'} {_igp_metric(link)}"
     no_groups = ["admin-grp 0x0"] * (link.groups == 0)
-    te = [*_link_params(link), *no_groups]
-    if link.bandwidth is not None and link.bandwidth < (was.bandwidth or 0):
+    # zebra 8.4 refuses even an unchanged `max-bw`, once the other bandwidths have reached it.
+    te = [*(it for it in _link_params(link) if it not in _link_params(was)), *no_groups]
+    if link.bandwidth is not None and link.bandwidth < (was.bandwidth or inf):
         # FRR refuses a maximum that is not above all of these. rsvpd then sets them anew.
         parts = "res-bw", "ava-bw", "use-bw", *(f"unrsv-bw {it}" for it in range(8))
         te[:0] = (f"{it} 0" for it in (*parts, "max-rsv-bw"))

@@ -325,12 +325,18 @@ def test_a_lab_with_an_igp_and_no_frr_says_what_to_do(tmp_path):
 
 @pytest.mark.parametrize("igp", ["ospf", "isis"])
 def test_set_link_changes_every_value_and_can_lower_the_bandwidth(start_igp, igp):
-    lab = start_igp(igp, link("a-b"), link("b-c"))
+    lab = start_igp(igp, link("a-b"), link("b-c", bandwidth={"ospf": "1Gbps", "isis": None}[igp]))
     values = "--bandwidth 50M --te-metric 7 --igp-metric 8 --groups 1 --latency 3ms"
-    assert "50 Mbps" in rsvpd(
-        "lab", "set-link", "--lab", lab.status()["name"], "b", "c", *values.split()
-    )
+    set_link = "lab", "set-link", "--lab", lab.status()["name"], "b", "c"
     keys = "bandwidth_bps", "te_metric", "igp_metric", "latency_us"
-    until(
-        lambda: [lab.links("a").get("b-c", {}).get(it) for it in keys] == [50 * 10**6, 7, 8, 3000]
-    )
+
+    def both_show(*expected):
+        seen = [lab.links("a").get(it, {}) for it in both_ways("b-c")]
+        return {tuple(map(it.get, keys)) for it in seen} == {expected}
+
+    assert "50 Mbps" in rsvpd(*set_link, *values.split())
+    until(lambda: both_show(50 * 10**6, 7, 8, 3000))
+    rsvpd(*set_link, "--latency", "4ms")
+    rsvpd(*set_link, "--bandwidth", "40G")
+    rsvpd(*set_link, "--te-metric", "9")
+    until(lambda: both_show(40 * 10**9, 9, 8, 4000))

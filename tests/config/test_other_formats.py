@@ -130,6 +130,7 @@ def test_interface_names_are_kept_as_far_as_linux_allows(opened):
             "utf-8-sig",
         ),
         ("source,target,speed,RTT (ms),srlg\na,b,4 x 2.5G,5,1 2\n", "utf-8"),
+        ("source,target,speed (Gbps),delay,srlg\na,b,4x2.5,2.5,1 2\n", "utf-8"),
         ("source,target,speed,rtt,srlg\na,b,10x1GE,5ms,1 2\n", "utf-8"),
         ('src\tdst\tspeed_gbps\tdelay [µs]\tsrlg\n"a"\t b \t10\t2500\t1;2\n', "utf-16"),
     ],
@@ -144,7 +145,7 @@ def test_a_table_as_a_spreadsheet_saves_it(opened, text, encoding):
     [
         ("source,target,delay\na,b,2ms\nb,c,slow\n", r'net:3: delay: "slow".*\(read as CSV\)'),
         ("source,target,rtt\na,b,slow\n", 'net:2: rtt: "slow"'),
-        ("source,target,speed (Gbps)\na,b,2x100\n", 'net:2: .*"100" needs a unit'),
+        ("source,target,speed\na,b,2x100\n", 'net:2: .*"100" needs a unit'),
         ("source;target;capacity\na;b;1,500\n", "net:2: .*has a comma"),
         ("source;target;capacity\na;b;10.000\n", "may have a point for thousands"),
         ("source,target,delay\na,b,2,5\n", "more cells than headings"),
@@ -326,5 +327,5 @@ def test_a_templates_unknown_block_is_refused_by_its_name(tmp_path):
 
 
 def test_a_key_that_a_templates_variables_lack_is_false(opened):
-    optional = '{{ if .spare }}spare{{ else }}{{ or .name "b" }}{{ end }}'
+    optional = '{{ if .spare.deep }}spare{{ else }}{{ or .name "b" }}{{ end }}'
     assert links(opened(CLAB.replace("b:eth7", f"{optional}:eth7"))) == links(opened(CLAB))

@@ -114,7 +114,8 @@ class AttributeReader:
             return words
         if not re.fullmatch(_NUMBER, text := str(value).strip()):
             if key == "bandwidth" and (bundle := _BUNDLE.fullmatch(text)):
-                return self._bundle(int(bundle[1]), _speed_in(bundle[2]) or bundle[2])
+                speed = bundle[2] + (unit or "") * bool(re.fullmatch(_NUMBER, bundle[2]))
+                return self._bundle(int(bundle[1]), _speed_in(speed) or speed)
             circuit = key == "bandwidth" and text[:1].isalpha() and _speed_in(text)
             return circuit or value
         if key == "length" and unit in ("mi", "miles"):

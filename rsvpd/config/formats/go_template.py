@@ -251,7 +251,9 @@ def _operand(word: str, scope: ChainMap[str, Any]) -> Any:
         raise ValueError(f"{variable} is not defined")
     value = _typed(scope[variable])
     for key in keys:
-        if not isinstance(_present(value), dict):
+        if isinstance(value, _Absent):
+            break
+        if not isinstance(value, dict):
             raise ValueError(f"{word}: {str(value)[:40]!r} has no keys")
         value = _typed(value.get(key, _Absent(word)))
     return value

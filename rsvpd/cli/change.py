@@ -130,7 +130,7 @@ def drain(interface: str | None, timeout: str | None, socket: str, as_json: bool
 @socket_option
 @json_option
 def undrain(interface: str | None, socket: str, as_json: bool) -> None:
-    """Take LSPs again. Head ends come back at once under an IGP, or else after a minute."""
+    """Take LSPs again. Head ends come back within about a minute."""
     row, *remarks = ask(socket, "undrain", name=interface)
     for remark in remarks:
         warn(remark["warning"])

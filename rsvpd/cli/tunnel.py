@@ -25,7 +25,7 @@ from rsvpd.cli.output import print_json, progress, say, warn
 from rsvpd.config.convert import BOOLEANS
 from rsvpd.config.document import Document
 from rsvpd.daemon.client import ask
-from rsvpd.display.words import Row, route
+from rsvpd.display.words import Row, route, shown
 
 _PATIENCE_SECONDS = 2
 _WAIT_SECONDS = 40
@@ -264,6 +264,8 @@ def set_keys(name: str, socket: str, as_json: bool, unset: tuple[str, ...], **op
         _print_outcome(row, as_json, trying=row["state"] == "signaling")
     else:
         say(f"{name} is changed, and goes by {route(row)}")
+        if row["auto_bandwidth"] and "bandwidth" in keys:
+            say(f"It reserves {shown(row, 'bandwidth_bps')}, by its auto-bandwidth's limits.")
     return 0
 
 

@@ -80,6 +80,7 @@ class Services:
         return [it for it in clients if isinstance(it, LegacyClient) and it.address == address]
 
     def stop(self) -> None:
+        self.pce.stop()
         self.configure(RouterConfig(router_id=self.node.router_id))
 
     def accept(self, event: Accepted) -> None:

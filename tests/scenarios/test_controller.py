@@ -357,3 +357,26 @@ def test_the_server_does_not_call_down_what_it_cannot_see():
     net["a"].stop(crash=True, keep_forwarding=True)
     net.run(1)
     assert [it["state"] for it in net["z"].show("reported")] == ["unknown"]
+
+
+def test_a_drained_head_end_still_gets_paths_from_its_server():
+    net = network(t={"from": "a", "to": "z", "bandwidth": "100Mbps"})
+    net["a"].ask("drain")
+    net.run(2)
+    net.set_link("p", "z", up=False)
+    net.run(2)
+    assert known(net) == {"t": "qz"} and net.follow("a", TARGET)
+
+
+def test_a_head_end_that_must_move_says_that_it_waits_for_its_server():
+    net = network(t={"from": "a", "to": "z"})
+    net["p"].ask("drain")
+    (said,) = [it["text"] for it in net["a"].tunnel("t")["history"] if it["kind"] == "stay"]
+    assert said.endswith("and it waits for a new path from pce")
+
+
+def test_a_server_that_stops_says_so():
+    net = network()
+    net["z"].stop()
+    said = [it.text for it in net["z"].reports if "is down" in it.text]
+    assert len(said) == 2 and all("is stopping" in it for it in said)

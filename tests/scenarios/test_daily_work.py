@@ -443,3 +443,13 @@ def test_the_page_says_how_many_parallel_links_a_line_stands_for(unnumbered):
     net.set_link("a", "eth1", up=False)
     net.run(1)
     assert ">1 of 2 up · 1 ms" in page()
+
+
+def test_a_drained_tail_end_can_still_be_reached_both_ways():
+    back = {"incoming": {"t": {"from": "a", "prefixes": "198.18.113.0/24"}}}
+    net = with_tunnel(Network(*WAYS, z=back), bidirectional=True, bandwidth="1Mbps")
+    net["z"].ask("drain")
+    net.run(2)
+    net.set_link("b", "z", up=False)
+    net.run(2)
+    assert way(net) == "acz"

@@ -341,3 +341,14 @@ def test_ping_and_traceroute_allow_for_an_egress_that_has_no_lsp_ping(probe, sai
     for command in "ping", "traceroute":
         problem = net["a"].ask(command, name="t", count=1)[-1]["problem"]
         assert said in problem and "LSP ping" in problem
+
+
+def test_a_path_whose_probes_pass_again_is_no_longer_passed_over():
+    net = Network(*LADDER, link("b-e", te=30))
+    probed(net, path=["b"], secondary=[{"path": ["d"]}])
+    for black_hole, seconds in (True, 2), (False, 35):
+        net.set_link("a", "b", black_hole=black_hole)
+        net.run(seconds)
+    assert way(net) == list("abcf")
+    net["c"].ask("drain")
+    assert way(net) == list("abef")

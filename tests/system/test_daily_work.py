@@ -65,6 +65,7 @@ def test_auto_bandwidth_bandwidth_protection_and_a_changed_link(lab):
         until(lambda: lab.tunnel("a")["bandwidth_bps"] == 20_000)
         until(lambda: "bandwidth" in lab.tunnel("a")["hops"][0]["protection"])
         assert "20 kbps" in lab.cli("a", "show", "bypasses")
+        assert "It reserves 20 kbps" in lab.cli("a", "tunnel", "set", "t", "--bandwidth", "50G")
     name = lab.status()["name"]
     rsvpd("lab", "set-link", "--lab", name, "a", "c", "--te-metric", 1, "--groups", "gold,1")
     until(lambda: lab.show("a", "interfaces", "eth2")[0]["group_names"] == ["1", "gold"])

@@ -81,6 +81,10 @@ class PcepServer:
             else:
                 peer.reporter.rules = self._rules(address)
 
+    def stop(self) -> None:
+        for peer in list(self.peers.values()):
+            peer.session.close(detail="the server is stopping")
+
     def accept(self, stream: int, address: Address) -> None:
         node, config = self.node, self.config
         who = node.ted.directory.introduce(address)

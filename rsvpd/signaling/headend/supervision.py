@@ -30,6 +30,7 @@ from rsvpd.signaling.headend.wording import (
     describe_suspect,
     describe_violations,
     tell,
+    why_no_other,
 )
 from rsvpd.signaling.lsr.crankback import EXCLUDE_FOR
 from rsvpd.signaling.state import Fault, Node, notices
@@ -119,6 +120,8 @@ class Supervision:
         lsp, tunnel = notice.lsp, notice.lsp.tunnel
         if lsp.state not in PROBED or not (lsp.lsp and lsp.lsp.reservation):
             return
+        if lsp.forwarding is Forwarding.VERIFIED and not (lsp.measured and lsp.measured.suspect):
+            tunnel.disproved.pop(lsp.config.path, None)
         if lsp is not tunnel.active:
             lsp.verdicts = lsp.audit(self.node).verdicts(lsp.config)
             self._verify(lsp)
@@ -225,7 +228,7 @@ class Supervision:
 
     def _failed(self, lsp: TunnelLsp, cause: Fault | None) -> None:
         node, tunnel = self.node, lsp.tunnel
-        fault = cause or Fault(None, node.router_id, "there is none better")
+        fault = cause or Fault(None, node.router_id, why_no_other(lsp))
         if lsp is tunnel.trial:
             self._surveys.failed(lsp, fault)
         elif lsp.is_standby:

@@ -52,6 +52,12 @@ def describe_violations(node: Node, verdicts: list[Verdict]) -> str:
     return "; ".join(map(describe, verdicts))
 
 
+def why_no_other(lsp: TunnelLsp) -> str:
+    """Of a new LSP that would take the path in use."""
+    server = lsp.dictated and lsp.tunnel.creator
+    return f"it waits for a new path from {server}" if server else "there is none better"
+
+
 def path_name(option: int) -> str:
     return f"secondary {option}" if option else "primary path"
 

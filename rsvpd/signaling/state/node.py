@@ -106,9 +106,14 @@ class Node(Runtime):
         self.ted.changed()
 
     def advertised(self, interface: Interface) -> tuple[int, ...] | None:
-        """What others are told is unreserved: none, if it is drained (RFC 5817 4.1)."""
-        unreserved = interface.pool.unreserved
-        return (0,) * 8 if unreserved and self.is_drained(interface) else unreserved
+        """What others are told is unreserved: none, if it is drained (RFC 5817 4.1).
+
+        But a drained router stays an end of its own LSPs, and others may compute those: a server,
+        or the head end of a bidirectional one.
+        """
+        unreserved, needed = interface.pool.unreserved, self.config.servers or self.config.incoming
+        closed = interface.name in self.drained or (None in self.drained and not needed)
+        return (0,) * 8 if unreserved and closed else unreserved
 
     def is_drained(self, interface: Interface) -> bool:
         return not self.drained.isdisjoint((interface.name, None))

@@ -1,5 +1,6 @@
 """A topology and paths through it, as SVG or DOT. Two routers have one line, at its worst."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from xml.etree.ElementTree import Element, tostring
@@ -27,14 +28,11 @@ class Line(Struct):
     @property
     def parallel(self) -> list[str]:
         """How many links the line stands for, if more than one."""
-        cables: dict[frozenset[object], bool] = {}
-        for it in self.links:
-            ends = frozenset((it["local"], it["remote"]))
-            cables[ends] = cables.get(ends, True) and it["state"] == "up"
-        up = sum(cables.values())
-        return [f"{up} links" if up == len(cables) else f"{up} of {len(cables)} up"] * (
-            len(cables) > 1
+        count, up = (
+            max(Counter(it["from"] for it in rows).values(), default=0)
+            for rows in (self.links, self.live)
         )
+        return [f"{count} links" if up == count else f"{up} of {count} up"] * (count > 1)
 
     @property
     def load(self) -> float | None:

@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 SUITES := $(sort $(patsubst %/,%,$(dir $(wildcard tests/*/test_*.py)))) $(wildcard tests/test_*.py)
 QUICK := tests/cli tests/config tests/plugins tests/scenarios tests/wire tests/test_api.py \
 	tests/system/test_forwarding.py
+# A new Python breaks imports, asyncio and libraries, so there a few of the scenarios will do.
+SAMPLE := $(filter-out tests/scenarios,$(QUICK)) \
+	$(patsubst %,tests/scenarios/test_%.py,soft_state daily_work lsp_ping pcep_orders legacy_server)
 IGP := $(wildcard tests/system/test_igp*.py)
 
 .PHONY: demo test test-quick test-newest-python test-newest-frr test-kernel-traffic test-containers \
@@ -22,7 +25,7 @@ else
 	$(BIN)/pytest -n 2 --dist loadfile tests/system $(addprefix --ignore=,$(IGP))
 	@# These mostly wait for the IGP's timers.
 	$(BIN)/pytest -n 4 --dist worksteal $(IGP)
-	@$(MAKE) --no-print-directory test-newest-python
+	@$(MAKE) --no-print-directory test-newest-python QUICK="$(SAMPLE)"
 endif
 
 test-quick: compiled

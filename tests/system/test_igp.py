@@ -135,9 +135,9 @@ def test_frr_starts_late_on_a_broadcast_link_and_then_a_router_dies(
     crashed = set()
 
     def seen_with_watchfrr():
-        """isisd 8.4.4 sometimes frees the dead router's TE link twice, and aborts."""
-        for name in "ab" if (igp, suite) == ("isis", "bookworm") else "":
-            if "Received signal" in (log := frr[name].file("isisd", "log")).read_text():
+        """isisd sometimes frees the dead router's TE link twice, and aborts."""
+        for name in "ab" if igp == "isis" else "":
+            if b"Received signal" in (log := frr[name].file("isisd", "log")).read_bytes():
                 crashed.add(name)
                 frr[name].kill("isisd")
                 log.unlink()

@@ -14,6 +14,7 @@ ONCE_BAD = {
     9290: "min-bandwidth, where only a narrow path in another area keeps the bound",
     20298: "a head end restarts on a bypass, with an RRO that is out of date",
     20623: "room for a drained LSP comes free only as the drain gives up",
+    40950: "a server would have an LSP grow on a link that has no more room",
 }
 
 

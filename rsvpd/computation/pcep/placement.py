@@ -29,6 +29,7 @@ from rsvpd.signaling.lsr.reoptimization import TedSettled
 from rsvpd.signaling.state import Node
 from rsvpd.text import listing
 from rsvpd.units import SECOND
+from rsvpd.wire.rsvp.errors import NO_BANDWIDTH
 
 _ORDER_WAIT = 35 * SECOND  # a little longer than a head end waits for a Resv
 _ANSWER_WAIT = 5 * SECOND
@@ -125,7 +126,10 @@ class Placement:
         blamed = [it for it in links if it.source == router(failure.node)] or [links[-1]]
         if blamed[0] is links[0]:
             blamed = [links[entry.failures % len(links)]]
-        return entry.suspects | {it.id for it in blamed} - {it.id for it in entry.links if it}
+        # A link that carries the LSP is sound, though it may have no room for more.
+        grows = failure.error == NO_BANDWIDTH and entry.report.held < entry.request.bandwidth
+        sound = set() if grows else {it.id for it in entry.links if it}
+        return entry.suspects | {it.id for it in blamed} - sound
 
     def _back_off(self, entry: Entry, trouble: str) -> None:
         node = self.node

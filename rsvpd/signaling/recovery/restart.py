@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from rsvpd.signaling.actions import Match, Uninstall
 from rsvpd.signaling.headend.identities import Identities
+from rsvpd.signaling.lsr.admission import share_of
 from rsvpd.signaling.lsr.examine import examine
 from rsvpd.signaling.lsr.lifecycle import Lifecycle
 from rsvpd.signaling.lsr.messages import SENDER_DESCRIPTOR
@@ -63,7 +64,7 @@ class Restart:
     ) -> None:
         self.node, self._lsps, self._labels, self._delivery = node, lsps, labels, delivery
         self._lifecycle, self._placement, self._identities = lifecycle, placement, identities
-        self._booked: dict[str, list[Booking]] = {}  # by session
+        self._booked: dict[str, dict[str, Booking]] = {}  # by session, and then by LSP
         self._unowned: set[int] = set()  # labels left in the data plane, for no known LSP
 
     def restore(
@@ -76,10 +77,10 @@ class Restart:
                 had = convert(entry, RecoveredState)
                 if had.label and self._labels.claim(had.label):
                     recovered[token] = had
-                    self._book(_session_in(token), had)
+                    self._book(token, had)
                     continue
                 if had.label is None:  # it is stored again when its LSP comes back
-                    self._book(_session_in(token), had)
+                    self._book(token, had)
             node.remember("labels", token, None)
         owned = {it.label for it in recovered.values()}
         self._unowned = {it for it in inherited if isinstance(it, int) and it not in owned}
@@ -109,8 +110,7 @@ class Restart:
         except Refusal as refusal:
             return refusal.error in _MAY_COME_BACK and node.settling_until > node.now
         token = token_of(state.path.key)
-        for booking in self._booked.pop(_session_in(token), ()):
-            booking.pool.release(booking)
+        self._make_way(token, state.path)
         if told := optional(path.message, RecoveryLabel):
             self._adopt(self._labels.recovered.setdefault(token, RecoveredState()), told.label)
         if state.next_hop is not None and token in self._labels.recovered:
@@ -153,13 +153,23 @@ class Restart:
             else:
                 self._delivery.send(tear)
 
-    def _book(self, session: str, had: RecoveredState) -> None:
+    def _book(self, token: str, had: RecoveredState) -> None:
         """So that no new LSP takes the bandwidth before the old one is refreshed."""
-        interface = self.node.interfaces.get(had.interface)
+        interface, session = self.node.interfaces.get(had.interface), _session_in(token)
         if interface and had.bandwidth > 0 and 0 <= had.hold_priority <= LOWEST_PRIORITY:
             booking = Booking(interface.pool, had.hold_priority, had.bandwidth, session, None)
             interface.pool.book(booking)
-            self._booked.setdefault(session, []).append(booking)
+            self._booked.setdefault(session, {})[token] = booking
+
+    def _make_way(self, token: str, path: Path) -> None:
+        """Another LSP of the session may yet be refused, so it only shares what is set aside."""
+        booked = self._booked.get(_session_in(token), {})
+        for booking in booked.values():
+            booking.pool.release(booking)
+        booked.pop(token, None)
+        for other, booking in booked.items():
+            booked[other] = replace(booking, share=share_of(path))
+            booking.pool.book(booked[other])
 
     def _adopt(self, had: RecoveredState, label: int) -> None:
         """The previous hop says which label we gave it."""
@@ -211,7 +221,7 @@ class Restart:
             self._labels.free(label)
         while recovered:
             node.remember("labels", recovered.popitem()[0], None)
-        for booking in chain.from_iterable(self._booked.values()):
+        for booking in chain.from_iterable(it.values() for it in self._booked.values()):
             booking.pool.release(booking)
         self._booked, self._unowned = {}, set()
         node.actions.append(Uninstall(stale))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.scenarios.test_pcep_server import BY_B, BY_C, BY_D, A, B, E, ask, client
+from tests.scenarios.test_pcep_server import BY_B, BY_C, BY_D, A, B, D, E, ask, client
 from tests.support.networks import Network, link
 from tests.support.pcep import *  # noqa: F403
 
@@ -50,6 +50,29 @@ def test_a_report_with_lsp_id_0_clears_the_tunnels_lsps(flags):
     assert ask(*wanted, peer=peer).routes == [BY_C]
     assert not peer.say(PCRPT, *report(1, [], bandwidth(9e8), flags=flags, lsp_id=0))
     assert ask(*wanted, peer=peer).routes == [BY_D]
+
+
+@pytest.mark.parametrize(("flags", "free"), [(0x01, False), (0x03, True)])
+def test_a_link_that_a_bypass_goes_round_is_not_booked(flags, free):
+    peer, (d, *rest) = client(stateful=1), BY_D
+    recorded = obj(RRO, strict(d)[:-1] + bytes([flags]) + b"".join(map(strict, rest)), p=False)
+    peer.say(PCRPT, *report(1, BY_D, recorded, bandwidth(9e8), flags=ADMIN | UP), *END)
+    (reply,) = peer.say(PCREQ, rp(1), end_points(D, E), bandwidth(8e8), lspa())
+    assert (reply.routes == [BY_D[1:]]) == free
+
+
+def test_a_client_that_asks_for_itself_does_not_end_the_wait_after_a_refusal():
+    peer, seen = client(stateful=1, keepalive=0), 0
+    short = bandwidth(1e8), route(*BY_B, number=RRO), bandwidth(2e8)
+    peer.say(PCRPT, *report(1, BY_B, *short), *END)
+    while peer.net.now < 20e6:
+        peer.net.run(0.1)
+        for update in peer.of_kind(PCUPD)[seen:]:
+            seen += 1
+            peer.say(PCERR, srp(update.number(SRP)), error(24, 3))
+            assert ask(lsp(1), bandwidth(1e8), peer=peer).routes == [BY_B]
+            peer.say(PCRPT, *report(1, BY_B, *short, lsp_id=seen + 1))
+    assert 2 <= seen <= 5
 
 
 def test_pending_updates_are_booked_and_one_with_no_room_is_tried_again():

@@ -101,10 +101,12 @@ class Database:
         self.ledger.book(entry)
 
     def locate(self, entry: Entry) -> None:
-        """Find the links of its route, and book them."""
+        """Find the links of its route, and book them. It is not on one that a bypass goes round."""
         report, along = entry.report, self.node.ted.source.links_along
         route = report.route if report.up or report.rising else ()
-        entry.links = tuple(along((report.request.source, *route)))
+        repairers = {*map(self.node.ted.directory.router, report.repairers)}
+        links = along((report.request.source, *route))
+        entry.links = tuple(None if it and it.source in repairers else it for it in links)
         self.ledger.book(entry)
 
     # Groups

@@ -40,7 +40,7 @@ from rsvpd.wire.pcep.objects import (
     Tlv,
 )
 from rsvpd.wire.rsvp.errors import Error as RsvpError
-from rsvpd.wire.rsvp.record_route import recorded_addresses
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE, flags_of, recorded_addresses
 
 _MOST_HOPS = 256
 _ECHOED = Class.OF, Class.LSPA, Class.BANDWIDTH, Class.BU, Class.METRIC
@@ -76,6 +76,7 @@ class StateReport(Struct, frozen=True):
     flags: int = 0  # of its LSP object
     held: int = 0  # the bandwidth that it has, which may be less than it asks
     route: tuple[Address, ...] = ()
+    repairers: tuple[Address, ...] = ()  # those hops that send it by a bypass
     totals: Mapping[Metric, float] = {}
     groups: Groups = {}
     stated: tuple[bytes, ...] = ()  # its constraints, as an update is to repeat them
@@ -207,11 +208,14 @@ def read_report(
     if old and not stated:  # a later report need not say it all again
         request = replace(old.request, source=request.source, to=request.to)
         stated, hold, understood = old.stated, old.hold_priority, old.understood
-    recorded = tuple(recorded_addresses(rro.subobjects))[:_MOST_HOPS] if rro else ()
+    subobjects = rro.subobjects if rro else ()
+    recorded = tuple(recorded_addresses(subobjects))[:_MOST_HOPS]
+    repairing = tuple(it for it in subobjects if flags_of(it) & PROTECTION_IN_USE)
     return StateReport(
         *(identifiers, request, hold, lsp.state, lsp.word & 0xFFF),
         held=request.bandwidth if held is None else held,
         route=recorded or tuple(hop.address for hop in read_hops(ero)),
+        repairers=tuple(recorded_addresses(repairing))[:_MOST_HOPS],
         totals=read_totals(actual, rules.dialect),
         groups=read_groups(objects, old.groups if old else {}),
         stated=tuple(sorted(stated, key=lambda raw: _ECHOED.index(Class(raw[0])))),

@@ -92,8 +92,9 @@ class Placement:
             self.refused(entry, report.failure or Failure("it is down"))
         elif pending and (answers or renewed) and self._is_kept(entry, pending):
             self._release(entry)
-            entry.failures, entry.trouble, entry.shares = 0, None, True
-            entry.suspects = frozenset()
+            entry.trouble = None
+            if pending.srp_id:  # a path that it asked for says nothing of how our orders fare
+                entry.failures, entry.shares, entry.suspects = 0, True, frozenset()
         elif pending and pending.srp_id and not entry.delegated:
             self._release(entry)
         elif report.up and not (entry.delegated or heard.before.up):
@@ -137,7 +138,8 @@ class Placement:
             node.report_limited("update", entry.name, f"{entry.name} is not placed: {trouble}")
         wait = min(_FIRST_RETRY << min(entry.failures, 8), _LAST_RETRY)
         entry.trouble, entry.failures = trouble, entry.failures + 1
-        node.timers.set(entry, node.now + int(wait * node.random.uniform(0.9, 1)), self._retry)
+        when = node.now + int(wait * node.random.uniform(0.9, 1))
+        node.timers.set((self, entry), when, lambda _: self._retry(entry))
 
     def _retry(self, entry: Entry) -> None:
         entry.resting = False
@@ -157,7 +159,7 @@ class Placement:
     def _release(self, entry: Entry) -> None:
         if entry.pending:
             entry.reporter.ordered.pop(entry.pending.srp_id or 0, None)
-        entry.pending, entry.resting = None, False
+        entry.pending = None
         self._database.ledger.book(entry)
         self.node.timers.cancel(entry)
 

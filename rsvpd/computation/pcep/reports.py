@@ -23,8 +23,9 @@ from rsvpd.signaling.state import Node
 from rsvpd.wire.pcep.dialects import Dialect
 from rsvpd.wire.pcep.objects import Bandwidth, Ero, LspIdentifiers, Rro, Tlv, tlv
 from rsvpd.wire.rsvp.errors import PREEMPTED
-from rsvpd.wire.rsvp.nodes import node_of
+from rsvpd.wire.rsvp.nodes import encode_node, node_of
 from rsvpd.wire.rsvp.objects import ErrorSpec, split_route
+from rsvpd.wire.rsvp.record_route import PROTECTION_IN_USE
 
 _UNKNOWN_REASON, _PREEMPTED, _SIGNALING = 1, 7, 8  # RFC 8231 7.3.3
 
@@ -61,8 +62,12 @@ def write_actual(node: Node, lsp: TunnelLsp | None, dialect: Dialect) -> list[by
         whole = {m: it.value for m, it in totals.items() if it.value is not None and not it.partial}
         objects.append(Bandwidth(lsp.bandwidth / 8, object_type=Bandwidth.EXISTING).encode())
         objects += write_totals(whole, dialect)
-        recorded = (Hop(hop.address) for hop in audit.trace.hops[1:] if hop.address)
-        objects.append(Rro(tail=write_hops(recorded)).encode())
+        recorded = (
+            encode_node(Prefix.host(hop.address), flags=hop.flags & PROTECTION_IN_USE)
+            for hop in audit.trace.hops[1:]
+            if hop.address
+        )
+        objects.append(Rro(tail=b"".join(recorded)).encode())
     return objects
 
 

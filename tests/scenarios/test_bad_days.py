@@ -15,6 +15,13 @@ ONCE_BAD = {
     20298: "a head end restarts on a bypass, with an RRO that is out of date",
     20623: "room for a drained LSP comes free only as the drain gives up",
     40950: "a server would have an LSP grow on a link that has no more room",
+    50287: "a black hole beyond a loose hop mends",
+    51011: "a head end asks for a standby after each order that fails",
+    51212: "an idle bypass holds the room that a drained LSP needs",
+    51271: "min-bandwidth, where only a narrow path keeps to the XRO",
+    51281: "a server's path begins on a link that only the head end knows to be full",
+    51294: "a router restarts while a tunnel's changes are refused, and another wants its room",
+    51476: "an FF LSP is on a bypass when its link returns",
 }
 
 

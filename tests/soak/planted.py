@@ -84,7 +84,7 @@ FAULTS = {
         Learning._take_values, " and not near.flags & PROTECTION_IN_USE", "", "has not returned", 77
     ),
     "a head end overlooks a bypass in use": Fault(
-        Supervision.lsp_reserved, "hop.flags & PROTECTION_IN_USE", "False", "stays on", 67
+        Supervision.lsp_reserved, "hop.flags & PROTECTION_IN_USE", "False", "stays on", 212
     ),
     "a bypass ignores exclusions": Fault(
         Bypasses._config, "lsp.options.exclusions", "()", "which it excludes", 39

@@ -9,7 +9,7 @@ from rsvpd.signaling.lsr.crossings import blame_border, give_up_on
 from rsvpd.signaling.lsr.recording import recorded_as
 from rsvpd.signaling.state import Fault, Node
 from rsvpd.signaling.state.beyond import Crossing
-from rsvpd.wire.rsvp.errors import NO_BANDWIDTH
+from rsvpd.wire.rsvp.errors import BLOCKED_BY_EXCLUSION, NO_BANDWIDTH
 from rsvpd.wire.rsvp.intserv import bits_per_second, rate_within
 
 _MOST_FINDINGS = 8  # in one round, at one bandwidth
@@ -20,9 +20,9 @@ def crank_back(node: Node, lsp: TunnelLsp, fault: Fault) -> bool:
     """Take what a fault shows, and say whether another try would now differ."""
     findings = lsp.tunnel.round.findings
     if lsp is lsp.tunnel.pending:
-        by_another = fault.node != node.router_id
+        constrained = fault.error in (node.codes.out_of_bounds, BLOCKED_BY_EXCLUSION)
         lsp.tunnel.round.too_wide |= fault.error == NO_BANDWIDTH
-        lsp.tunnel.round.too_slow |= fault.error == node.codes.out_of_bounds and by_another
+        lsp.tunnel.round.ruled_out |= constrained and fault.node != node.router_id
     if suspect := exclude_probed(node, lsp):
         news = suspect not in findings and len(findings) < _MOST_FINDINGS
         findings.add(suspect)
@@ -160,14 +160,14 @@ def _save(node: Node, lsp: TunnelLsp, fault: Fault) -> object:
 def _ask_for_less(node: Node, lsp: TunnelLsp) -> bool:
     """Every path has refused, and a PathErr does not say how much is left: go down by steps."""
     tunnel, round_, least = lsp.tunnel, lsp.tunnel.round, lsp.config.min_bandwidth
-    if not (least and (round_.too_wide or round_.too_slow) and lsp is tunnel.pending):
+    if not (least and (round_.too_wide or round_.ruled_out) and lsp is tunnel.pending):
         return False
-    if not (lsp.lsp or (lsp.legs and node.ted.source.borders_to(lsp.legs[0].address))):
+    if not (lsp.route or (lsp.legs and node.ted.source.borders_to(lsp.legs[0].address))):
         return False  # our own search refused it, and has said how much is left
     step = min(_STEP, (least / lsp.config.bandwidth) ** (1 / _MOST_STEPS))
     less = max(bits_per_second(rate_within(int(lsp.bandwidth * step))), least)
     held = tunnel.active.bandwidth if tunnel.active and not tunnel.must_move else 0
-    if not (round_.too_wide or held):  # one try shows whether any bandwidth keeps the bound
+    if not (round_.too_wide or held):  # one try shows whether any bandwidth would do
         less = least
     less = max(less, held)  # at what it holds, there may still be a better path
     if less >= lsp.bandwidth:
@@ -175,5 +175,5 @@ def _ask_for_less(node: Node, lsp: TunnelLsp) -> bool:
     for finding in [it for it in tunnel.excluded if it in round_.findings]:
         del tunnel.excluded[finding]
     round_.findings, round_.bandwidth = set(), less
-    round_.too_wide = round_.too_slow = False
+    round_.too_wide = round_.ruled_out = False
     return True

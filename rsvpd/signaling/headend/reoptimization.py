@@ -65,7 +65,8 @@ class TunnelReview:
         if due.periodic and (active := tunnel.active):
             self._surveys.review(tunnel)
             served = active.route and active.route.segment.server and not tunnel.delegated_to
-            if served or active.bandwidth < active.wanted.bandwidth:
+            # What its own XRO rules out, no router on the way will call preferable.
+            if served or active.avoided or active.bandwidth < active.wanted.bandwidth:
                 self._rounds.start(tunnel)
             if any(hop.loose for hop in active.hops):
                 self._reconciler.resignal(active, SessionAttribute.REEVALUATE)  # RFC 4736 6.3.1

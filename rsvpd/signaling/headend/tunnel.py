@@ -219,7 +219,7 @@ class Round(Struct):
     thrift: Metric | None = None
     bandwidth: int | None = None  # less than the tunnel's, since that was refused
     too_wide: bool = False  # at that bandwidth, some path has lacked only that
-    too_slow: bool = False  # says a border, which may know a narrower path that is not
+    ruled_out: bool = False  # by a bound or an XRO, says a router that may know a narrower path
     overtaken: bool = False  # by a change of the topology
 
 

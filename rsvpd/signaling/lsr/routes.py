@@ -121,6 +121,9 @@ def route_as_told(node: Node, request: PathRequest, path: Itinerary) -> Route | 
     kept = "bandwidth", "priority", "affinities", "held", "ipv6", "is_link"
     step = PathRequest(node.router_id, first.address, **{k: getattr(request, k) for k in kept})
     route = route_to_neighbor(node, step)
+    if isinstance(route, Refusal) and route.error == errors.NO_BANDWIDTH:
+        # Admission will refuse it, and the server is then asked for a way round that link.
+        route = route_to_neighbor(node, replace(step, bandwidth=0))
     if isinstance(route, Refusal):
         return route
     links, router = list(route.segment.links), node.ted.directory.router

@@ -31,8 +31,7 @@ from rsvpd.wire.rsvp.objects import SessionAttribute
 MOST_BYPASSES = 1000
 _ROUNDING = 1.000001  # a bandwidth has 24 bits on the wire
 _LINGER = 10 * SECOND  # an LSP that moves is followed by one that wants the same bypass
-
-
+_LINGER_RESERVING = SECOND  # the LSPs that move may need its bandwidth
 _SETTLE = 50 * MILLISECOND  # before a bypass is resized, since LSPs come in bursts
 
 
@@ -102,7 +101,8 @@ class Bypasses:
                 bypass.users.pop(lsp, None)
                 self._resize_soon(bypass)
             if not bypass.users:
-                self.node.timers.set(bypass, self.node.now + _LINGER, self._retire)
+                linger = _LINGER_RESERVING if bypass.key.min_bandwidth else _LINGER
+                self.node.timers.set(bypass, self.node.now + linger, self._retire)
         for bypass in uses:
             bypass.users[lsp] = None
             self._uses[lsp] = uses

@@ -30,6 +30,7 @@ class TailEnd:
         # A head end that has restarted may bring the same tunnel as another session.
         self._ways_back: dict[str, dict[Session, _WayBack]] = {}
         self._names: dict[Session, str] = {}
+        self._unlocked: dict[Session, list[Lsp]] = {}  # the one that was unlocked last is first
 
     def restore(self) -> None:
         """The last life's routes back stay while their LSPs may return."""
@@ -39,13 +40,20 @@ class TailEnd:
             node.timers.set((self, name), node.recovering_until, lambda key: self._steer(key[1]))
 
     def lsp_changed(self, notice: LspChanged) -> None:
-        """The tunnel's newest LSP counts. One that is locked out does only if it is the last."""
+        """The LSP that the head end chose last counts; one that is locked out, only if all are."""
         if not notice.lsp.egress:
             return
         session = notice.lsp.key.session
         siblings = self._lsps.of_session(session)
-        useful = (it for it in siblings if it.egress and (it.reverse or it.options.link_end))
-        lsp = min(useful, key=_is_locked_out, default=None)
+        useful = [it for it in siblings if it.egress and (it.reverse or it.options.link_end)]
+        unlocked, before = (
+            [it for it in useful if not _is_locked_out(it)],
+            self._unlocked.pop(session, []),
+        )
+        if unlocked:
+            unlocked.sort(key=lambda it: before.index(it) if it in before else -1)
+            self._unlocked[session] = unlocked
+        lsp = next(iter(unlocked or useful), None)
         self._route(session, self._way_back(lsp) if lsp else None)
         self._adjacencies.reconcile(session, self._adjacency(lsp) if lsp else None)
 

@@ -22,6 +22,8 @@ ONCE_BAD = {
     51281: "a server's path begins on a link that only the head end knows to be full",
     51294: "a router restarts while a tunnel's changes are refused, and another wants its room",
     51476: "an FF LSP is on a bypass when its link returns",
+    62731: "a tail end restarts, and hears of a bidirectional standby before the LSP in use",
+    62992: "a tunnel's refused tries change what is flooded",
 }
 
 

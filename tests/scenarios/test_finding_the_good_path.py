@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.soak.oracle import send
 from tests.support.networks import Network, Untold, link
 
 FAR = "203.0.113.4"
@@ -213,3 +214,35 @@ def test_min_bandwidth_leaves_a_wide_path_that_is_down_for_a_narrow_one(narrow):
     net["a"].add_tunnel("t", to="d", bandwidth="9Mbps", min_bandwidth="1Mbps")
     net.run(3)
     assert net.route("a") == list("cd") and 4.5e6 <= net["a"].tunnel("t")["bandwidth_bps"] <= 5e6
+
+
+def test_what_its_own_tries_flood_does_not_hurry_a_tunnel_but_new_room_does():
+    net = Network(link("a-b", "20ms"), link("b-c", "20ms"), link("c-d", bandwidth="10Mbps"))
+    net["c"].add_tunnel("full", to="d", bandwidth="10Mbps")
+    net.run(2)
+    keys = {"bandwidth": "9Mbps", "min_bandwidth": "1Mbps", "path": [{"hop": "c", "loose": True}]}
+    net["a"].add_tunnel("t", to="d", **keys)
+    net.run(100)
+    packets = []
+    net.tap = lambda packet: packets.append(packet) or True
+    net.run(100)
+    assert len(packets) < 2000  # a round after each of the last would be 10,000
+    net["c"].ask("tunnel-delete", name="full")
+    net.run(4)
+    assert net["a"].tunnel("t")["state"] == "up"
+
+
+def test_the_way_back_follows_a_move_to_a_standby_that_is_older_than_the_lsp_in_use():
+    links = link("a-b"), link("b-d"), link("a-c"), link("c-d")
+    net = Network(*links, d={"incoming": {"t": {"from": "a", "prefixes": FAR}}})
+    secondary = [{"path": ["c", "d"], "standby": True}]
+    net["a"].add_tunnel("t", to="d", path=["b", "d"], secondary=secondary, bidirectional=True)
+    net.run(2)
+    net["a"].ask("tunnel-set", name="t", tunnel={"path": ["b"]})
+    net.run(2)
+    assert send(net, "d", f"{FAR}/32") == list("dba")
+    ways = []
+    net.tap = lambda packet: ways.append(send(net, "d", f"{FAR}/32")) or True
+    net["b"].ask("drain")
+    net.run(2)
+    assert {*map(tuple, ways)} == {tuple("dba"), tuple("dca")}

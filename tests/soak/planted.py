@@ -65,13 +65,13 @@ FAULTS = {
         "(was, wanted.name if wanted else None)",
         "(wanted.name if wanted else None if self._ways_back[was] else was,)",
         "on the way back",
-        222,
+        353,
     ),
     "the egress sends back by a trial LSP": Fault(
-        TunnelLsp.terms.fget, "config.bidirectional and unchosen", "False", "on the way back", 5
+        TunnelLsp.terms.fget, "config.bidirectional and unchosen", "False", "on the way back", 10
     ),
     "the MTU leaves no room for a bypass's label": Fault(
-        flowspec.payload_mtu, "(labels + bypassable)", "labels", "too big", 10
+        flowspec.payload_mtu, "(labels + bypassable)", "labels", "too big", 17
     ),
     "a merged FLOWSPEC has the larger LSP's packet size": Fault(
         flowspec.merged_flowspec,
@@ -110,7 +110,7 @@ FAULTS = {
         25,
     ),
     "a clean stop tears down protected LSPs": Fault(
-        Shutdown.leave, "self._hellos.say_goodbye()", "set()", "a clean stop", 65
+        Shutdown.leave, "self._hellos.say_goodbye()", "set()", "a clean stop", 119
     ),
     "a restart takes down a violating tunnel": Fault(
         Supervision._verify, " and not kept", "", "restarting", 7

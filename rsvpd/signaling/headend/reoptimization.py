@@ -48,7 +48,8 @@ class TunnelReview:
                 or active.violations
                 or settled.affects(active.route)
             ):
-                self._review(tunnel)
+                if _is_news(tunnel, settled):
+                    self._review(tunnel)
                 if tunnel.active:
                     self._supervision.judge(tunnel.active)
             self._standbys.review(tunnel)
@@ -91,3 +92,11 @@ class TunnelReview:
     def _reviewed(self, lsp: TunnelLsp, better: FoundPath | None) -> None:
         if better and lsp is lsp.tunnel.active:
             self._rounds.seek_better(lsp.tunnel)
+
+
+def _is_news(tunnel: Tunnel, settled: TedSettled) -> bool:
+    """What a round's own LSPs have booked and freed is no reason for another round."""
+    if not tunnel.must_move:
+        return True
+    tunnel.round.links = tunnel.round.links or settled.before
+    return not settled.is_only_booking(tunnel.round.links)

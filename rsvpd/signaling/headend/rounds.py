@@ -80,7 +80,9 @@ class Rounds:
             if tunnel.must_move and not tunnel.failures:
                 text = f"cannot have its {path_name(was.option)}: {trouble.text}"
                 tunnel.note(self.node, "retry", text)
-            tunnel.round = Round(self.node.now, later[0], was.last, overtaken=was.overtaken)
+            tunnel.round = Round(
+                self.node.now, later[0], was.last, overtaken=was.overtaken, links=was.links
+            )
             self.attempt(tunnel)
             return
         tried = {n: troubles[n] for n in distinct if n <= was.option and n in troubles}
@@ -168,6 +170,7 @@ class Rounds:
             node.timers.set(tunnel, tunnel.retry_at, self.start)
         else:
             tunnel.trouble, tunnel.retry_at, tunnel.failures = None, NEVER, 0
+            tunnel.round.links = {}
             if active.state is State.IMPROVABLE:  # one that has just moved holds still for a while
                 settled = (active.up_since or 0) + policy.hold * bool(tunnel.moves)
                 node.timers.set(tunnel, max(node.now, settled), self.start)

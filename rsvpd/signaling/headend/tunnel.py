@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from rsvpd.address import Address
 from rsvpd.config.tunnel import Hops, TunnelConfig
 from rsvpd.metrics import Metric, Recorded
-from rsvpd.paths.topology import LinkId
+from rsvpd.paths.topology import Link, LinkId
 from rsvpd.route import Exclusion, Hop
 from rsvpd.signaling.headend.bounds import Audit, Leg, Verdict, legs_of
 from rsvpd.signaling.headend.history import History
@@ -221,6 +221,7 @@ class Round(Struct):
     too_wide: bool = False  # at that bandwidth, some path has lacked only that
     ruled_out: bool = False  # by a bound or an XRO, says a router that may know a narrower path
     overtaken: bool = False  # by a change of the topology
+    links: Mapping[LinkId, Link] = {}  # as they were when it began, while the tunnel must move
 
 
 class Tunnel:

@@ -36,10 +36,23 @@ class TedSettled(Struct, frozen=True):
     returned: set[LinkId]  # a failure is no longer held against these
     cheaper: bool  # some link is new, or better in itself
     freed: bool  # some link has more bandwidth left
+    before: Mapping[LinkId, Link] = {}
+    after: Mapping[LinkId, Link] = {}
 
     def pardon(self, excluded: dict[LinkId, int]) -> None:
         for link_id in self.returned.intersection(excluded):
             del excluded[link_id]
+
+    def is_only_booking(self, then: Mapping[LinkId, Link]) -> bool:
+        """Whether it is only of bandwidth, and leaves no link with more than it had then."""
+        pairs = ((then.get(it), self.after.get(it)) for it in self.changed)
+        return bool(self.changed and not self.cheaper) and all(
+            was
+            and now
+            and replace(was, unreserved=now.unreserved) == now
+            and not _is_freer(was, now)
+            for was, now in pairs
+        )
 
     def affects(self, route: Route | None) -> bool:
         """What has only grown worse can affect only those that use it."""
@@ -93,7 +106,8 @@ class SegmentReview:
         pairs = [(old.get(it), new[it]) for it in changed if it in new]
         cheaper = bool(undrained) or any(not was or _is_cheaper(was, now) for was, now in pairs)
         freed = any(was and _is_freer(was, now) for was, now in pairs)
-        node.announce(TedSettled(changed, (new.keys() - old.keys()) | undrained, cheaper, freed))
+        returned = (new.keys() - old.keys()) | undrained
+        node.announce(TedSettled(changed, returned, cheaper, freed, old, new))
 
     def _reconsider(self, link_id: LinkId) -> None:
         """A link that was held against LSPs all this while is news only now."""

@@ -46,11 +46,8 @@ class TailEnd:
         session = notice.lsp.key.session
         siblings = self._lsps.of_session(session)
         useful = [it for it in siblings if it.egress and (it.reverse or it.options.link_end)]
-        unlocked, before = (
-            [it for it in useful if not _is_locked_out(it)],
-            self._unlocked.pop(session, []),
-        )
-        if unlocked:
+        before = self._unlocked.pop(session, [])
+        if unlocked := [it for it in useful if not _is_locked_out(it)]:
             unlocked.sort(key=lambda it: before.index(it) if it in before else -1)
             self._unlocked[session] = unlocked
         lsp = next(iter(unlocked or useful), None)

@@ -2,7 +2,6 @@
 
 import pytest
 
-from tests.soak.oracle import send
 from tests.support.networks import Network, Untold, link
 
 FAR = "203.0.113.4"
@@ -240,9 +239,40 @@ def test_the_way_back_follows_a_move_to_a_standby_that_is_older_than_the_lsp_in_
     net.run(2)
     net["a"].ask("tunnel-set", name="t", tunnel={"path": ["b"]})
     net.run(2)
-    assert send(net, "d", f"{FAR}/32") == list("dba")
+    assert net.follow("d", FAR) == list("ba")
     ways = []
-    net.tap = lambda packet: ways.append(send(net, "d", f"{FAR}/32")) or True
+    net.tap = lambda packet: ways.append(net.follow("d", FAR)) or True
     net["b"].ask("drain")
     net.run(2)
-    assert {*map(tuple, ways)} == {tuple("dba"), tuple("dca")}
+    assert None not in ways and {*map(tuple, ways)} == {tuple("ba"), tuple("ca")}
+
+
+def test_min_bandwidth_takes_a_narrow_first_leg_when_the_wide_one_blocks_the_second():
+    net = Network(link("a-b", bandwidth="5Mbps"), *map(link, ("a-c", "b-c", "c-d", "d-e")))
+    keys = {"path": [{"hop": "b", "loose": True}], "exclude": ["e"]}
+    net["a"].add_tunnel("t", to="d", bandwidth="9Mbps", min_bandwidth="1Mbps", **keys)
+    net.run(3)
+    assert net.route("a") == list("bcd")
+
+
+def test_a_server_is_asked_for_a_way_round_a_first_link_that_it_does_not_know_to_be_full():
+    links = link("a-b", bandwidth="10Mbps"), link("b-d"), link("a-c", te=50), link("c-d")
+    server = {"serve": {"pcep": {"allow": "0.0.0.0/0"}}}
+    net = Untold(*links, a={"servers": {"pce": {"address": "c"}}}, c=server)
+    net["b"].add_tunnel("full", to="a", bandwidth="9Mbps", bidirectional=True)
+    net.run(2)
+    net["a"].add_tunnel("t", to="d", bandwidth="9Mbps", server="pce", fallback="none")
+    net.run(3)
+    assert net.route("a") == list("cd")
+
+
+def test_a_refused_change_does_not_free_what_a_restarted_router_has_set_aside():
+    quiet = {"hello": {"interval": "0s"}}
+    net = Untold(link("a-b"), link("b-c", bandwidth="10Mbps"), a=quiet, b=quiet, c=quiet)
+    net["a"].add_tunnel("t", to="c", path=["b", "c"], bandwidth="7Mbps")
+    net.run(2)
+    restart(net["b"])
+    with pytest.raises(ValueError, match="stays as it was"):
+        net["a"].ask("tunnel-set", name="t", tunnel={"bandwidth": "20Mbps"})
+    assert not net["b"].show("sessions")  # the old LSP's Path has not come again yet
+    assert net.reserved("b")["eth2"] == 7_000_000

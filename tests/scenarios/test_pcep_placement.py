@@ -75,6 +75,17 @@ def test_a_client_that_asks_for_itself_does_not_end_the_wait_after_a_refusal():
     assert 2 <= seen <= 5
 
 
+def test_an_lsp_that_cannot_grow_on_its_own_link_is_sent_round_it():
+    peer = client(stateful=1, keepalive=0)
+    short = bandwidth(1e8), route(*BY_B, number=RRO), bandwidth(2e8), metric(2)
+    (update,) = peer.say(PCRPT, *report(1, BY_B, *short), *END)
+    full_at_b = tlv(21, bytes([0, 12, 6, 1, 192, 0, 2, 2, 0, 1, 0, 2]))  # PathErr 1/2
+    refusal = lsp(1, ADMIN | DELEGATE | UP, identifiers(A, E, 1, 1) + full_at_b)
+    peer.say(PCRPT, srp(update.number(SRP)), refusal, route(*BY_B), *short)
+    peer.net.run(2)
+    assert [it.routes[0] for it in peer.of_kind(PCUPD)] == [BY_B, BY_D]
+
+
 def test_pending_updates_are_booked_and_one_with_no_room_is_tried_again():
     peer, wide = client(stateful=1), bandwidth(6e8)
     five = [it for number in range(1, 6) for it in report(number, [], wide)]
